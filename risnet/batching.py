@@ -1,0 +1,46 @@
+"""Treat nested records of tensors as one batch along their first axis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
+    """Apply `function` to the matching tensors of nested dataclasses; other values are kept."""
+    if isinstance(record, Tensor):
+        return function(record, *others)  # type: ignore[return-value]
+    if is_dataclass(record):
+        build: Any = type(record)
+        return build(
+            **{
+                field.name: map_tensors(function, *(getattr(r, field.name) for r in (record, *others)))
+                for field in fields(record)
+            }
+        )
+    return record
+
+
+def take(record: Record, index: Tensor | slice) -> Record:
+    """The samples of `record` at `index`."""
+    if isinstance(index, slice):
+        return map_tensors(lambda tensor: tensor[index], record)
+    return map_tensors(lambda tensor: tensor.index_select(0, index), record)
+
+
+def concatenate(records: Sequence[Record]) -> Record:
+    """Join batches end to end."""
+    return records[0] if len(records) == 1 else map_tensors(lambda *parts: torch.cat(parts), *records)
+
+
+def choose(mask: Tensor, first: Record, second: Record) -> Record:
+    """Each sample from `first` where `mask` ([B]) holds, else from `second`."""
+
+    def pick(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else torch.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return map_tensors(pick, first, second)

@@ -1,0 +1,1 @@
+"""Channels: the model, random draws, and files."""

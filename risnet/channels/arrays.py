@@ -1,0 +1,67 @@
+"""Turn what users pass into tensors, and say exactly what is wrong with it."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+Array: TypeAlias = Tensor | ArrayLike
+
+
+class NonFiniteError(ValueError):
+    """An input holds NaN or infinity."""
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor that shares memory with `value` where it can."""
+    if isinstance(value, Tensor):
+        return value.resolve_conj()
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array") from error
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must hold numbers, got {array.dtype}")
+    if not (array.flags.writeable and array.dtype.isnative) or any(step < 0 for step in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def complex_dtype(*tensors: Tensor) -> torch.dtype:
+    """complex128 if any tensor is in double precision, else complex64."""
+    double = any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
+    return torch.complex128 if double else torch.complex64
+
+
+def require(holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueError] = ValueError) -> None:
+    """Raise `complaint`, naming the first sample at fault, unless `holds` everywhere."""
+    if holds.all():
+        return
+    first = holds.reshape(-1).to(torch.uint8).argmin().item()
+    sample = [int(i) for i in np.unravel_index(int(first), holds.shape)[:batch_dims]]
+    raise kind(complaint + (f" in sample {', '.join(map(str, sample))}" if sample else ""))
+
+
+def require_finite(name: str, tensor: Tensor, batch_dims: int) -> None:
+    """Refuse NaN and infinite values."""
+    if not tensor.detach().sum().isfinite():  # one pass and no temporary when all is well
+        require(tensor.isfinite(), f"{name} has a NaN or infinite value", batch_dims, NonFiniteError)
+
+
+def per_user(name: str, value: Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """A finite, non-negative quantity, broadcast to `shape` = [..., K], in double precision."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real")
+    try:
+        full = tensor.to(device, torch.float64).broadcast_to(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has shape {list(tensor.shape)}, which does not broadcast to [..., K] = {list(shape)}"
+        ) from None
+    batch_dims = len(shape) - 1 if tensor.ndim > 1 else 0
+    require_finite(name, full, batch_dims)
+    require(full >= 0, f"{name} is negative", batch_dims)
+    return full

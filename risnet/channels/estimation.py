@@ -1,0 +1,66 @@
+"""Imperfect channel knowledge: the error model, and what an estimate says about the true channel."""
+
+import torch
+from torch import Tensor
+
+from risnet.channels.channel import Channel
+from risnet.channels.links import CascadedLinks, Links
+from risnet.channels.models import as_generator, gaussian
+from risnet.checks import number
+from risnet.torus import squared
+
+
+def with_csi_error(channel: Channel, csi_error: float, generator: torch.Generator | int = 0) -> Channel:
+    """An estimate of `channel`, as a cascaded channel.
+
+    Each entry of a cascaded or direct link gets an independent complex Gaussian error, whose variance is
+    `csi_error` times that link's mean entry power. A direct link has one entry, so that is its own power.
+    """
+    deviation, rng = number("csi_error", csi_error, 0) ** 0.5, as_generator(generator)
+
+    def blur(link: Tensor) -> Tensor:
+        size = torch.linalg.vector_norm(link.to(torch.complex128), dim=-1, keepdim=True) / link.shape[-1] ** 0.5
+        return link + (deviation * size * gaussian(link.shape, rng).to(link.device)).to(link.dtype)
+
+    direct = None if channel.direct is None else blur(channel.direct.unsqueeze(-1)).squeeze(-1)
+    return Channel.from_cascaded(blur(channel.cascaded), direct, channel.power, channel.noise)
+
+
+def expected_links(estimate: Links, csi_error: float) -> Links:
+    """The links to maximize rates on, given an estimate with the error of `with_csi_error`.
+
+    The best guess of a link whose error has the relative power e is the estimate over 1 + e. Whatever v is,
+    the rest leaks e times the guess's energy into the receiver, which is added to its noise. Scaling all
+    gains by 1 + e changes no SINR, so the estimate is kept and the noise is scaled instead.
+    """
+    dense, error = estimate.dense(), torch.full_like(estimate.weights[:, :1], csi_error)
+    if isinstance(estimate, CascadedLinks) and estimate.users > 1:
+        dense, error = _denoise(dense, csi_error)
+        estimate = CascadedLinks(estimate.direct, estimate.weights, dense)
+    leakage = error * squared(dense).sum((-2, -1)) + csi_error * squared(estimate.direct).sum(-1)
+    return estimate.with_noise((1 + error) ** 2 + leakage)
+
+
+def _denoise(cascaded: Tensor, csi_error: float) -> tuple[Tensor, Tensor]:
+    """The estimate with less error, and the relative error `[B, 1]` that is left.
+
+    An element's K x K paths are rx tx^T, of rank one. Only 2K - 1 of the error's K^2 dimensions look like
+    that, so a rank-one fit removes the others. It is used only for the samples whose misfit is about what
+    the error explains; others were not made this way, or were fitted already.
+    """
+    users = cascaded.shape[1]
+    power = squared(cascaded).mean(-1, keepdim=True) + 1e-30
+    scale = power.mean(1, keepdim=True).sqrt() * (power.mean(2, keepdim=True) / power.mean((1, 2), keepdim=True)).sqrt()
+    paths = cascaded / scale  # the error is now about equally strong on all links
+    strongest = squared(paths).sum(2, keepdim=True).argmax(1, keepdim=True)
+    right = paths.take_along_dim(strongest, 1)
+    for _ in range(6):  # power iteration, for all elements at once
+        left = (paths * right.conj()).sum(2, keepdim=True)
+        left = left * (squared(left).sum(1, keepdim=True) + 1e-30).rsqrt()
+        right = (paths * left.conj()).sum(1, keepdim=True)
+    fit, kept = left * right, (2 * users - 1) / users**2
+    misfit = squared(paths - fit).sum((1, 2, 3)) / (squared(paths).sum((1, 2, 3)) + 1e-30)
+    ratio = misfit / ((1 - kept) * csi_error / (1 + csi_error))
+    trusted = (ratio > 0.4) & (ratio < 1.4)
+    error = torch.where(trusted, kept * csi_error, csi_error).to(misfit.dtype).unsqueeze(-1)
+    return torch.where(trusted.view(-1, 1, 1, 1), fit * scale, cascaded), error

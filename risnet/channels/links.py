@@ -1,0 +1,157 @@
+"""A channel in units of the noise: the linear map from coefficients to gains, and its adjoint."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from risnet.batching import map_tensors
+from risnet.channels.nullspace import Nullspace, find_nullspace
+
+
+@dataclass(frozen=True)
+class Links(ABC):
+    """Gains scaled so that every power and noise is 1: |gain[k, j]|^2 is a signal-to-noise ratio.
+
+    Solvers work on these alone, which makes their results and tolerances independent of units.
+    Below, a[k, j] is the cascaded link from transmitter j to receiver k, a vector of length N.
+    """
+
+    direct: Tensor  # [..., K, K], zero where blocked
+    weights: Tensor  # [..., K], each pair's weight in the sum rate
+
+    @property
+    @abstractmethod
+    def elements(self) -> int:
+        """N."""
+
+    @abstractmethod
+    def reflect(self, v: Tensor) -> Tensor:
+        """a[k, j] . v, `[..., K, K]`: the part of the gains that passes the surface."""
+
+    @abstractmethod
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """sum_kj coefficients[k, j] a[k, j], `[..., N]`."""
+
+    @abstractmethod
+    def combine_rows(self, coefficients: Tensor) -> Tensor:
+        """sum_j coefficients[k, j] a[k, j] for each receiver, `[..., K, N]`."""
+
+    @abstractmethod
+    def with_noise(self, noise: Tensor) -> Self:
+        """The links if each receiver's noise were `noise` (`[..., K]`) times what it is."""
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """Every a[k, j], `[..., K, K, N]`."""
+
+    @abstractmethod
+    def desired(self) -> Tensor:
+        """Every a[k, k], `[..., K, N]`."""
+
+    @property
+    def users(self) -> int:
+        """K."""
+        return self.direct.shape[-1]
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether a gradient may flow into the channel."""
+        return any(getattr(self, field.name).requires_grad for field in fields(self))
+
+    def gains(self, v: Tensor) -> Tensor:
+        """`[..., receiver, transmitter]` for coefficients `[..., N]`."""
+        return self.reflect(v) + self.direct
+
+    def adjoint(self, slopes: Tensor) -> Tensor:
+        """Carry a gradient in the gains, `[..., K, K]`, back to a gradient in v, `[..., N]`."""
+        return self.combine(slopes.conj_physical()).conj_physical()
+
+    def cross_index(self) -> Tensor:
+        """Where the K(K-1) interference links sit in a flattened K x K matrix."""
+        position = torch.arange(self.users**2 - 1, device=self.direct.device)
+        return position.view(self.users - 1, self.users + 1)[:, 1:].flatten()
+
+    def interfering(self) -> tuple[Tensor, Tensor]:
+        """The K(K-1) interference links as rows, `[..., M, N]`, and their direct parts, `[..., M]`."""
+        index = self.cross_index()
+        rows = self.dense().flatten(-3, -2).index_select(-2, index)
+        return rows, self.direct.flatten(-2).index_select(-1, index)
+
+    @cached_property
+    def nullspace(self) -> Nullspace:
+        """The coefficients that null all interference; found once and shared by the stages of a pipeline."""
+        with torch.no_grad():
+            return find_nullspace(*self.interfering())
+
+    def double(self) -> Self:
+        """The same links in double precision."""
+        return map_tensors(lambda t: t.to(torch.complex128 if t.is_complex() else torch.float64), self)
+
+    def __len__(self) -> int:
+        return len(self.direct)
+
+
+@dataclass(frozen=True)
+class HopLinks(Links):
+    """a[k, j] = rx[k] * tx[j]: gains and gradients each cost one K x N by N x K product."""
+
+    tx: Tensor
+    rx: Tensor
+
+    @property
+    def elements(self) -> int:
+        return self.tx.shape[-1]
+
+    def reflect(self, v: Tensor) -> Tensor:
+        return (self.rx * v.unsqueeze(-2)) @ self.tx.mT
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        return self.combine_rows(coefficients).sum(-2)
+
+    def combine_rows(self, coefficients: Tensor) -> Tensor:
+        return (coefficients @ self.tx) * self.rx
+
+    def with_noise(self, noise: Tensor) -> Self:
+        scale = noise.rsqrt().unsqueeze(-1)
+        return replace(self, direct=self.direct * scale, rx=self.rx * scale)
+
+    def dense(self) -> Tensor:
+        return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
+
+    def desired(self) -> Tensor:
+        return self.rx * self.tx
+
+
+@dataclass(frozen=True)
+class CascadedLinks(Links):
+    """Links given one by one. Products are row vector times matrix, the fast layout on a CPU."""
+
+    cascaded: Tensor
+
+    @property
+    def elements(self) -> int:
+        return self.cascaded.shape[-1]
+
+    def reflect(self, v: Tensor) -> Tensor:
+        flat = v.unsqueeze(-2) @ self.cascaded.flatten(-3, -2).mT
+        return flat.squeeze(-2).unflatten(-1, (self.users, self.users))
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        return (coefficients.flatten(-2).unsqueeze(-2) @ self.cascaded.flatten(-3, -2)).squeeze(-2)
+
+    def combine_rows(self, coefficients: Tensor) -> Tensor:
+        return (coefficients.unsqueeze(-2) @ self.cascaded).squeeze(-2)
+
+    def with_noise(self, noise: Tensor) -> Self:
+        scale = noise.rsqrt().unsqueeze(-1)
+        return replace(self, direct=self.direct * scale, cascaded=self.cascaded * scale.unsqueeze(-1))
+
+    def dense(self) -> Tensor:
+        return self.cascaded
+
+    def desired(self) -> Tensor:
+        return self.cascaded.diagonal(dim1=-3, dim2=-2).mT

@@ -1,0 +1,85 @@
+"""Rates and interference-to-signal ratios. All are differentiable in v and in the channel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
+from risnet.channels.channel import Channel
+from risnet.torus import squared
+
+NULLED_DB = -60.0
+
+
+def rates(channel: Channel, v: Array) -> Tensor:
+    """Each pair's rate in bit/s/Hz, `[..., K]`, for coefficients v, `[..., N]`.
+
+        rate[k] = log2(1 + p_k |gain[k,k]|^2 / (sum_{j != k} p_j |gain[k,j]|^2 + noise_k))
+
+    The leading axes of v broadcast against the channel's.
+
+    >>> rates(Channel([[1.0, 1.0]], [[1.0, 1.0]], noise=4.0), [1.0, 1.0]).tolist()
+    [1.0]
+    """
+    return rates_of(scaled_gains(channel, v))
+
+
+def sum_rate(channel: Channel, v: Array, weights: Array | None = None) -> Tensor:
+    """The sum of the rates, `[...]`, each times its weight if `weights` (`[..., K]`) is given."""
+    each = rates(channel, v)
+    if weights is not None:
+        each = each * per_user("weights", weights, each.shape, each.device).to(each.dtype)
+    return each.sum(-1)
+
+
+def min_rate(channel: Channel, v: Array) -> Tensor:
+    """The worst pair's rate, `[...]`."""
+    return rates(channel, v).amin(-1)
+
+
+def max_isr_db(channel: Channel, v: Array) -> Tensor:
+    """The worst pair's interference-to-signal ratio in dB, `[...]`. Below -60 dB counts as nulled.
+
+    The result is always finite: powers are floored 300 dB below the noise, so a pair with neither signal
+    nor interference reads 0 dB, and is not nulled.
+    """
+    return max_isr_db_of(scaled_gains(channel, v))
+
+
+def scaled_gains(channel: Channel, v: Array) -> Tensor:
+    """The gains `[..., K, K]` in units of the noise, in the higher of the two arguments' precisions."""
+    v = as_tensor("v", v).to(channel.device)
+    check_coefficients(channel, v)
+    dtype = torch.promote_types(channel.dtype, complex_dtype(v))
+    return channel.to(dtype).links().gains(v.to(dtype))
+
+
+def check_coefficients(channel: Channel, v: Tensor) -> None:
+    """Refuse a v whose shape does not go with the channel."""
+    pairs = zip(reversed(v.shape[:-1]), reversed(channel.batch_shape), strict=False)
+    if v.shape[-1:] != (channel.elements,) or any(a != b and 1 not in (a, b) for a, b in pairs):
+        wanted = [*channel.batch_shape, channel.elements]
+        raise ValueError(f"v must have the shape [..., N] = {wanted}, got {list(v.shape)}")
+
+
+def powers(gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Each receiver's signal and interference power, `[..., K]`, from scaled gains.
+
+    The interference is summed over j != k: total minus signal would cancel to noise in a deep null.
+    """
+    received = squared(gains)
+    own = torch.eye(gains.shape[-1], dtype=torch.bool, device=gains.device)
+    return received.diagonal(dim1=-2, dim2=-1), received.masked_fill(own, 0).sum(-1)
+
+
+def rates_of(gains: Tensor) -> Tensor:
+    """`rates`, from scaled gains."""
+    signal, interference = powers(gains)
+    return torch.log1p(signal / (interference + 1)) / math.log(2)
+
+
+def max_isr_db_of(gains: Tensor) -> Tensor:
+    """`max_isr_db`, from scaled gains."""
+    signal, interference = powers(gains)
+    return 10 * (interference.clamp_min(1e-30).log10() - signal.clamp_min(1e-30).log10()).amax(-1)

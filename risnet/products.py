@@ -1,0 +1,55 @@
+"""Batched vector-matrix products, the inner loop of alternating projection."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """A complex matrix for each sample, `[B, R, C]`, to be multiplied by many vectors.
+
+    On a CPU, `bmm` calls BLAS once a sample, and BLAS repacks the matrix each time. The same product is a
+    weighted sum of the matrix's rows, which `embedding_bag` streams at the speed of the cache, in about
+    half the time. It finds rows by index, so dropping samples from the batch copies no matrix.
+    """
+
+    store: tuple[Tensor]  # wrapped, so that `batching.take` passes it over
+    samples: Tensor  # [B]: which of the stored matrices are in the batch
+
+    @staticmethod
+    def of(matrices: Tensor) -> "Matrices":
+        """From a tensor `[B, R, C]`."""
+        return Matrices((matrices.resolve_conj().contiguous(),), torch.arange(len(matrices), device=matrices.device))
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """The tensor `[B, R, C]`."""
+        stored = self.store[0]
+        untouched = len(self.samples) == len(stored) and bool((self.samples.diff() == 1).all())
+        return stored if untouched else stored[self.samples]
+
+    def weighted_by(self, vector: Tensor) -> Tensor:
+        """`vector` (`[B, R]`) times the matrices, `[B, C]`."""
+        if self._bags is None or vector.requires_grad:
+            return torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
+        weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
+        sums = torch.embedding_bag(*self._bags, per_sample_weights=weights)[0].view(torch.complex64)
+        return sums[::2].add(sums[1::2], alpha=1j)
+
+    @cached_property
+    def _bags(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Two bags a sample, each of all its rows: one for the vector's real parts, one for the imaginary.
+
+        None where `bmm` is the better choice: the fast kernel is for single precision on a CPU.
+        """
+        matrices, batch = self.store[0], len(self.samples)
+        suitable = matrices.is_cpu and matrices.dtype == torch.complex64 and not matrices.requires_grad
+        if not suitable or batch < 6 or matrices.numel() == 0:
+            return None
+        rows = matrices.shape[1]
+        index = (self.samples.repeat_interleave(2) * rows).unsqueeze(1) + torch.arange(rows, device="cpu")
+        offsets = torch.arange(2 * batch, device="cpu") * rows
+        return matrices.view(torch.float32).flatten(0, 1), index.flatten().int(), offsets.int()

@@ -1,0 +1,36 @@
+"""The torus of unit-modulus vectors: projection, tangent space and retraction."""
+
+import torch
+from torch import Tensor
+
+
+def project(z: Tensor) -> Tensor:
+    """The nearest unit-modulus vector, z / |z|. Entries at zero, where any phase is nearest, become 1."""
+    if z.requires_grad:
+        return torch.where(z.abs() > torch.finfo(z.dtype).eps ** 2, z, 1).sgn()  # the gradient is 1 / |z|
+    return (z + 1e-30).sgn()
+
+
+def tangent(v: Tensor, z: Tensor) -> Tensor:
+    """The part of z that is tangent to the torus at v. It also transports a direction to v."""
+    return z - (z * v.conj()).real * v
+
+
+def retraction(v: Tensor, step: Tensor) -> Tensor:
+    """The point reached from v by a tangent step."""
+    return project(v + step)
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(j phase)."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of complex vectors, over the last axis."""
+    return (a * b.conj()).real.sum(-1)
+
+
+def squared(z: Tensor) -> Tensor:
+    """|z|^2, which unlike `abs` is smooth at zero."""
+    return (z * z.conj()).real
