@@ -1,0 +1,1 @@
+"""Channel files: their formats, the meaning of their axes, reading and writing."""

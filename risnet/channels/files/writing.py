@@ -1,0 +1,46 @@
+"""Write channels, and other sets of arrays, in the formats that risnet reads."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from risnet.channels.channel import Channel
+from risnet.channels.files.atomic import atomic_write
+from risnet.channels.files.formats import EXTENSIONS
+from risnet.channels.limits import check_bytes
+
+CHANNEL_VERSION = 1
+BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
+
+
+def save_channel(channel: Channel, path: str | Path, overwrite: bool = False) -> None:
+    """Write a channel as `.npz`, `.mat`, `.h5` or `.pt`, so that `load_channel(path)` returns it exactly."""
+    tensors = {"cascaded": channel.cascaded} if channel.tx is None else {"tx": channel.tx, "rx": channel.rx}
+    tensors |= {"direct": channel.direct, "power": channel.power, "noise": channel.noise}
+    arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
+    check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
+    marks = {"format_version": np.array(CHANNEL_VERSION), BATCH_AXES: np.array(len(channel.batch_shape))}
+    write_arrays(arrays | marks, Path(path), overwrite)
+
+
+def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) -> None:
+    """Write named arrays in the format of the path's extension."""
+    extension = path.suffix.lower()
+    if extension not in EXTENSIONS:
+        raise ValueError(f"{path}: the extension '{path.suffix}' is none of {', '.join(EXTENSIONS)}")
+    with atomic_write(path, overwrite) as temporary, temporary.open("w+b") as file:
+        if extension == ".npz":
+            np.savez(file, allow_pickle=False, **arrays)
+        elif extension == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(file, arrays)
+        elif extension in (".pt", ".pth"):
+            torch.save({name: torch.tensor(array) for name, array in arrays.items()}, file)
+        else:
+            import h5py
+
+            with h5py.File(file, "w") as root:
+                root.update(arrays)
