@@ -1,0 +1,1 @@
+"""Classical solvers: one driver, and one module an algorithm."""

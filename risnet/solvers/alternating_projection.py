@@ -1,0 +1,88 @@
+"""Alternating projection between the null space and the torus: the paper's Algorithm 1."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.channels.nullspace import Nullspace
+from risnet.checks import number
+from risnet.solvers.nulling import TARGET_DB, NullingIterate, NullingSolver
+from risnet.torus import project
+
+
+def projection_step(
+    nullspace: Nullspace,
+    v: Tensor,
+    previous: Tensor,
+    step_size: Tensor | float = 1.0,
+    momentum: Tensor | float = 0.0,
+    push: Tensor | None = None,
+) -> Tensor:
+    """Project onto the null space, then onto the torus. The defaults give the paper's step."""
+    if isinstance(step_size, Tensor):
+        target = v - step_size * nullspace.excess(v)
+    else:
+        target = v.sub(nullspace.excess(v), alpha=step_size)
+    if isinstance(momentum, Tensor):
+        target = target + momentum * (v - previous)
+    elif momentum:
+        target = target.add(v - previous, alpha=momentum)
+    return project(target if push is None else target + push)
+
+
+@dataclass(frozen=True)
+class ProjectionState(NullingIterate):
+    previous: Tensor
+
+
+class AlternatingProjection(NullingSolver[ProjectionState]):
+    """Null the interference by projecting in turn onto {A v + b = 0} and onto {|v_n| = 1}.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        target_db: stop once the maximum ISR is below this.
+        step_size: how far to go toward the null space; 1 lands on it.
+        momentum: the share of the last move that is added to each step.
+        tolerance: a sample has stalled once its leakage falls by no more than this many dB
+        patience: in this many steps.
+    """
+
+    def __init__(
+        self,
+        max_iterations: int = 10_000,
+        target_db: float = TARGET_DB,
+        step_size: float = 1.0,
+        momentum: float = 0.0,
+        tolerance: float = 0.005,
+        patience: int = 200,
+    ) -> None:
+        super().__init__(max_iterations, target_db, tolerance, patience, check_every=8 if momentum else 20)
+        self.step_size = number("step_size", step_size, 0)
+        self.momentum = number("momentum", momentum, 0, 1)
+
+    def start(self, links: Links, v: Tensor) -> ProjectionState:
+        return ProjectionState(links, v, links.nullspace, previous=v)
+
+    def step(self, state: ProjectionState, iteration: int) -> ProjectionState:
+        v = projection_step(state.nullspace, state.v, state.previous, self.step_size, self.momentum)
+        return ProjectionState(state.links, v, state.nullspace, previous=state.v)
+
+
+class MomentumAP(AlternatingProjection):
+    """Alternating projection as a heavy-ball method, with about a tenth of the iterations.
+
+    Near a null, AP is gradient descent on a quadratic with curvatures between about 0.01 and 1. The
+    defaults are close to the best heavy-ball constants for that range.
+    """
+
+    def __init__(
+        self,
+        max_iterations: int = 2000,
+        target_db: float = TARGET_DB,
+        step_size: float = 3.0,
+        momentum: float = 0.66,
+        tolerance: float = 0.005,
+        patience: int = 100,
+    ) -> None:
+        super().__init__(max_iterations, target_db, step_size, momentum, tolerance, patience)

@@ -1,0 +1,49 @@
+"""What the CVXPY baselines share."""
+
+import warnings
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from risnet.channels.links import Links
+
+ComplexArray = NDArray[np.complex128]
+
+
+def require_cvxpy() -> ModuleType:
+    """The cvxpy module, or an error that names the extra."""
+    try:
+        import cvxopt  # noqa: F401
+        import cvxpy
+    except ImportError as error:
+        raise ImportError(
+            "this solver needs CVXPY and CVXOPT: install risnet with the extra 'convex', as in pip install \".[convex]\""
+        ) from error
+    return cvxpy
+
+
+def solved(problem: Any, **options: Any) -> bool:
+    """Solve a CVXPY problem, and say whether it gave a point. Callers judge that point themselves."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        try:
+            problem.solve(enforce_dpp=True, **options)
+        except require_cvxpy().SolverError:
+            return False
+    return problem.status in ("optimal", "optimal_inaccurate")
+
+
+def lifted_links(links: Links) -> ComplexArray:
+    """`[B, K, K, N + 1]`: each link with its direct part appended, so that gain = link . [v, 1]."""
+    lifted = torch.cat([links.dense(), links.direct.unsqueeze(-1)], -1)
+    return lifted.detach().cpu().numpy().astype(np.complex128)
+
+
+def worst_sinr(gains: ComplexArray) -> NDArray[np.float64]:
+    """The minimum SINR of gains `[..., K, K]`."""
+    received = np.abs(gains) ** 2
+    own = np.eye(gains.shape[-1], dtype=bool)
+    return (received[..., own] / (np.where(own, 0, received).sum(-1) + 1)).min(-1)

@@ -1,0 +1,148 @@
+"""The one loop behind every iterative solver."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from risnet.batching import map_tensors, take
+from risnet.channels.links import Links
+from risnet.checks import number, whole
+from risnet.solvers.initializers import eigen_start
+from risnet.solvers.solution import History, Solution, Status
+from risnet.solvers.stage import Stage
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """An algorithm's state. Subclasses add fields; every tensor has the batch as its first axis."""
+
+    links: Links
+    v: Tensor
+
+
+State = TypeVar("State", bound=Iterate)
+
+
+@dataclass
+class _Ledger:
+    """What the driver remembers of each sample in the working batch."""
+
+    index: Tensor  # position in the chunk
+    running: Tensor
+    best_v: Tensor
+    best: Tensor
+    milestone: Tensor  # progress at the last gain of more than the tolerance
+    deadline: Tensor  # the iteration at which patience runs out
+
+
+class IterativeSolver(Stage, Generic[State]):
+    """Runs an algorithm's `step` until each sample stops, and returns each sample's best point.
+
+    An algorithm supplies `start`, `step` and `progress`. The solver holds settings only. Without a start
+    point it begins at the eigenvector start. No gradient flows through it.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        tolerance: a sample stops once its progress has gained no more than this
+        patience: in this many steps.
+        check_every: steps between looks at the progress; each look waits for the device.
+    """
+
+    plateau = Status.CONVERGED  # what it means to stop improving
+    warm_up = 0  # steps before patience starts to run
+
+    def __init__(self, max_iterations: int, tolerance: float, patience: int, check_every: int = 1) -> None:
+        super().__init__()
+        self.max_iterations = whole("max_iterations", max_iterations)
+        self.tolerance = number("tolerance", tolerance, 0)
+        self.patience = whole("patience", patience, 1)
+        self.check_every = check_every
+
+    def start(self, links: Links, v: Tensor) -> State:
+        """The first state."""
+        raise NotImplementedError
+
+    def step(self, state: State, iteration: int) -> State:
+        """The next state. Samples must not influence one another."""
+        raise NotImplementedError
+
+    def progress(self, state: State) -> Tensor:
+        """`[B]`: the figure that the algorithm is there to raise."""
+        raise NotImplementedError
+
+    def solved(self, state: State) -> Tensor | None:
+        """`[B]`: which samples have met a goal, for algorithms that have one."""
+        return None
+
+    def default_start(self, links: Links) -> Tensor:
+        """Where to begin if the caller gives no v."""
+        return eigen_start(links)
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        with torch.no_grad():
+            return self.run(self.start(links, self.default_start(links) if v is None else v.detach()), history)
+
+    def run(self, state: State, history: bool = False) -> Solution:
+        """Iterate from `state`, dropping finished samples from the working batch."""
+        with torch.inference_mode():  # less overhead an operation than no_grad
+            solution = self._iterate(state, history)
+        return map_tensors(Tensor.clone, solution)  # ordinary tensors again, fit for later autograd
+
+    def _iterate(self, state: State, history: bool) -> Solution:
+        links, result = state.links, Solution.of(state.v.clone())
+        index = torch.arange(len(links), device=state.v.device)
+        lowest = torch.full_like(index, -math.inf, dtype=state.v.dtype.to_real())
+        ledger = _Ledger(index, index >= 0, state.v, lowest, lowest, torch.zeros_like(index))
+        points: list[Tensor] = []
+
+        for iteration in range(self.max_iterations + 1):
+            if history:
+                point = History.point(state.links, state.v)
+                points.append(points[-1].index_copy(0, ledger.index, point) if points else point)
+            due = iteration % self.check_every == 0 or iteration == self.max_iterations
+            if due and self._settle(state, iteration, ledger, result):
+                running = int(ledger.running.sum())
+                if running == 0:
+                    break
+                if running <= 0.85 * len(ledger.index):  # copying the state costs a few steps
+                    keep = ledger.running.nonzero().squeeze(-1)
+                    state, ledger = take(state, keep), take(ledger, keep)
+            state = self.step(state, iteration)
+
+        if not history:
+            return result
+        ending = History.along(links, [result.v])
+        return replace(result, history=History(torch.stack(points, 1)).then(result.iterations, ending))
+
+    def _settle(self, state: State, iteration: int, ledger: _Ledger, result: Solution) -> bool:
+        """Update the ledger, write the samples that end here into `result`, and say if there are any."""
+        progress, solved = self.progress(state), self.solved(state)
+        finite = (progress - progress) == 0
+        better = progress > ledger.best if solved is None else (progress > ledger.best) | solved
+        better &= finite
+        ledger.best_v = torch.where(better.unsqueeze(-1), state.v, ledger.best_v)
+        ledger.best = torch.where(better, progress, ledger.best)
+        gained = progress > ledger.milestone + self.tolerance
+        ledger.milestone = torch.where(gained, progress, ledger.milestone)
+        ledger.deadline.masked_fill_(gained, max(iteration, self.warm_up) + self.patience)
+
+        flat = ledger.deadline <= iteration
+        ended = flat | ~finite if solved is None else flat | ~finite | solved
+        ended = ledger.running & (ended | (iteration == self.max_iterations))
+        if not ended.any():
+            return False
+        status = torch.where(flat, self.plateau, Status.OUT_OF_ITERATIONS)
+        if solved is not None:
+            status.masked_fill_(solved, Status.CONVERGED)
+        status.masked_fill_(~finite, Status.STALLED)
+        position = ledger.index[ended]
+        result.v[position], result.status[position] = ledger.best_v[ended], status[ended]
+        result.iterations[position] = iteration
+        ledger.running = ledger.running & ~ended
+        return True
+
+    def extra_repr(self) -> str:
+        return f"max_iterations={self.max_iterations}"

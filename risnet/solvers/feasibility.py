@@ -1,0 +1,167 @@
+"""Can a channel's interference be nulled, and if not, why not?"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risnet.batching import concatenate, map_tensors, take
+from risnet.channels.channel import Channel
+from risnet.channels.links import Links
+from risnet.channels.nullspace import significant, unit_rows
+from risnet.solvers.stage import chunk_size
+from risnet.torus import squared
+
+ILL_CONDITIONED = 1e3
+DIRECT_MARGIN = 2.0  # fitted to runs on Rician channels
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """The conditions for nulling, each `[...]`. `str()` puts them in plain words.
+
+    Attributes:
+        users: K.
+        elements: N.
+        rank: how many of the K(K-1) interference links are independent.
+        condition: their condition number, after scaling each to unit norm and within that rank.
+        counting_bound: the fewest elements that give as many phases as real equations: twice the rank,
+            and one more without direct links, where a common phase changes nothing. Structured channels,
+            such as pure line of sight, can beat it.
+        eta: the largest |direct| / sum_n |cascaded| of an interfering link. Nulling needs eta <= 1.
+        load: the power that cancelling all direct interference at once takes, over the surface's N.
+            Nulling needs load <= 1.
+        desired_in_span: whether nulling the interference would also null a desired link.
+        likely_elements: a rough N at which channels like this one are nulled.
+    """
+
+    users: int
+    elements: int
+    rank: Tensor
+    condition: Tensor
+    counting_bound: Tensor
+    eta: Tensor
+    load: Tensor
+    desired_in_span: Tensor
+    likely_elements: Tensor
+
+    @property
+    def infeasible(self) -> Tensor:
+        """`[...]`: whether some condition fails. The opposite is no promise that a null exists."""
+        return (self.elements < self.counting_bound) | (self.eta > 1) | (self.load > 1) | self.desired_in_span
+
+    def __str__(self) -> str:
+        count = self.rank.numel()
+        if count == 0:
+            return "There are no channels to judge."
+        open_ = ~self.infeasible
+        findings = [
+            (
+                self.elements < self.counting_bound,
+                f"too few elements; nulling needs at least {int(self.counting_bound.max())}, "
+                f"and the surface has {self.elements}",
+            ),
+            (
+                self.eta > 1,
+                "a direct interference link is stronger than all of its reflections together "
+                f"(eta up to {float(self.eta.max()):.3g}; nulling needs eta <= 1)",
+            ),
+            (
+                (self.load > 1) & (self.eta <= 1),
+                "the direct interference links together are stronger than the surface can cancel",
+            ),
+            (
+                self.desired_in_span,
+                "a desired link is zero or lies in the span of the interference links, so it would vanish "
+                "with them; look for identical or silent users",
+            ),
+            (
+                open_ & (self.elements < self.likely_elements),
+                "a null may exist, but the surface is barely large enough",
+            ),
+            (
+                open_ & (self.condition > ILL_CONDITIONED),
+                f"the interference links are nearly dependent (condition number up to "
+                f"{float(self.condition.max()):.1e}), so a null may not exist or may be hard to find",
+            ),
+        ]
+        lines = [f"{int(hit.sum())} of {count} channels: {text}." for hit, text in findings if hit.any()]
+        short = (self.elements < self.likely_elements) & (self.likely_elements < math.inf)
+        if short.any():
+            lines.append(f"About {int(self.likely_elements[short].max())} elements would likely be enough.")
+        return "\n".join(lines) or "Nothing rules out nulling, and the surface has elements to spare."
+
+
+def feasibility(channel: Channel) -> Feasibility:
+    """Check the conditions for nulling a channel's interference.
+
+    >>> import risnet
+    >>> print(feasibility(risnet.Scenario(users=4, elements=16).sample(2)))
+    2 of 2 channels: too few elements; nulling needs at least 25, and the surface has 16.
+    About 29 elements would likely be enough.
+    """
+    flat = channel.flatten()
+    size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device)
+    report = concatenate([examine(flat[i : i + size].links()) for i in range(0, max(len(flat), 1), size)])
+    return map_tensors(lambda tensor: tensor.reshape(channel.batch_shape), report)
+
+
+def direct_ratio(links: Links) -> Tensor:
+    """The paper's eta, `[...]`: the largest |direct| / sum_n |cascaded| of an interfering link."""
+    ratios = (links.direct.abs() / links.dense().abs().sum(-1)).nan_to_num(0, math.inf)
+    return ratios.masked_fill(torch.eye(links.users, dtype=torch.bool, device=ratios.device), 0).amax((-2, -1)).double()
+
+
+@torch.no_grad()
+def examine(links: Links) -> Feasibility:
+    """`feasibility`, for one batch of links."""
+    dtype, elements = links.direct.dtype, links.elements
+    rows, direct = links.interfering()
+    # A zero row changes nothing, and spares K = 1 from reductions over no links.
+    rows, direct = torch.nn.functional.pad(rows, (0, 0, 0, 1)), torch.nn.functional.pad(direct, (0, 1))
+    eta = direct_ratio(links)
+
+    rows, scale = unit_rows(rows)
+    direct = direct.unsqueeze(-1) * scale
+    left, values, right = torch.linalg.svd(rows.nan_to_num(0, 0, 0), full_matrices=False)
+    kept = significant(values, dtype)
+    rank, basis, values = kept.sum(-1), right * kept.unsqueeze(-1), torch.where(kept, values, math.inf)
+    offset = (left.mH @ direct) / values.unsqueeze(-1)
+
+    desired, scale = unit_rows(links.desired())
+    overlap = desired @ basis.mH
+    own_direct = links.direct.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * torch.where(scale > 0, scale, 1)
+    survivor = torch.cat([desired - overlap @ basis, (own_direct - overlap @ offset) / elements**0.5], -1)
+    in_span = torch.linalg.vector_norm(survivor, dim=-1) < max(30 * torch.finfo(dtype).eps, 1e-10)
+
+    # Links that outnumber the elements span everything. More elements would raise their rank.
+    capped = rank == elements
+    independent = torch.where(capped, (rows != 0).any(-1).sum(-1), rank)
+    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)))
+    return Feasibility(
+        users=links.users,
+        elements=elements,
+        rank=rank,
+        condition=torch.where(rank > 0, values[:, 0] / values.amin(-1), 1),
+        counting_bound=bound,
+        eta=eta,
+        load=squared(offset).sum((1, 2)) / elements,
+        desired_in_span=in_span.any(-1) & ~capped,
+        likely_elements=_likely_elements(bound, elements * squared(direct).sum((1, 2)), elements * eta),
+    )
+
+
+def _likely_elements(bound: Tensor, demand: Tensor, for_eta: Tensor) -> Tensor:
+    """A rule of thumb: N (N - bound - 4) must cover the direct links' power, in units of one element's."""
+    base = (bound + 4.0 * (bound > 0)).double()
+    return torch.maximum((base + (base**2 + 4 * DIRECT_MARGIN * demand).sqrt()) / 2, for_eta).ceil()
+
+
+def hopeless(links: Links, suspects: Tensor) -> Tensor:
+    """`[B]`: which of the `suspects` are `Feasibility.infeasible`. The count alone settles most."""
+    verdict = suspects & (links.elements < 2 * links.nullspace.rank)
+    unclear = (suspects & ~verdict).nonzero().squeeze(-1)
+    if len(unclear):
+        verdict[unclear] = examine(take(links, unclear)).infeasible
+    return verdict

@@ -1,0 +1,120 @@
+"""What the Gauss-Newton step climbs: the sum rate, a soft minimum rate, or the worst ISR."""
+
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.checks import number, whole
+from risnet.metrics import max_isr_db_of, powers
+from risnet.solvers.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
+from risnet.solvers.nulling import TARGET_DB
+from risnet.solvers.solution import Status
+from risnet.torus import squared
+
+
+def _falling(first: float, last: float, iteration: int, steps: int) -> float:
+    """Geometric descent from `first` at iteration 0 to `last` from iteration `steps` on."""
+    return last if iteration >= steps else float(first * (last / first) ** (iteration / steps))
+
+
+class GaussNewtonAscent(GaussNewtonSolver):
+    """Maximize the weighted sum rate.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        continuation: steps over which the noise falls to its true value while sum_k log SINR_k is
+            maximized, so that no link is switched off early. Use about 15 from a random start.
+        first_noise: the noise at the first of those steps, over its true value.
+        tolerance: a sample has converged once it gains no more than this many bit/s/Hz
+        patience: in this many steps.
+    """
+
+    objective = "sum_rate"
+
+    def __init__(
+        self,
+        max_iterations: int = 100,
+        continuation: int = 0,
+        first_noise: float = 100.0,
+        tolerance: float = 0.003,
+        patience: int = 3,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, patience)
+        self.warm_up = whole("continuation", continuation)
+        self.first_noise = number("first_noise", first_noise, 1)
+
+    def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
+        signal, interference = powers(gains)
+        signal = signal + TINY
+        disturbance = interference + _falling(self.first_noise, 1.0, iteration, self.warm_up)
+        sinr = signal / disturbance
+        if iteration < self.warm_up:
+            return Utility((weights * sinr.log()).sum(-1), weights, signal, disturbance)
+        return Utility((weights * sinr.log1p()).sum(-1), weights * sinr / (1 + sinr), signal, disturbance)
+
+
+class SmoothedMaxMin(GaussNewtonSolver):
+    """Maximize the minimum rate, through a soft minimum of the log SINRs whose temperature falls.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        continuation: steps over which the temperature falls, and in their first half the noise too.
+        first_noise: the noise at the first step, over its true value. Use 1 to refine a good point.
+        first_temperature: in nats; above 1 all pairs count about alike.
+        last_temperature: the soft minimum is within this times log K of the true one.
+        tolerance: a sample has converged once it gains no more than this many bit/s/Hz in 3 steps.
+    """
+
+    objective = "min_rate"
+
+    def __init__(
+        self,
+        max_iterations: int = 100,
+        continuation: int = 24,
+        first_noise: float = 10.0,
+        first_temperature: float = 2.0,
+        last_temperature: float = 0.005,
+        tolerance: float = 3e-4,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, patience=3)
+        self.warm_up = whole("continuation", continuation)
+        self.first_noise = number("first_noise", first_noise, 1)
+        self.first_temperature = number("first_temperature", first_temperature, 1e-6)
+        self.last_temperature = number("last_temperature", last_temperature, 1e-6)
+
+    def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
+        noise = _falling(self.first_noise, 1.0, iteration, self.warm_up // 2)
+        temperature = _falling(self.first_temperature, self.last_temperature, iteration, self.warm_up)
+        signal, interference = powers(gains)
+        return _soft_minimum(signal + TINY, interference + noise, temperature)
+
+
+class LeastLeakage(GaussNewtonSolver):
+    """Minimize the maximum ISR itself, as a soft minimum of the SINRs under a noise that falls to nothing.
+
+    Unlike the solvers that work in an orthonormal basis, it spends no effort on directions that hardly
+    leak, and it keeps the signals up. That suits nearly dependent links, and channels with no null.
+    """
+
+    objective = "nulling"
+    plateau = Status.STALLED
+
+    def __init__(self, max_iterations: int = 150, continuation: int = 20) -> None:
+        super().__init__(max_iterations, tolerance=0.1, patience=10)
+        self.warm_up = whole("continuation", continuation)
+
+    def start(self, links: Links, v: Tensor) -> AscentState:
+        return super().start(links.with_noise(squared(links.dense()).sum(-1).mean(-1) + TINY), v)
+
+    def solved(self, state: AscentState) -> Tensor:
+        return max_isr_db_of(state.gains) < TARGET_DB
+
+    def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
+        signal, interference = powers(gains)
+        noise = _falling(1e-5, 1e-14, iteration, self.warm_up)
+        return _soft_minimum(signal + TINY, interference + noise, temperature=1.0)
+
+
+def _soft_minimum(signal: Tensor, disturbance: Tensor, temperature: float) -> Utility:
+    shortfall = (disturbance / signal).log() / temperature
+    shares = shortfall.softmax(-1).clamp_min(1e-12)  # denormal numbers are slow
+    return Utility(-temperature * shortfall.logsumexp(-1), shares, signal, disturbance, shares / temperature)

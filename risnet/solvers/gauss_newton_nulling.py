@@ -1,0 +1,38 @@
+"""Interference nulling by Levenberg-Marquardt steps on the phases."""
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.checks import number
+from risnet.solvers.least_squares import DampedLeastSquares
+from risnet.solvers.nulling import TARGET_DB, NullingIterate, NullingSolver
+from risnet.torus import phasor, project
+
+
+class GaussNewtonNulling(NullingSolver[NullingIterate]):
+    """Linearize the residual in the phases, and take the smallest step that cancels it.
+
+    The residual is taken in an orthonormal basis of the interference links, and the damping is
+    proportional to its norm, so convergence near a null is quadratic. A step costs about forty of AP's,
+    but near N = 2K(K-1) ten steps do what AP cannot do in thousands.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        target_db: stop once the maximum ISR is below this.
+        damping: the damping over the norm of the residual.
+    """
+
+    def __init__(self, max_iterations: int = 100, target_db: float = TARGET_DB, damping: float = 0.02) -> None:
+        super().__init__(max_iterations, target_db, tolerance=0.1, patience=15, check_every=1)
+        self.damping = number("damping", damping, 1e-9)
+
+    def start(self, links: Links, v: Tensor) -> NullingIterate:
+        return NullingIterate(links, v, links.nullspace)
+
+    def step(self, state: NullingIterate, iteration: int) -> NullingIterate:
+        residual = state.nullspace.residual(state.v)
+        scale = (self.damping * torch.linalg.vector_norm(residual, dim=-1, keepdim=True) + 1e-12).rsqrt()
+        jacobian = state.nullspace.transposed.dense * (1j * scale * state.v).unsqueeze(-1)
+        turn = scale * DampedLeastSquares(jacobian).solve(residual)
+        return NullingIterate(state.links, project(state.v * phasor(turn)), state.nullspace)

@@ -1,0 +1,72 @@
+"""Start points that need no iteration."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.channels.models import as_generator
+from risnet.checks import whole
+from risnet.solvers.solution import History, Solution
+from risnet.solvers.stage import Stage
+from risnet.torus import phasor, project
+
+
+class RandomInit(Stage):
+    """Independent uniform phases. Any v passed in is ignored.
+
+    A sample's phases depend on `seed` and on that sample's channel alone: not on its place in the batch,
+    its units or its precision. For another draw, use another seed.
+    """
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__()
+        self.seed = whole("seed", seed)
+
+    def settings(self) -> dict[str, int]:
+        """The arguments that rebuild this module."""
+        return {"seed": self.seed}
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        return fixed_answer(links, random_start(links, self.seed), history)
+
+
+class EigenInit(Stage):
+    """The phases of the vector that carries the most signal power. Any v passed in is ignored.
+
+    That vector is the leading eigenvector of R = sum_k conj(a_kk) a_kk^T. As in the paper, direct links
+    play no part.
+    """
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        return fixed_answer(links, eigen_start(links), history)
+
+
+def fixed_answer(links: Links, v: Tensor, history: bool) -> Solution:
+    """The solution of a stage that takes no steps."""
+    return Solution.of(v, history=History.along(links, [v]) if history else None)
+
+
+@torch.no_grad()
+def eigen_start(links: Links) -> Tensor:
+    """See `EigenInit`. R = D^H D shares its eigenvalues with D D^H, which is only K x K."""
+    desired = links.desired().to(torch.complex128)
+    mix = torch.linalg.eigh((desired @ desired.mH).nan_to_num(0, 0, 0)).eigenvectors[..., -1]
+    mix = mix * mix.take_along_dim(mix.abs().argmax(-1, keepdim=True), -1).conj()  # settle the free phase
+    return project((mix.unsqueeze(1) @ desired.conj()).squeeze(1)).to(links.direct.dtype)
+
+
+@torch.no_grad()
+def random_start(links: Links, seed: int, draws: int = 1) -> Tensor:
+    """`draws` random points for each sample, `[B * draws, N]`, with a sample's draws side by side.
+
+    Each phase is a sum, modulo one turn, of seeded uniform terms that the signs of the sample's links
+    switch on. Signs survive rescaling and rounding, and almost never agree between two channels.
+    """
+    signs = (links.desired().real > 0).flatten(1)
+    signs = signs[:, :: max(1, signs.shape[1] // 32)]
+    terms = torch.rand(1 + signs.shape[1], draws * links.elements, generator=as_generator(seed), dtype=torch.float64)
+    terms = terms.to(signs.device)
+    turns = (terms[0] + signs.to(terms.dtype) @ terms[1:]).reshape(-1, links.elements)
+    return phasor(2 * math.pi * turns).to(links.direct.dtype)

@@ -1,0 +1,34 @@
+"""Damped linear least squares in the phases, the inner problem of both Gauss-Newton solvers."""
+
+import torch
+from torch import Tensor
+
+
+class DampedLeastSquares:
+    """Minimizes |J x + r|^2 + |x|^2 over real x, for any number of r after one factorization.
+
+    `jacobian` is J^T with complex entries, `[B, N, R]`; real and imaginary parts count as separate rows.
+    The factor is the smaller of N x N and 2R x 2R, so time and memory grow linearly in N.
+    """
+
+    def __init__(self, jacobian: Tensor) -> None:
+        self.columns = torch.view_as_real(jacobian).flatten(-2)
+        self.wide = self.columns.shape[1] > self.columns.shape[2]
+        normal = self.columns.mT @ self.columns if self.wide else self.columns @ self.columns.mT
+        diagonal = normal.diagonal(dim1=-2, dim2=-1)
+        diagonal.mul_(1 + 16 * torch.finfo(normal.dtype).eps).add_(1)  # the first term outweighs rounding
+        self.factor = torch.linalg.cholesky_ex(normal, upper=True).L
+
+    def solve(self, residual: Tensor) -> Tensor:
+        """x, `[B, N]`, for a complex r, `[B, R]`. It is zero where the factorization broke down."""
+        r = torch.view_as_real(residual).flatten(-2).unsqueeze(1)
+        x = self._divide(r) @ self.columns.mT if self.wide else self._divide(r @ self.columns.mT)
+        return -x.squeeze(1).nan_to_num(0, 0, 0)
+
+    def apply(self, x: Tensor) -> Tensor:
+        """J x as complex numbers, `[B, R]`."""
+        return torch.view_as_complex((x.unsqueeze(1) @ self.columns).reshape(len(x), -1, 2))
+
+    def _divide(self, row: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.factor.mT, row.mT, upper=False)
+        return torch.linalg.solve_triangular(self.factor, half, upper=True).mT

@@ -1,0 +1,67 @@
+"""What the interference-nulling solvers share: their goal, and what it means to miss it."""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.channels.nullspace import Nullspace
+from risnet.checks import number
+from risnet.metrics import NULLED_DB, max_isr_db_of
+from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.feasibility import hopeless
+from risnet.solvers.solution import Solution, Status
+from risnet.torus import squared
+
+TARGET_DB = NULLED_DB - 0.5  # a margin, so that a null is still one after rounding
+
+
+@dataclass(frozen=True)
+class NullingIterate(Iterate):
+    nullspace: Nullspace
+
+
+State = TypeVar("State", bound=Iterate)
+
+
+class NullingSolver(IterativeSolver[State]):
+    """An iterative solver that has converged once the maximum ISR is below `target_db`.
+
+    Progress is measured in dB of leakage, and so is `tolerance`.
+    """
+
+    plateau = Status.STALLED
+
+    def __init__(
+        self, max_iterations: int, target_db: float, tolerance: float, patience: int, check_every: int
+    ) -> None:
+        super().__init__(max_iterations, tolerance, patience, check_every)
+        self.target_db = number("target_db", target_db)
+
+    def residual(self, state: State) -> Tensor:
+        """`[B, M]`: what the algorithm drives to zero."""
+        assert isinstance(state, NullingIterate)
+        return state.nullspace.residual(state.v)
+
+    def progress(self, state: State) -> Tensor:
+        return -10 * squared(self.residual(state)).sum(-1).clamp_min(1e-36).log10()
+
+    def solved(self, state: State) -> Tensor:
+        return max_isr_db_of(state.links.gains(state.v)) < self.target_db
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        return with_true_status(links, super().solve(links, v, history), self.target_db)
+
+
+@torch.no_grad()
+def with_true_status(links: Links, solution: Solution, target_db: float = TARGET_DB) -> Solution:
+    """Settle the status of the samples that missed the target: nulled all the same, or infeasible."""
+    missed = solution.status != Status.CONVERGED
+    if not missed.any():
+        return solution
+    status = solution.status.masked_fill(hopeless(links, missed), Status.INFEASIBLE)
+    enough = NULLED_DB if target_db == TARGET_DB else target_db
+    status.masked_fill_(max_isr_db_of(links.gains(solution.v)) < enough, Status.CONVERGED)
+    return replace(solution, status=status)

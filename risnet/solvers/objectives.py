@@ -1,0 +1,40 @@
+"""The figures that solvers maximize, and their closed-form gradients."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.metrics import max_isr_db_of, powers, rates_of
+
+Criterion = Callable[[Tensor, Tensor], Tensor]
+
+CRITERIA: dict[str, Criterion] = {
+    "sum_rate": lambda gains, weights: (weights * rates_of(gains)).sum(-1),
+    "min_rate": lambda gains, weights: rates_of(gains).amin(-1),
+    "nulling": lambda gains, weights: -max_isr_db_of(gains),
+}
+
+
+def score(objective: str, links: Links, v: Tensor) -> Tensor:
+    """`[B]`: how good v is under one of the `CRITERIA`; higher is better."""
+    return CRITERIA[objective](links.gains(v), links.weights)
+
+
+def by_link(own: Tensor, cross: Tensor) -> Tensor:
+    """`[..., K, K]` with own[k] on the diagonal and cross[k] on the rest of row k."""
+    diagonal = torch.eye(own.shape[-1], dtype=torch.bool, device=own.device)
+    return torch.where(diagonal, own.unsqueeze(-1), cross.unsqueeze(-1))
+
+
+def rate_slopes(gains: Tensor, weights: Tensor) -> Tensor:
+    """The gradient of sum_k weights[k] rate[k] in the gains; `Links.adjoint` carries it back to v.
+
+    With D = interference + 1 and T = signal + D, the slope is 2 gain / (T ln 2) for a desired link and
+    2 gain (1/T - 1/D) / ln 2 for an interfering one.
+    """
+    signal, interference = powers(gains)
+    own = (2 / math.log(2)) * weights / (signal + interference + 1)
+    return gains * by_link(own, -own * signal / (interference + 1))

@@ -1,0 +1,39 @@
+"""Riemannian conjugate gradient on the weighted sum rate: the second stage of the paper's Algorithm 2."""
+
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.solvers.driver import IterativeSolver
+from risnet.solvers.line_search import GainFunction, SearchState, begin, conjugate_step
+from risnet.solvers.objectives import CRITERIA, rate_slopes
+
+
+class RiemannianCG(IterativeSolver[SearchState]):
+    """Climb the sum rate along conjugate directions on the torus, with an Armijo search.
+
+    Pass `weights=` in the call for a weighted sum rate.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        tolerance: a sample has converged once it gains no more than this many bit/s/Hz
+        patience: in this many steps.
+    """
+
+    def __init__(self, max_iterations: int = 5000, tolerance: float = 1e-3, patience: int = 20) -> None:
+        super().__init__(max_iterations, tolerance, patience, check_every=5)
+
+    def start(self, links: Links, v: Tensor) -> SearchState:
+        return begin(links, v, _sum_rate(links))
+
+    def step(self, state: SearchState, iteration: int) -> SearchState:
+        return conjugate_step(state, _sum_rate(state.links))
+
+    def progress(self, state: SearchState) -> Tensor:
+        return state.value
+
+
+def _sum_rate(links: Links) -> GainFunction:
+    return GainFunction(
+        value=lambda gains: CRITERIA["sum_rate"](gains, links.weights),
+        slopes=lambda gains: rate_slopes(gains, links.weights),
+    )

@@ -1,0 +1,98 @@
+"""Alternating projection that climbs toward strong desired signals on its way to a null."""
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.channels.nullspace import Nullspace
+from risnet.checks import number, whole
+from risnet.products import Matrices
+from risnet.solvers.alternating_projection import projection_step
+from risnet.solvers.solution import History, Solution
+from risnet.solvers.stage import Stage
+from risnet.torus import inner, project, squared
+
+
+def surviving_links(links: Links, nullspace: Nullspace) -> tuple[Tensor, Tensor]:
+    """The desired links as they act after the projection: gain[k, k] = rows[k] . v + direct[k]."""
+    desired = links.desired()
+    overlap = desired @ nullspace.conjugated.dense.mT
+    direct = links.direct.diagonal(dim1=-2, dim2=-1) - (overlap * nullspace.offset.unsqueeze(1)).sum(-1)
+    return desired - overlap @ nullspace.transposed.dense.mT, direct
+
+
+def unit_links(rows: Tensor, direct: Tensor) -> tuple[Tensor, Tensor]:
+    """Links scaled to unit power under random phases."""
+    scale = (squared(rows).sum(-1) + squared(direct)).clamp_min(1e-30).rsqrt()
+    return rows * scale.unsqueeze(-1), direct * scale
+
+
+def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
+    """A point at which all the gains rows[k] . v + direct[k] are strong.
+
+    The phases that the K gains take decide which local optimum a search ends in. Relaxed to |v|^2 = N,
+    the best v mixes the conjugate rows, so choosing them is a problem in K unknowns. It is solved K times,
+    once from each pair, and the mix that does best on the torus wins.
+    """
+    rows, direct = unit_links(rows, direct)
+    users, elements = rows.shape[1:]
+    coupling, direct = (rows @ rows.mH).mT, direct.unsqueeze(1) / elements**0.5
+    mixes = torch.diag_embed(project(direct.squeeze(1)))
+    for _ in range(rounds):
+        gains = mixes @ coupling
+        scale = (inner(mixes, gains).clamp_min(0) + 1e-12).rsqrt().unsqueeze(-1)
+        gains = gains * scale + direct
+        mixes = mixes * scale + gains / (users * (squared(gains) + 1e-3))
+    candidates = project(mixes @ rows.conj())
+    merit = (squared(candidates @ rows.mT + direct * elements**0.5) + 1e-3).log().sum(-1)
+    return candidates.take_along_dim(merit.argmax(-1).view(-1, 1, 1), 1).squeeze(1)
+
+
+class SignalSeekingAP(Stage):
+    """A fixed number of heavy-ball AP steps, each with a push up the gradient of sum_k log |gain[k,k]|^2.
+
+    The push shrinks geometrically, and `settle` last steps go without it. The stage ends near a null with
+    strong signals; follow it with `MomentumAP` for a full null. Without a start point, it begins where
+    the desired links, projected into the null space, are all strong.
+
+    Args:
+        steps: all steps, settling included.
+        settle: the last steps, which take no push.
+        first_push: the first push, in radians for a typical element.
+        last_push: the last one.
+        step_size: as in `AlternatingProjection`.
+        momentum: likewise.
+    """
+
+    def __init__(
+        self,
+        steps: int = 16,
+        settle: int = 0,
+        first_push: float = 2.0,
+        last_push: float = 0.05,
+        step_size: float = 2.7,
+        momentum: float = 0.75,
+    ) -> None:
+        super().__init__()
+        self.steps = whole("steps", steps)
+        seeking = steps - whole("settle", settle, 0, steps)
+        ratio = number("last_push", last_push, 1e-9) / number("first_push", first_push, 1e-9)
+        self.pushes = [first_push * ratio ** (t / max(seeking - 1, 1)) for t in range(seeking)] + [0.0] * settle
+        self.step_size = number("step_size", step_size, 0)
+        self.momentum = number("momentum", momentum, 0, 1)
+
+    @torch.no_grad()
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        rows, direct = unit_links(*surviving_links(links, links.nullspace))
+        columns, conjugated = Matrices.of(rows.mT), Matrices.of(rows.conj())
+        v = signal_start(rows, direct) if v is None else v
+        path = [v, v]
+        for size in self.pushes:
+            push = None
+            if size:
+                signal = columns.weighted_by(v) + direct
+                slope = signal / (signal * signal.conj() + 1e-3)
+                push = conjugated.weighted_by(slope * (size * links.elements / links.users))
+            v = projection_step(links.nullspace, v, path[-2], self.step_size, self.momentum, push)
+            path = [*(path if history else path[-1:]), v]
+        return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)
