@@ -1,0 +1,1 @@
+"""Differentiable layers, learned initializers, and the released weights."""

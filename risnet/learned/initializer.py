@@ -1,0 +1,92 @@
+"""A learned initializer: alternating projection whose every step is steered by two small networks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+from risnet.checks import whole
+from risnet.learned.layers import GradientLimit
+from risnet.learned.soft_projection import SoftProjection
+from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
+from risnet.metrics import powers
+from risnet.solvers.signal_seeking import signal_start
+from risnet.solvers.solution import History, Solution
+from risnet.solvers.stage import Stage
+from risnet.torus import project, squared
+
+
+class LearnedInit(Stage):
+    """Signal-seeking alternating projection, with learned control of every step.
+
+    A step pushes v toward stronger signals, projects softly toward the null space, and returns to the
+    torus, remembering how hard the torus pulled, as ADMM does. One network, shared by all pairs, sets how
+    hard to push for a pair and how strictly to protect it. So the model can give up a pair, or stop short
+    of a null, where that pays. Another, shared by all elements, corrects each element's move.
+
+    One set of weights serves any K and N, and the answer follows any reordering of pairs or elements and
+    any change of an element's phase reference. Untrained, the networks are silent and a hand-tuned
+    schedule remains. In training mode each sample's gradient is clipped from step to step, as
+    `GradientLimit` explains; in evaluation mode it is exact.
+
+    Args:
+        steps: how many.
+        user_width: hidden units of the pairs' network.
+        element_width: hidden units of the elements' network.
+        refresh_every: steps between factorizations of the projection's weights.
+    """
+
+    def __init__(self, steps: int = 24, user_width: int = 48, element_width: int = 24, refresh_every: int = 6) -> None:
+        super().__init__()
+        self.steps = whole("steps", steps, 1)
+        self.user_width = whole("user_width", user_width, 1)
+        self.element_width = whole("element_width", element_width, 1)
+        self.refresh_every = whole("refresh_every", refresh_every, 1)
+        self.user_network = UserNetwork(steps, user_width)
+        self.element_network = ElementNetwork(steps, element_width)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that rebuild this module."""
+        return {name: getattr(self, name) for name in ("steps", "user_width", "element_width", "refresh_every")}
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        spare = links.elements / links.users  # scales a log gain's gradient to about one radian an element
+        weights = (links.weights + 1e-12) / (links.weights + 1e-12).mean(-1, keepdim=True)
+        desired = links.desired().conj_physical()
+        own = squared(desired).sum(-1) + 1e-20
+        projection = SoftProjection(links)
+        projection.weigh(1 / (spare * weights + 1e-6))
+        if v is None:
+            v = signal_start(*projection.surviving_links())
+
+        plans = self.user_network.plan(links, own, projection.strength.sum(-1), weights)
+        user_memory = own.new_zeros(*own.shape, USER_MEMORY)
+        element_memory = own.new_zeros(len(v), ELEMENT_MEMORY, links.elements)
+        pull = torch.zeros_like(element_memory[:, 0])
+        path, limit = [v, v], GradientLimit()
+
+        for t, plan in enumerate(plans):
+            gains = links.gains(v)
+            signal, interference = powers(gains)
+            signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero
+            orders, user_memory = self.user_network(plan, signal, interference, own, user_memory)
+
+            importance = spare * weights * orders.share
+            if t % self.refresh_every == min(2, self.refresh_every - 1):  # once the worst interference is gone
+                projection.weigh(orders.leniency * (1 + orders.tolerated * interference) / (importance + 1e-6))
+            slopes = gains.diagonal(dim1=-2, dim2=-1) * (orders.push * importance / signal)
+            ascent = torch.bmm(slopes.unsqueeze(1), desired).squeeze(1)
+            wish = ascent + v * torch.complex(element_memory[:, 0] - pull, element_memory[:, 1])
+            move = wish - projection.excess(links.reflect(wish) + orders.cancel.unsqueeze(-1) * gains)
+
+            moves = torch.stack([move, v - path[-2], ascent], 1) * v.conj().unsqueeze(1)
+            correction, element_memory = self.element_network(t, moves, pull, element_memory, user_memory)
+            turn = correction + (1 + pull) + orders.stride * moves[:, 0] + orders.momentum * moves[:, 1]
+            target = v * turn
+            v = project(target)
+            pull = orders.carry * ((target * v.conj()).real - 1)
+            if self.training:
+                limit.watch(v)
+            path = [*(path if history else path[-1:]), v]
+        return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)

@@ -1,0 +1,63 @@
+"""Building blocks of the learned initializers."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from risnet.torus import squared
+
+
+class Linear(nn.Linear):
+    """A linear layer that follows its input's dtype and device."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return nn.functional.linear(input, self.weight.to(input), self.bias.to(input))
+
+
+class Perceptron(nn.Module):
+    """Linear layers of the given sizes with ReLUs between. With `silent`, its first output is zero."""
+
+    def __init__(self, *sizes: int, silent: bool = False) -> None:
+        super().__init__()
+        layers = [Linear(a, b) for a, b in pairwise(sizes)]
+        if silent:
+            nn.init.zeros_(layers[-1].weight)
+            nn.init.zeros_(layers[-1].bias)
+        self.layers = nn.ModuleList(layers)
+
+    def forward(self, features: Tensor, context: Tensor | None = None) -> Tensor:
+        """`context`, if given, is added to the first layer's output."""
+        first, *others = self.layers
+        hidden = first(features)
+        if context is not None:
+            hidden = hidden.add_(context)
+        for layer in others:
+            hidden = layer(hidden.relu_())
+        return hidden
+
+
+def carrier(v: Tensor) -> Tensor:
+    """Ones that turn as v turns: a factor that hands a product's gradient on to v, phase for phase."""
+    return 1 + (v - v.detach()) * v.detach().conj()
+
+
+class GradientLimit:
+    """Keeps each sample's gradient from growing as it flows back through the iterates of one run.
+
+    Early steps pass forks between local optima, where the gradient grows by orders of magnitude and says
+    nothing about how to do better. Unclipped, such samples drown all others, and training fails.
+    """
+
+    def __init__(self) -> None:
+        self.ceiling: Tensor | None = None
+
+    def watch(self, iterate: Tensor) -> None:
+        """Hold the gradient of `iterate` (`[B, N]`) to twice the least norm that it has at any later one."""
+        if iterate.requires_grad:
+            iterate.register_hook(self._clip)
+
+    def _clip(self, gradient: Tensor) -> Tensor:
+        norm = squared(gradient).sum(-1, keepdim=True).sqrt()
+        self.ceiling = 2 * norm if self.ceiling is None else torch.minimum(self.ceiling, 2 * norm)
+        return gradient * (self.ceiling / (norm + 1e-30)).clamp(max=1)

@@ -1,0 +1,45 @@
+"""A projection toward the null space that may protect some receivers less than others."""
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links
+
+
+class SoftProjection:
+    """The change x of v that minimizes |x|^2 + sum_{j != k} |gain[k, j]|^2 / leniency[k].
+
+    With no leniency this is AP's projection. With some, the system is positive definite at any rank of the
+    links and for any N, so it and its gradient stay finite.
+    """
+
+    def __init__(self, links: Links) -> None:
+        self.links = links
+        self.index = links.cross_index()
+        self.rows, self.direct = links.interfering()
+        self.gram = self.rows @ self.rows.mH
+        self.strength = self.gram.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (links.users, links.users - 1))
+
+    def weigh(self, leniency: Tensor) -> None:
+        """Set each receiver's leniency, `[B, K]`, and factorize."""
+        floor = 3e-5 * self.strength  # above single-precision rounding; the same in double
+        system = self.gram.clone()
+        system.diagonal(dim1=-2, dim2=-1).add_((leniency.unsqueeze(-1) + floor).flatten(1))
+        self.factor = torch.linalg.cholesky_ex(system, upper=True).L
+
+    def excess(self, gains: Tensor) -> Tensor:
+        """`[B, N]`: what to take from v in order to cancel the interference in `gains`."""
+        slopes = self._divide(gains.flatten(1).index_select(1, self.index).unsqueeze(-1)).squeeze(-1)
+        return self.links.adjoint(torch.zeros_like(gains).flatten(1).index_copy(1, self.index, slopes).view_as(gains))
+
+    def surviving_links(self) -> tuple[Tensor, Tensor]:
+        """The desired links as they act after the projection: gain[k, k] = rows[k] . v + direct[k]."""
+        desired = self.links.desired()
+        overlap = self._divide(self.rows @ desired.mH).mH
+        direct = self.links.direct.diagonal(dim1=-2, dim2=-1) - (overlap * self.direct.unsqueeze(1)).sum(-1)
+        return desired - overlap @ self.rows, direct
+
+    def _divide(self, columns: Tensor) -> Tensor:
+        # The lower factor is the conjugate of this transpose; conjugating the columns instead is cheaper.
+        half = torch.linalg.solve_triangular(self.factor.mT, columns.conj_physical(), upper=False)
+        return torch.linalg.solve_triangular(self.factor, half.conj_physical(), upper=True)
