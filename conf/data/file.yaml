@@ -1,0 +1,17 @@
+# Your own channels. See risnet.load_channel.
+_target_: risnet.experiments.data.FileChannels
+path: ???
+tx: null            # variable names; a pair such as [H_re, H_im] gives real and imaginary parts
+rx: null
+cascaded: null
+direct: null
+power: null         # variables that hold watts
+noise: null
+axes: null          # such as "element user sample", or one for each variable
+conjugate_rx: false
+power_dbm: null     # else the file's, else 30
+noise_dbm: null     # else the file's, else -100
+csi_error: null     # schemes see estimates with this error, and are scored on the file's channels
+
+split: [0.7, 0.15, 0.15]  # training, validation, test; used by risnet-train only
+seed: 0

@@ -1,0 +1,31 @@
+defaults:
+  - common
+  - data: paper
+  - scheme: null  # schemes to add to the figure's own
+  - _self_
+  - figure: convergence
+
+size: default     # or paper, for the paper's trial counts and finer axes
+ours: false       # add risnet's own solvers and models
+bits: 2           # for the schemes with discrete phases
+points_dir: outputs/figure/unfinished  # an interrupted sweep resumes from the points kept here
+
+figure:
+  name: ${hydra:runtime.choices.figure}
+  measure: summary  # or trace, for curves against the iteration
+  axes: {}          # each has a `key` of this config, and its `values`
+
+hydra:
+  help:
+    header: |
+      risnet-figure: regenerate a figure of the paper, as CSV, PNG and PDF.
+
+      Usage: risnet-figure figure=NAME [KEY=VALUE ...]
+
+      Names: convergence, nulling_probability, nulling_threshold, sum_rate_power, sum_rate_elements,
+        min_rate_power, direct_elements, direct_ratio, direct_sum_rate, sum_rate_bits, sum_rate_csi_error
+
+      Examples:
+        risnet-figure figure=convergence
+        risnet-figure figure=sum_rate_power ours=true
+        risnet-figure figure=nulling_probability size=paper

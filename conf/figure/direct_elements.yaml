@@ -1,0 +1,27 @@
+# @package _global_
+# The probability of nulling against N, at four strengths of the direct links.
+defaults:
+  - /scheme@figure.schemes: [random_ap]
+  - /scheme@figure.ours: [nulling]
+  - _self_
+
+data:
+  samples: ${figure.trials.${size}}
+  users: 7
+  linear: true
+figure:
+  trials: {default: 32, paper: 500}
+  axes:
+    direct:
+      key: data.direct_db
+      values: [null, -130, -123, -120]
+    elements:
+      key: data.elements
+      values: ${.${size}}
+      default: [80, 86, 92, 100, 115, 135, 160, 200]
+      paper: [80, 82, 84, 86, 88, 90, 92, 94, 96, 98, 100, 110, 120, 130, 140, 150, 160, 170, 180, 190, 200]
+  plot:
+    x: elements
+    y: nulled_fraction
+    series: [data.direct_db]
+    title: K = 7, linear array

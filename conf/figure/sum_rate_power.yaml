@@ -1,0 +1,22 @@
+# @package _global_
+# The sum rate against the power, for the paper's nine schemes.
+defaults:
+  - /scheme@figure.schemes: [random_ap, eigen_ap, random_rcg, random_ap_rcg, eigen_ap_rcg,
+      random_fp_sca, random_fp_rcg, eigen_ap_fp_sca, eigen_ap_fp_rcg]
+  - /scheme@figure.ours: [nulling, pretrained_sum_rate, sum_rate_balanced]
+  - _self_
+
+data:
+  samples: ${figure.trials.${size}}
+figure:
+  trials: {default: 12, paper: 500}
+  axes:
+    power:
+      key: data.power_dbm
+      values: ${.${size}}
+      default: [20, 26, 31, 36]
+      paper: [20, 22, 24, 26, 28, 30, 32, 34, 36]
+  plot:
+    x: data.power_dbm
+    y: sum_rate
+    title: K = 8, N = 144

@@ -1,0 +1,30 @@
+defaults:
+  - common
+  - data: paper
+  - scheme: null     # one scheme to run in place of `objective` and `effort`
+  - _self_
+
+objective: sum_rate  # sum_rate, min_rate or nulling
+effort: balanced     # fast, balanced or best
+weights: null        # one for each pair, for a weighted sum rate
+bits: null           # keep the phases on a grid of 2^bits; a scheme's or checkpoint's answer is rounded
+csi_error: null      # the channels are estimates with this relative error
+
+format: npz          # npz, mat or csv, for solution.FORMAT in the run directory
+output: null         # or a path of your own, whose extension gives the format
+overwrite: false
+save_channels: false # also write the channels, in risnet's layout, to the run directory
+
+hydra:
+  help:
+    header: |
+      risnet-solve: channels in, surface configuration out.
+
+      Usage: risnet-solve [KEY=VALUE ...]
+
+      Examples:
+        risnet-solve data=file data.path=mine.npz
+        risnet-solve data=file data.path=mine.mat data.tx=H_t data.rx=H_r \
+            data.axes="element user sample" data.power_dbm=30 data.noise_dbm=-100 format=mat
+        risnet-solve objective=min_rate effort=best bits=2 output=phases.csv
+        risnet-solve scheme=eigen_ap_rcg save_channels=true

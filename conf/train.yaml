@@ -1,0 +1,37 @@
+defaults:
+  - common
+  - data: paper
+  - model: learned
+  - scheme: [random_ap, eigen_ap, random_rcg, eigen_ap_rcg, seeking_ap]
+  - trainer: default
+  - logger: tensorboard
+  - _self_
+  - experiment: null
+
+objective: sum_rate  # sum_rate, min_rate or nulling
+weights: null        # one for each pair, for a weighted sum rate
+temperature: 0.05    # of the soft minimum, in bit/s/Hz
+bits: null           # round the model's phases to this many bits, with a straight-through gradient
+
+learning_rate: 0.002
+batch_size: 16       # on each rank
+steps_per_epoch: 50  # validation and a checkpoint follow each epoch
+seed: 0              # of the first weights and the training channels
+
+init_from: null      # sum_rate, min_rate or a model file: train that, in place of `model`
+resume: null         # a run directory or its last.ckpt; repeat that run's other overrides
+baselines: [eigen_ap, eigen_ap_rcg, seeking_ap, subgradient]  # drawn on the validation charts, if in `scheme`
+
+hydra:
+  help:
+    header: |
+      risnet-train: train a learned initializer, then compare it with the classical solvers.
+
+      Usage: risnet-train [KEY=VALUE ...]
+
+      Examples:
+        risnet-train
+        risnet-train data.users=6 data.elements=100 objective=min_rate
+        risnet-train init_from=sum_rate data=file data.path=mine.npz
+        risnet-train experiment=sum_rate trainer=ddp
+        risnet-train resume=outputs/train/RUN

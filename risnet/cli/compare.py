@@ -1,0 +1,26 @@
+"""`risnet-compare`."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from risnet.cli.launch import launch
+
+
+def compare(cfg: DictConfig, run_dir: Path) -> None:
+    """Compare schemes, classical or from a checkpoint, on the same channels."""
+    from risnet.experiments.data import describe
+    from risnet.experiments.report import report_comparison
+    from risnet.experiments.schemes import build_schemes, build_source, hyperparameters, plain
+
+    source, schemes = build_source(cfg.data), build_schemes(cfg, cfg.get("scheme"))
+    if not schemes:
+        raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
+    batch = source.everything()
+    print(f"Channels: {describe(batch.true)}")
+    report_comparison(schemes, batch, run_dir, hyperparameters(cfg, "data"), plain(cfg.weights), source.shape)
+    print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
+
+
+def main() -> None:
+    launch("compare", compare)

@@ -1,0 +1,35 @@
+"""`risnet-figure`."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from risnet.checks import one_of
+from risnet.cli.launch import launch
+
+
+def figure(cfg: DictConfig, run_dir: Path) -> None:
+    """Regenerate a figure of the paper."""
+    from risnet.experiments.figures import Plot
+    from risnet.experiments.report import writer_for
+    from risnet.experiments.schemes import plain
+    from risnet.experiments.style import save_figure
+    from risnet.experiments.sweep import Sweep
+    from risnet.experiments.tables import write_csv
+
+    one_of("size", cfg.size, ("default", "paper"))
+    name, plot = cfg.figure.name, Plot(**plain(cfg.figure.plot))
+    sweep = Sweep(cfg, Path(cfg.points_dir))
+    rows = sweep.run()
+    write_csv(rows, run_dir / f"{name}.csv")
+    drawing = plot.draw(rows)
+    for extension in ("png", "pdf"):
+        save_figure(drawing, run_dir / f"{name}.{extension}")
+    with writer_for(run_dir, name) as writer:
+        writer.add_figure(f"figures/{name}", drawing, close=False)
+    sweep.forget()
+    print(f"Wrote {run_dir / name}.csv, .png and .pdf")
+
+
+def main() -> None:
+    launch("figure", figure)

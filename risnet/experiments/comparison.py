@@ -1,0 +1,94 @@
+"""Run schemes on the same channels, and score them."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from risnet.batching import concatenate
+from risnet.channels.arrays import Array, per_user
+from risnet.channels.channel import Channel
+from risnet.experiments.data import Batch
+from risnet.experiments.intervals import fraction_interval, mean_interval
+from risnet.metrics import NULLED_DB, max_isr_db, rates
+from risnet.solvers.feasibility import feasibility
+from risnet.solvers.solution import Solution, Status
+from risnet.solvers.stage import Stage
+
+BLOCK = 256  # channels between updates of the progress bar
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a scheme did on each of B channels, scored on the true ones."""
+
+    solution: Solution
+    rates: Tensor  # [B, K]
+    weights: Tensor  # [B, K]
+    max_isr_db: Tensor  # [B]
+    seconds: float
+
+    @property
+    def sum_rate(self) -> Tensor:
+        return (self.rates * self.weights).sum(-1)
+
+    @property
+    def nulled(self) -> Tensor:
+        return self.max_isr_db < NULLED_DB
+
+    def summary(self) -> dict[str, Any]:
+        """A row of `results.csv`, less the scheme's name."""
+        return {
+            **mean_interval(self.sum_rate).columns("sum_rate"),
+            **mean_interval(self.rates.amin(-1)).columns("min_rate"),
+            **fraction_interval(self.nulled).columns("nulled_fraction"),
+            "iterations": float(self.solution.iterations.double().mean()),
+            "ms_per_channel": 1e3 * self.seconds / len(self.rates),
+            "samples": len(self.rates),
+        }
+
+
+@torch.no_grad()
+def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label: str | None = None) -> Outcome:
+    """Run and time one scheme. With a `label`, a run that takes over a second shows a progress bar."""
+    seen, true = batch.seen.flatten(), batch.true.flatten()
+    if len(true) == 0:
+        raise ValueError("there are no channels to run on")
+    weight = per_user("weights", 1.0 if weights is None else weights, batch.true.power.shape, true.device)
+    weight = weight.reshape_as(true.power)
+    parts, seconds = [], 0.0
+    with tqdm(total=len(seen), desc=label, unit="channel", delay=1, leave=False, disable=label is None) as bar:
+        for first in range(0, len(seen), BLOCK):
+            part, start = slice(first, first + BLOCK), time.perf_counter()
+            parts.append(scheme(seen[part], weights=weight[part]))
+            parts[-1].status.sum().item()  # waits for the device
+            seconds += time.perf_counter() - start
+            bar.update(len(parts[-1].v))
+    solution = concatenate(parts)
+    return Outcome(solution, rates(true, solution.v), weight, max_isr_db(true, solution.v), seconds)
+
+
+def compare(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
+    """Run every scheme on the same channels."""
+    outcomes = {}
+    with tqdm(schemes.items(), unit="scheme", leave=False) as bar:
+        for name, scheme in bar:
+            bar.set_description(name)
+            outcomes[name] = run_scheme(scheme, batch, weights, label=name)
+    return outcomes
+
+
+def explain_failures(channel: Channel, outcomes: Mapping[str, Outcome]) -> None:
+    """Print the feasibility report of the channels on which a scheme failed to null and none succeeded."""
+    tried = [
+        (o.solution.status == Status.INFEASIBLE) | (o.solution.status == Status.STALLED) for o in outcomes.values()
+    ]
+    done = [o.nulled for o in outcomes.values()]
+    failed = torch.stack(tried).any(0) & ~torch.stack(done).any(0)
+    if failed.any():
+        print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels. Of those:")
+        print(feasibility(channel.flatten()[failed]))

@@ -1,0 +1,222 @@
+"""Where a run's channels come from: a generator or a file. Both read the `data` config group."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from risnet.channels.channel import Channel
+from risnet.channels.estimation import with_csi_error
+from risnet.channels.files.reading import load_channel
+from risnet.channels.models import Scenario
+from risnet.channels.units import dbm_to_watts, watts_to_dbm
+from risnet.checks import number, one_of, whole
+from risnet.torus import squared
+
+SPLITS = ("train", "validation", "test")
+PLAUSIBLE_SNR_DB = (-20.0, 110.0)
+
+
+class Batch(NamedTuple):
+    """Schemes see the first channel and are scored on the second. They differ under a CSI error."""
+
+    seen: Channel
+    true: Channel
+
+
+class Source(Protocol):
+    """The channels of a run."""
+
+    shape: tuple[int, int] | None  # the surface's (elements a row, rows), if known
+
+    def everything(self) -> Batch:
+        """The channels to solve or compare on."""
+
+    def test(self) -> Batch:
+        """Channels that training never sees."""
+
+    def validation(self, batch_size: int) -> list[Batch]:
+        """The same batches on every call."""
+
+    def training(self, batch_size: int, key: Sequence[int]) -> Batch:
+        """A batch that depends on `key` alone."""
+
+
+def keyed(*key: int) -> torch.Generator:
+    """A generator whose stream is independent of that of any other key."""
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+
+
+def _batch(channel: Channel, csi_error: float | None, rng: torch.Generator) -> Batch:
+    return Batch(channel if csi_error in (None, 0) else with_csi_error(channel, csi_error, rng), channel)
+
+
+class GeneratedChannels:
+    """Channels drawn from a `Scenario`, or for training from a mix of them.
+
+    Args:
+        samples: how many channels to test, compare or solve.
+        validation_samples: how many to validate on.
+        seed: of all three splits.
+        csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
+        mix: entries that each override some of the scenario for a training or validation batch. A value may
+            be `{uniform: [low, high]}` or `{choice: [...]}`, and `share` says how often an entry is drawn.
+        scenario: the arguments of `Scenario`. Two more set N from K in place of `elements`: `surplus`, as
+            N = 2K(K-1) + surplus, and `headroom`, as N = 2K(K-1) * headroom.
+    """
+
+    def __init__(
+        self,
+        samples: int = 128,
+        validation_samples: int = 128,
+        seed: int = 0,
+        csi_error: float | None = None,
+        mix: Sequence[Mapping[str, Any]] | None = None,
+        **scenario: Any,
+    ) -> None:
+        self.samples = whole("data.samples", samples, 1)
+        self.validation_samples = whole("data.validation_samples", validation_samples, 1)
+        self.seed, self.csi_error, self.settings = whole("data.seed", seed), csi_error, scenario
+        self.scenario = _scenario(scenario)
+        self.shape: tuple[int, int] | None = self.scenario.shape
+        self.mix = [dict(entry) for entry in mix or [{}]]
+        self.shares = torch.tensor([number("share", entry.pop("share", 1), 0) for entry in self.mix])
+        for entry in self.mix:  # a mistake shows now, not in the middle of training
+            _scenario(scenario | {name: _draw(name, value, keyed(0)) for name, value in entry.items()})
+
+    def everything(self) -> Batch:
+        return self.test()
+
+    def test(self) -> Batch:
+        rng = keyed(self.seed, SPLITS.index("test"))
+        return _batch(self.scenario.sample(self.samples, rng), self.csi_error, rng)
+
+    def validation(self, batch_size: int) -> list[Batch]:
+        rng = keyed(self.seed, SPLITS.index("validation"))
+        starts = range(0, self.validation_samples, batch_size)
+        return [self._mixed(min(batch_size, self.validation_samples - start), rng) for start in starts]
+
+    def training(self, batch_size: int, key: Sequence[int]) -> Batch:
+        return self._mixed(batch_size, keyed(self.seed, SPLITS.index("train"), *key))
+
+    def _mixed(self, samples: int, rng: torch.Generator) -> Batch:
+        entry = self.mix[int(torch.multinomial(self.shares, 1, generator=rng))]
+        scenario = _scenario(self.settings | {name: _draw(name, value, rng) for name, value in entry.items()})
+        return _batch(scenario.sample(samples, rng), self.csi_error, rng)
+
+
+def _scenario(settings: Mapping[str, Any]) -> Scenario:
+    settings = dict(settings)
+    surplus, headroom = settings.pop("surplus", None), settings.pop("headroom", None)
+    known = [field.name for field in fields(Scenario)]
+    for name in settings:
+        one_of("a data setting", name, [*known, "surplus", "headroom"])
+    if surplus is not None or headroom is not None:
+        users = whole("users", settings.get("users", Scenario.users), 1)
+        scale = 1 if headroom is None else number("headroom", headroom, 0)
+        settings["elements"] = max(1, round(2 * users * (users - 1) * scale + number("surplus", surplus or 0)))
+    return Scenario(**settings)
+
+
+def _draw(name: str, value: Any, rng: torch.Generator) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    fraction = float(torch.rand((), generator=rng, dtype=torch.float64))
+    if set(value) == {"choice"} and value["choice"]:
+        return value["choice"][int(fraction * len(value["choice"]))]
+    if set(value) == {"uniform"} and len(value["uniform"]) == 2:
+        low, high = value["uniform"]
+        return low + fraction * (high - low)
+    raise ValueError(f"{name} in data.mix must be a value, {{uniform: [low, high]}} or {{choice: [...]}}")
+
+
+class FileChannels:
+    """A user's channels.
+
+    Args:
+        path: the file.
+        power_dbm: in place of the file's power.
+        noise_dbm: in place of the file's noise.
+        split: the shares for training, validation and testing, of the samples shuffled by `seed`.
+        seed: of that shuffle, and of the CSI error.
+        csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
+        reading: further arguments of `load_channel`.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        power_dbm: float | Sequence[float] | None = None,
+        noise_dbm: float | Sequence[float] | None = None,
+        split: Sequence[float] = (0.7, 0.15, 0.15),
+        seed: int = 0,
+        csi_error: float | None = None,
+        **reading: Any,
+    ) -> None:
+        for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
+            if dbm is not None:
+                values = dbm if isinstance(dbm, list | tuple) else [dbm]
+                reading[role] = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
+        self.channel = load_channel(str(path), **reading)
+        self.shape: tuple[int, int] | None = None
+        self.seed, self.csi_error = whole("data.seed", seed), csi_error
+        shares = [number("data.split", share, 0, 1) for share in split]
+        if len(shares) != 3 or not math.isclose(sum(shares), 1, abs_tol=1e-6):
+            raise ValueError(f"data.split must be three shares that sum to 1, got {shares}")
+        self.shares = shares
+
+    def everything(self) -> Batch:
+        return _batch(self.channel, self.csi_error, keyed(self.seed))
+
+    def test(self) -> Batch:
+        return self._select(self._indices("test"), keyed(self.seed, SPLITS.index("test")))
+
+    def validation(self, batch_size: int) -> list[Batch]:
+        rng = keyed(self.seed, SPLITS.index("validation"))
+        return [self._select(part, rng) for part in self._indices("validation").split(batch_size)]
+
+    def training(self, batch_size: int, key: Sequence[int]) -> Batch:
+        rng, pool = keyed(self.seed, SPLITS.index("train"), *key), self._indices("train")
+        return self._select(pool[torch.randperm(len(pool), generator=rng)[:batch_size]], rng)
+
+    def _indices(self, split: str) -> torch.Tensor:
+        total = self.channel.batch_shape.numel()
+        held_out = [max(1, round(share * total)) for share in self.shares[1:]]
+        if total <= sum(held_out):
+            raise ValueError(f"{total} samples are too few to split into training, validation and test sets")
+        order = torch.randperm(total, generator=keyed(self.seed))
+        return order.split([total - sum(held_out), *held_out])[SPLITS.index(split)]
+
+    def _select(self, index: torch.Tensor, rng: torch.Generator) -> Batch:
+        return _batch(self.channel.flatten()[index], self.csi_error, rng)
+
+
+def describe(channel: Channel) -> str:
+    """One line on the sizes and levels in use. Warns if they look like a misreading."""
+    count = channel.batch_shape.numel()
+    text = f"K={channel.users}, N={channel.elements}, {count} sample{'s' * (count != 1)}"
+    if count == 0:
+        return text
+    # The best that a pair could get alone, with all its reflections in phase.
+    links = channel.flatten()[:256].to(torch.complex128).links()
+    amplitude = links.desired().abs().sum(-1) + links.direct.diagonal(dim1=-2, dim2=-1).abs()
+    snr_db = float(10 * squared(amplitude).median().clamp_min(1e-40).log10())
+    if not PLAUSIBLE_SNR_DB[0] < snr_db < PLAUSIBLE_SNR_DB[1]:
+        warnings.warn(
+            f"a pair alone could reach an SNR of {snr_db:.0f} dB, which is implausible. Normalized channels "
+            "need a matching noise; check data.power_dbm and data.noise_dbm",
+            stacklevel=2,
+        )
+    if channel.users > channel.elements:
+        warnings.warn("there are more pairs than elements; check data.axes", stacklevel=2)
+    direct = "with" if channel.direct is not None else "no"
+    return f"{text}, {direct} direct links, power {_dbm(channel.power)}, noise {_dbm(channel.noise)}"
+
+
+def _dbm(watts: torch.Tensor) -> str:
+    low, high = (f"{watts_to_dbm(float(value)):.1f}" for value in (watts.min(), watts.max()))
+    return f"{low} dBm" if low == high else f"{low} to {high} dBm"

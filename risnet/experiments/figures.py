@@ -1,0 +1,129 @@
+"""Draw a sweep's rows as a figure."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from risnet.checks import one_of
+from risnet.experiments.style import label, legend, new_figure, series_style
+from risnet.experiments.tables import Row
+
+SERIES_NAMES = {
+    "data.users": "K = {}",
+    "data.elements": "N = {}",
+    "data.direct_db": "direct links {} dB",
+    "data.fading": "{}",
+    "scheme": "{}",
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """How to draw a sweep; the config's `figure.plot`.
+
+    Args:
+        x: a column of the rows, such as the key of an axis.
+        y: a column that has `_low` and `_high` columns beside it.
+        series: the columns, besides the scheme, that tell one line from another.
+        panels: a column with a panel for each of its values.
+        kind: "lines", or "thresholds" for the N at which y leaves 0 and reaches 0.95.
+        log_x: whether x is drawn on a log scale.
+        title: above the figure.
+    """
+
+    x: str
+    y: str
+    series: Sequence[str] = field(default_factory=tuple)
+    panels: str | None = None
+    kind: str = "lines"
+    log_x: bool = False
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        one_of("figure.plot.kind", self.kind, _KINDS)
+
+    def draw(self, rows: Sequence[Row]) -> Figure:
+        """The figure of a sweep's rows."""
+        for column in (self.x, self.y, *self.series, *([self.panels] if self.panels else [])):
+            one_of("each column in figure.plot", column, dict.fromkeys(name for row in rows for name in row))
+        panels = _grouped(rows, [self.panels] if self.panels else [])
+        figure = new_figure(3.2 + 5.4 * len(panels) ** 0.7, 4.6)
+        several = len({row["scheme"] for row in rows}) > 1 or not self.series
+        keys = ["scheme"] * several + list(self.series)
+        for axes, (title, part) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+            _KINDS[self.kind](self, axes, _grouped(part, keys))
+            axes.set_title(title, fontsize=10)
+            if self.log_x:
+                axes.set_xscale("log")
+            elif all(isinstance(row[self.x], int) for row in part):
+                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        figure.suptitle(f"{self.title} ({rows[0]['samples']} trials a point)".strip(), fontsize=11)
+        legend(figure)
+        return figure
+
+
+def thresholds(rows: Sequence[Row], y: str = "nulled_fraction") -> dict[str, float]:
+    """From the rows of one K: the N up to which no trial succeeds, and the N from which 95% always do.
+
+    The second has an interval, from the 95% intervals of the probabilities. NaN lies beyond the sweep.
+    """
+    rows = sorted(rows, key=lambda row: row["elements"])
+
+    def onward(column: str) -> float:
+        good = (row["elements"] for i, row in enumerate(rows) if all(later[column] >= 0.95 for later in rows[i:]))
+        return next(good, math.nan)
+
+    never = [row["elements"] for i, row in enumerate(rows) if not any(earlier[y] for earlier in rows[: i + 1])]
+    return {"never": max(never, default=math.nan), "mostly": onward(y), "mostly_low": onward(f"{y}_high")}
+
+
+def _grouped(rows: Sequence[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[", ".join(_name(key, row.get(key)) for key in keys)].append(row)
+    return groups
+
+
+def _name(key: str, value: Any) -> str:
+    if key == "data.direct_db" and value is None:
+        return "no direct links"
+    return SERIES_NAMES.get(key, key.rpartition(".")[2] + " = {}").format(value)
+
+
+def _lines(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
+    for index, (name, rows) in enumerate(series.items()):
+        x, y, low, high = (
+            [row.get(key, math.nan) for row in rows] for key in (plot.x, plot.y, f"{plot.y}_low", f"{plot.y}_high")
+        )
+        if any(isinstance(value, str | list | None) for value in x):
+            x = [str(value) for value in x]
+        style = series_style(index)
+        axes.plot(x, y, label=name, markevery=max(1, len(x) // 12), **style)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+    label(axes, plot.x, plot.y)
+
+
+def _thresholds(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
+    for index, (name, rows) in enumerate(series.items()):
+        users = sorted({row["users"] for row in rows})
+        found = [thresholds([row for row in rows if row["users"] == k], plot.y) for k in users]
+        # Against the line 2K(K-1) the differences are too small to see, so they are what is drawn.
+        never, mostly, low = ([t[key] - 2 * k * (k - 1) for t, k in zip(found, users, strict=True)] for key in found[0])
+        style = series_style(index)
+        axes.plot(users, mostly, label=f"{name}: 95% success", **(style | {"markerfacecolor": style["color"]}))
+        axes.fill_between(users, low, mostly, color=style["color"], alpha=0.13, linewidth=0)
+        axes.plot(users, never, label=f"{name}: 0% success", markersize=7 + 2 * index, **style)
+    axes.axhline(0, color="0.4", linewidth=3, alpha=0.5, label="N = 2K(K-1)", zorder=0)
+    label(axes, plot.x, "elements N beyond 2K(K-1)")
+
+
+_KINDS: dict[str, Callable[[Plot, Axes, dict[str, list[Row]]], None]] = {
+    "lines": _lines,
+    "thresholds": _thresholds,
+}

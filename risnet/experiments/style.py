@@ -1,0 +1,76 @@
+"""One look for all plots. Series differ in marker and dashes as well as colour, so they survive grey print."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from risnet.channels.files.atomic import atomic_write
+
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777"]
+MARKERS = "osv^DPX<>*hpd"
+DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
+
+LABELS = {
+    "sum_rate": "sum rate (bit/s/Hz)",
+    "min_rate": "minimum rate (bit/s/Hz)",
+    "nulled_fraction": "probability of nulling",
+    "max_isr_db": "maximum ISR (dB)",
+    "ms_per_channel": "time a channel (ms)",
+    "iteration": "iteration",
+    "iterations": "iterations",
+    "users": "pairs K",
+    "elements": "elements N",
+    "eta": "mean direct-to-cascaded ratio η",
+    "data.users": "pairs K",
+    "data.elements": "elements N",
+    "data.power_dbm": "transmit power (dBm)",
+    "data.noise_dbm": "noise (dBm)",
+    "data.direct_db": "direct-link gain (dB)",
+    "data.csi_error": "CSI error e (relative variance)",
+    "bits": "phase resolution (bits an element)",
+}
+
+
+def series_style(index: int) -> dict[str, Any]:
+    """Matplotlib arguments for the series of that number."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": DASHES[index % len(DASHES)],
+        "markerfacecolor": "none",
+        "linewidth": 1.3,
+    }
+
+
+def new_figure(width: float = 8.0, height: float = 4.4) -> Figure:
+    """A figure that needs no display and no global state."""
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    """Name the axes after two columns of the results."""
+    axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS.get(y, y))
+    axes.grid(alpha=0.3)
+
+
+def legend(figure: Figure) -> None:
+    """One legend for all panels, beside them."""
+    entries = {
+        text: handle for axes in figure.axes for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside right center",
+        frameon=False,
+        handlelength=3.5,
+        fontsize=9,
+    )
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure in the format of the path's extension."""
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:])

@@ -1,0 +1,48 @@
+"""Training objectives. They need no labels: each is a figure of merit of the model's own answer."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from risnet.channels.arrays import Array, per_user
+from risnet.channels.channel import Channel
+from risnet.checks import number, one_of
+from risnet.metrics import powers, rates_of, scaled_gains
+
+OBJECTIVES = ("sum_rate", "min_rate", "nulling")
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What training maximizes, in bit/s/Hz a pair.
+
+    Args:
+        name: "sum_rate" is the mean of the weighted rates. "min_rate" is a soft minimum of the rates.
+            "nulling" is the mean of log2(1 + signal) - log2(1 + 1e6 ISR): strong signals, and interference
+            down to -60 dB, however far below the noise that is.
+        weights: for "sum_rate", one for each pair.
+        temperature: of the soft minimum, in bit/s/Hz.
+    """
+
+    name: str = "sum_rate"
+    weights: Array | None = None
+    temperature: float = 0.05
+
+    def __post_init__(self) -> None:
+        one_of("objective", self.name, OBJECTIVES)
+        number("temperature", self.temperature, 1e-6)
+        if self.weights is not None and self.name != "sum_rate":
+            raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
+
+    def __call__(self, channel: Channel, v: Tensor) -> Tensor:
+        """`[B]`; higher is better."""
+        gains = scaled_gains(channel, v)
+        if self.name == "nulling":
+            signal, interference = powers(gains)
+            return ((1 + signal).log2() - (1 + 1e6 * interference / (signal + 1e-12)).log2()).mean(-1)
+        rates = rates_of(gains)
+        if self.name == "min_rate":
+            return -self.temperature * (-rates / self.temperature).logsumexp(-1)
+        if self.weights is not None:
+            rates = rates * per_user("weights", self.weights, rates.shape, rates.device).to(rates.dtype)
+        return rates.mean(-1)
