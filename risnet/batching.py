@@ -37,6 +37,11 @@ def concatenate(records: Sequence[Record]) -> Record:
     return records[0] if len(records) == 1 else map_tensors(lambda *parts: torch.cat(parts), *records)
 
 
+def unflatten(record: Record, shape: tuple[int, ...]) -> Record:
+    """The record with its one batch axis laid out in `shape`."""
+    return map_tensors(lambda tensor: tensor.reshape((*shape, *tensor.shape[1:])), record)
+
+
 def choose(mask: Tensor, first: Record, second: Record) -> Record:
     """Each sample from `first` where `mask` ([B]) holds, else from `second`."""
 

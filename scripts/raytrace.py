@@ -89,7 +89,8 @@ def trace(scene: Any, terminals: Points, arguments: argparse.Namespace) -> NDArr
 
 
 def draw_terminals(area: list[float], count: int, height: float, rng: np.random.Generator) -> Points:
-    return np.column_stack([rng.uniform(*area[:2], count), rng.uniform(*area[2:], count), np.full(count, height)])
+    x0, x1, y0, y1 = area
+    return np.column_stack([rng.uniform(x0, x1, count), rng.uniform(y0, y1, count), np.full(count, height)])
 
 
 def free_space(terminals: Points, arguments: argparse.Namespace) -> NDArray[np.complex128]:

@@ -18,4 +18,4 @@ figure:
     x: iteration
     y: max_isr_db
     log_x: true
-    title: K = 8, N = 144: median, and the band of 90% of the trials
+    title: K = 8, N = 144; median and 90% band

@@ -1,6 +1,7 @@
 """What the four commands share: finding the configs, reading arguments, and failing in one line."""
 
-import functools
+import codecs
+import io
 import os
 import sys
 import warnings
@@ -9,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
+from hydra._internal.core_plugins import file_config_source
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
-from hydra.plugins.config_source import ConfigSource
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -60,14 +62,21 @@ def quote_path(argument: str, sweeping: bool) -> str:
 
 
 def _accept_byte_order_marks() -> None:
-    """Behind a Windows byte-order mark Hydra overlooks `# @package`, and silently misplaces the file."""
-    original = ConfigSource._get_header_dict
+    """Let Hydra read YAML as Windows saves it.
 
-    @functools.wraps(original)
-    def header(config_text: str) -> dict[str, str | None]:
-        return original(config_text.removeprefix("\ufeff"))
+    Behind a UTF-8 byte-order mark Hydra overlooks `# @package`, and silently misplaces the file's keys.
+    """
 
-    ConfigSource._get_header_dict = staticmethod(header)  # type: ignore[method-assign]
+    def open_config(path: str, encoding: str) -> io.StringIO:
+        data = Path(path).read_bytes()
+        try:
+            text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+            yaml.compose(text)
+        except (UnicodeDecodeError, yaml.YAMLError) as error:
+            raise SystemExit(f"error: {path} is not valid YAML in UTF-8: {_one_line(error)}") from None
+        return io.StringIO(text, newline=None)
+
+    vars(file_config_source)["open"] = open_config
 
 
 def _run(job: Job, cfg: DictConfig) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from risnet.batching import map_tensors
+from risnet.batching import unflatten
 from risnet.channels.files.atomic import refuse_existing
 from risnet.channels.files.writing import save_channel
 from risnet.checks import one_of
@@ -40,10 +40,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> None:
 
     outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
     shape = batch.true.batch_shape
-    solution, rates = (
-        map_tensors(lambda t: t.reshape(shape + t.shape[1:]), x) for x in (outcome.solution, outcome.rates)
-    )
-    save_solution(solution, rates, cfg.bits, output, cfg.overwrite)
+    save_solution(unflatten(outcome.solution, shape), unflatten(outcome.rates, shape), cfg.bits, output, cfg.overwrite)
     print(results_table([{"scheme": name, **outcome.summary()}]))
     counts = Counter(Status(code).name.lower().replace("_", " ") for code in outcome.solution.status.tolist())
     print("Status:", ", ".join(f"{count} {status}" for status, count in counts.items()))
@@ -58,6 +55,8 @@ def _scheme(cfg: DictConfig) -> tuple[str, Stage]:
     if len(chosen) > 1:
         raise ValueError(f"risnet-solve runs one scheme or checkpoint, got {', '.join(chosen)}")
     if not chosen:
+        if cfg.weights is not None and cfg.objective != "sum_rate":
+            raise ValueError(f"weights go with objective=sum_rate, not {cfg.objective}")
         return cfg.objective, solver(cfg.objective, cfg.effort, cfg.bits, cfg.csi_error)
     ((name, pipeline),) = chosen.items()
     scheme: Stage = pipeline if cfg.bits is None else Pipeline(pipeline, Rounding(cfg.bits))

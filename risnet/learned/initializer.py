@@ -54,7 +54,7 @@ class LearnedInit(Stage):
         spare = links.elements / links.users  # scales a log gain's gradient to about one radian an element
         weights = (links.weights + 1e-12) / (links.weights + 1e-12).mean(-1, keepdim=True)
         desired = links.desired().conj_physical()
-        own = squared(desired).sum(-1) + 1e-20
+        own = squared(desired).sum(-1) + 1e-12
         projection = SoftProjection(links)
         projection.weigh(1 / (spare * weights + 1e-6))
         if v is None:

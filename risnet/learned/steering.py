@@ -50,7 +50,7 @@ class UserNetwork(nn.Module):
     def plan(self, links: Links, own: Tensor, cross: Tensor, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
         """What each step knows in advance. `own` and `cross` are a receiver's powers under random phases."""
         own_direct, cross_direct = powers(links.direct)
-        levels = [own, cross / links.users, own_direct / own, cross_direct / (cross + 1e-20), weights**4]
+        levels = [own, cross / links.users, own_direct / own, cross_direct / (cross + 1e-12), weights**4]
         crowding = 2 * links.users * (links.users - 1) / links.elements  # above 1, no null exists
         sizes = own.new_tensor([min(crowding, 4.0), 2 / math.sqrt(links.users)]).expand(*own.shape, 2)
         survey = self.survey(torch.cat([_level(torch.stack(levels, -1)), sizes], -1))

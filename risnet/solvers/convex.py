@@ -20,7 +20,7 @@ def require_cvxpy() -> ModuleType:
         import cvxpy
     except ImportError as error:
         raise ImportError(
-            "this solver needs CVXPY and CVXOPT: install risnet with the extra 'convex', as in pip install \".[convex]\""
+            "this solver needs CVXPY and CVXOPT: install the extra 'convex', as in pip install '.[convex]'"
         ) from error
     return cvxpy
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.batching import concatenate, map_tensors, take
+from risnet.batching import concatenate, take, unflatten
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links
 from risnet.channels.nullspace import significant, unit_rows
@@ -104,7 +104,7 @@ def feasibility(channel: Channel) -> Feasibility:
     flat = channel.flatten()
     size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device)
     report = concatenate([examine(flat[i : i + size].links()) for i in range(0, max(len(flat), 1), size)])
-    return map_tensors(lambda tensor: tensor.reshape(channel.batch_shape), report)
+    return unflatten(report, channel.batch_shape)
 
 
 def direct_ratio(links: Links) -> Tensor:

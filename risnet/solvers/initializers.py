@@ -66,7 +66,7 @@ def random_start(links: Links, seed: int, draws: int = 1) -> Tensor:
     """
     signs = (links.desired().real > 0).flatten(1)
     signs = signs[:, :: max(1, signs.shape[1] // 32)]
-    terms = torch.rand(1 + signs.shape[1], draws * links.elements, generator=as_generator(seed), dtype=torch.float64)
-    terms = terms.to(signs.device)
+    size = (1 + signs.shape[1], draws * links.elements)
+    terms = torch.rand(size, generator=as_generator(seed), dtype=torch.float64, device="cpu").to(signs.device)
     turns = (terms[0] + signs.to(terms.dtype) @ terms[1:]).reshape(-1, links.elements)
     return phasor(2 * math.pi * turns).to(links.direct.dtype)

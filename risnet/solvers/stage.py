@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import concatenate, map_tensors
+from risnet.batching import concatenate, unflatten
 from risnet.channels.arrays import Array, as_tensor, per_user, require_finite
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links
@@ -50,7 +50,7 @@ class Stage(nn.Module):
         else:
             none = torch.ones(0, flat.elements, dtype=flat.dtype, device=flat.device)
             solution = Solution.of(none, history=History(none.real.new_zeros(0, 1, 3)) if history else None)
-        return map_tensors(lambda tensor: tensor.reshape(shape + tensor.shape[1:]), solution)
+        return unflatten(solution, shape)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk: `links` has one batch axis, and v, if given, has unit modulus."""

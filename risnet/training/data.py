@@ -54,7 +54,7 @@ class ChannelData(lightning.LightningDataModule):
 
     def train_dataloader(self) -> Epoch:
         assert self.trainer is not None
-        key = (self.seed, self.trainer.global_rank, self.trainer.fit_loop.epoch_progress.current.processed)
+        key = (self.seed, self.trainer.global_rank, self.trainer.current_epoch)
         return Epoch(self.source, self.batch_size, self.steps_per_epoch, key)
 
     def val_dataloader(self) -> Validation:

@@ -77,7 +77,7 @@ def resolve(
         else:
             options[role] = list(_guesses(role, shape, ours))
 
-    readings = {}
+    readings: dict[tuple[Words, ...], dict[str, Layout]] = {}
     for layouts in product(*options.values()):
         reading = dict(zip(options, layouts, strict=True))
         if _consistent(reading):
@@ -119,7 +119,9 @@ def _stated(shapes: Mapping[str, Shape], axes: str | Mapping[str, str] | None) -
 def _fit(role: str, words: Words, shape: Shape, matlab: bool) -> Layout:
     """Match words to a shape, allowing for the axes of size 1 that files leave out."""
     fitted = shape
-    if matlab:  # it drops trailing axes of size 1, yet gives every array at least two
+    if role in LEVELS and len(words) == 1 and shape[:-1] == (1,):  # a row vector
+        fitted = shape[1:]
+    elif matlab:  # it drops trailing axes of size 1, yet gives every array at least two
         while len(fitted) > len(words) and fitted[-1] == 1:
             fitted = fitted[:-1]
         fitted += (1,) * (len(words) - len(fitted))

@@ -1,0 +1,45 @@
+import importlib
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import risnet
+
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+# The tests run in several processes, and so do the commands that they start.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def reference_dir():
+    directory = os.environ.get("RISNET_REFERENCE_DATA")
+    if not directory:
+        pytest.skip("RISNET_REFERENCE_DATA is not set")
+    return Path(directory).resolve()
+
+
+@pytest.fixture(scope="session")
+def reference(reference_dir):
+    return lambda name: risnet.load_channel(reference_dir / f"{name}.npz")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run `risnet-NAME` in this process, in a scratch directory, and return its run directory."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(name, *overrides):
+        before = set(tmp_path.glob(f"outputs/{name}/2*"))
+        monkeypatch.setattr(sys, "argv", [f"risnet-{name}", *map(str, overrides)])
+        importlib.import_module(f"risnet.cli.{name}").main()
+        return next(iter(set(tmp_path.glob(f"outputs/{name}/2*")) - before), None)
+
+    return run

@@ -1,0 +1,108 @@
+"""What every stage promises. A new solver adds one row to STAGES."""
+
+import pytest
+import torch
+
+import risnet
+from risnet import Pipeline, Status
+from tests.support import as_cascaded, assert_unit_modulus, draw, numpy_nulled, phases
+
+# The stage, and what it must improve from a random start.
+STAGES = {
+    "random": (risnet.RandomInit(), None),
+    "eigen": (risnet.EigenInit(), None),
+    "ap": (risnet.AlternatingProjection(2000), "null"),
+    "momentum_ap": (risnet.MomentumAP(), "null"),
+    "projected_gradient": (risnet.ProjectedGradient(100), "isr"),
+    "gauss_newton_nulling": (risnet.GaussNewtonNulling(), "null"),
+    "signal_seeking": (risnet.SignalSeekingAP(), "sum"),
+    "rcg": (risnet.RiemannianCG(15), "sum"),
+    "fp_rcg": (risnet.FractionalProgramming("rcg", 3, 4), "sum"),
+    "fp_sca": (risnet.FractionalProgramming("sca", 3, 4), "sum"),
+    "gauss_newton_ascent": (risnet.GaussNewtonAscent(8), "sum"),
+    "continuation": (risnet.Multistart(risnet.GaussNewtonAscent(8, continuation=5), 2), "sum"),
+    "subgradient": (risnet.Subgradient(40), "min"),
+    "smoothed_max_min": (risnet.SmoothedMaxMin(10, continuation=6), "min"),
+    "rounding": (risnet.Rounding(2), None),
+    "gradual_quantization": (risnet.GradualQuantization(3, rounds=3), "sum"),
+    "discrete_search": (risnet.DiscreteSearch(2, max_iterations=25), "sum"),
+    "error_aware": (risnet.ErrorAware(risnet.GaussNewtonAscent(8), 0.01), "sum"),
+    "unrolled": (risnet.UnrolledAP(30), "isr"),
+    "untrained": (risnet.LearnedInit(12).requires_grad_(False), "sum"),
+    "pretrained_sum_rate": (risnet.pretrained("sum_rate"), "sum"),
+    "pretrained_min_rate": (risnet.pretrained("min_rate"), "min"),
+    "pipeline": (Pipeline(risnet.MomentumAP(), risnet.RiemannianCG(10)), "sum"),
+    "nulling": (risnet.solver("nulling"), "null"),
+}
+FIGURES = {"sum": risnet.sum_rate, "min": risnet.min_rate, "isr": lambda c, v: -risnet.max_isr_db(c, v)}
+
+
+@pytest.fixture(params=STAGES)
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def stage(name):
+    return STAGES[name][0]
+
+
+@pytest.mark.parametrize("direct_db", [None, -128])
+@pytest.mark.parametrize("double", [False, True])
+def test_does_its_job(name, direct_db, double):
+    stage, goal = STAGES[name]
+    channel = draw(3, 36, 7, double=double, direct_db=direct_db)
+    start = phases(channel)
+    solution = stage(channel, start)
+    assert solution.v.dtype == channel.dtype
+    assert solution.history is None
+    assert torch.equal(start, phases(channel))
+    assert_unit_modulus(solution.v)
+    if goal == "null":
+        assert numpy_nulled(channel, solution.v).all()
+        assert (solution.status == Status.CONVERGED).all()
+    elif goal:
+        assert (FIGURES[goal](channel, solution.v) > FIGURES[goal](channel, start)).all()
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (2, 3), (2, 0)])
+def test_follows_the_batch_shape(stage, shape):
+    channel = draw(2, 12, 6)[torch.arange(torch.Size(shape).numel()).reshape(shape)]
+    solution = stage(channel, history=True)
+    assert solution.v.shape == (*shape, 12)
+    assert solution.iterations.shape == solution.status.shape == solution.history.sum_rate.shape[:-1] == shape
+
+
+def test_ignores_batch_mates_units_and_form(name, stage):
+    channel = draw(3, 36, 4, direct_db=-128)
+    expected = risnet.rates(channel, stage(channel).v)
+    alone = torch.stack([stage(one).v for one in channel])
+    rescaled = stage(risnet.Channel(channel.tx * 1e-6, channel.rx * 1e-6, channel.direct * 1e-12, noise=1e-37)).v
+    for v in (alone, rescaled, stage(as_cascaded(channel)).v):
+        torch.testing.assert_close(risnet.rates(channel, v), expected, atol=1e-4, rtol=0)
+
+
+def test_history_ends_at_the_answer(name, stage):
+    channel = draw(3, 30)
+    solution = stage(channel, history=True)
+    torch.testing.assert_close(solution.v, stage(channel).v)
+    assert solution.history.sum_rate.shape[-1] > solution.iterations.max()
+    if name != "error_aware":  # whose history counts the error as noise
+        at_the_end = solution.history.sum_rate.take_along_dim(solution.iterations[:, None], 1)[:, 0]
+        torch.testing.assert_close(at_the_end, risnet.sum_rate(channel, solution.v))
+        torch.testing.assert_close(solution.history.min_rate[:, -1], risnet.min_rate(channel, solution.v))
+
+
+@pytest.mark.parametrize(("users", "elements"), [(1, 5), (3, 1), (4, 8)])
+def test_survives_degenerate_channels(stage, users, elements):
+    channel = draw(users, elements, 3, double=False)
+    channel.tx[0] = 0
+    channel.rx[1, 0] = channel.rx[1, -1]
+    assert_unit_modulus(stage(channel).v)
+
+
+def test_makes_no_tensor_on_the_default_device(stage):
+    channel = draw(2, 12, 6, double=False)
+    expected = stage(channel).v
+    with torch.device("meta"):  # such a tensor would meet the channel's, and fail
+        torch.testing.assert_close(stage(channel).v, expected)
