@@ -4,6 +4,7 @@ allow: []         # your own classes that a checkpoint may build, such as [my_in
 
 hydra:
   job:
+    name: risnet
     chdir: false
   run:
     dir: outputs/${hydra.job.config_name}/${now:%Y-%m-%d_%H-%M-%S_%f}

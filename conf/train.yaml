@@ -2,7 +2,7 @@ defaults:
   - common
   - data: paper
   - model: learned
-  - scheme: [random_ap, eigen_ap, random_rcg, eigen_ap_rcg, seeking_ap]
+  - scheme: [random_ap, eigen_ap, random_rcg, random_ap_rcg, eigen_ap_rcg, seeking_ap]
   - trainer: default
   - logger: tensorboard
   - _self_

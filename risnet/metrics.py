@@ -42,9 +42,11 @@ def max_isr_db(channel: Channel, v: Array) -> Tensor:
     """The worst pair's interference-to-signal ratio in dB, `[...]`. Below -60 dB counts as nulled.
 
     The result is always finite: powers are floored 300 dB below the noise, so a pair with neither signal
-    nor interference reads 0 dB, and is not nulled.
+    nor interference reads 0 dB, and is not nulled. It is worked out in double precision, since in single a
+    weak signal's null is lost in the rounding of the sums.
     """
-    return max_isr_db_of(scaled_gains(channel, v))
+    real = complex_dtype(as_tensor("v", v), torch.empty(0, dtype=channel.dtype)).to_real()
+    return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v)).to(real)
 
 
 def scaled_gains(channel: Channel, v: Array) -> Tensor:

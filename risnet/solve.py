@@ -14,11 +14,12 @@ from risnet.learned.storage import pretrained
 from risnet.solvers.alternating_projection import MomentumAP
 from risnet.solvers.discrete_search import DiscreteSearch
 from risnet.solvers.error_aware import ErrorAware
+from risnet.solvers.fallbacks import UntilNulled
 from risnet.solvers.gauss_newton_ascent import GaussNewtonAscent, LeastLeakage, SmoothedMaxMin
 from risnet.solvers.gauss_newton_nulling import GaussNewtonNulling
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.quantization import GradualQuantization
-from risnet.solvers.selection import BestOf, Improve, Multistart, UntilNulled
+from risnet.solvers.selection import BestOf, Improve, Multistart
 from risnet.solvers.signal_seeking import SignalSeekingAP
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Stage
@@ -80,10 +81,11 @@ def solver(objective: str, effort: str = "balanced", bits: int | None = None, cs
 
 
 def _nulling() -> Stage:
+    newton = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # with room for rounding
     return UntilNulled(
         Pipeline(SignalSeekingAP(), MomentumAP(max_iterations=120)),
-        GaussNewtonNulling(damping=0.002),
-        Multistart(GaussNewtonNulling(damping=0.002), starts=5, objective="nulling"),
+        newton,
+        Multistart(Pipeline(SignalSeekingAP(), newton), starts=4, objective="nulling"),
         last_resort=LeastLeakage(),
     )
 

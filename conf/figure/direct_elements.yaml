@@ -10,7 +10,7 @@ data:
   users: 7
   linear: true
 figure:
-  trials: {default: 32, paper: 500}
+  trials: {default: 96, paper: 500}
   axes:
     direct:
       key: data.direct_db
@@ -18,7 +18,7 @@ figure:
     elements:
       key: data.elements
       values: ${.${size}}
-      default: [80, 86, 92, 100, 115, 135, 160, 200]
+      default: [80, 84, 88, 92, 96, 100, 110, 120, 135, 150]
       paper: [80, 82, 84, 86, 88, 90, 92, 94, 96, 98, 100, 110, 120, 130, 140, 150, 160, 170, 180, 190, 200]
   plot:
     x: elements

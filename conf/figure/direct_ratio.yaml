@@ -8,7 +8,7 @@ defaults:
 data:
   samples: ${figure.trials.${size}}
 figure:
-  trials: {default: 48, paper: 1000}
+  trials: {default: 128, paper: 1000}
   axes:
     elements:
       key: data.elements

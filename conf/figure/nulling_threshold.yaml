@@ -9,7 +9,7 @@ data:
   samples: ${figure.trials.${size}}
   linear: true
 figure:
-  trials: {default: 24, paper: 500}
+  trials: {default: 32, paper: 500}
   axes:
     fading:
       key: data.fading
@@ -17,12 +17,12 @@ figure:
     users:
       key: data.users
       values: ${.${size}}
-      default: [2, 4, 6, 8]
+      default: [2, 4, 6, 8, 10]
       paper: [2, 3, 4, 5, 6, 7, 8, 9, 10]
     surplus:
       key: data.surplus
       values: ${.${size}}
-      default: [-2, 0, 1, 2, 3, 5, 8, 12]
+      default: [0, 1, 2, 3, 5, 7, 10, 14]
       paper: [-3, -2, -1, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20]
   plot:
     kind: thresholds

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require, require_finite
 from risnet.channels.limits import check_size
-from risnet.channels.links import CascadedLinks, HopLinks, Links
+from risnet.channels.links import CascadedLinks, HopLinks, Links, Origin
 from risnet.channels.units import PAPER_NOISE, PAPER_POWER
 
 
@@ -167,10 +167,15 @@ class Channel:
         scale = (hear * send.mT).to(real)
         direct = torch.zeros_like(scale, dtype=self.dtype) if self.direct is None else self.direct * scale
         weights = torch.ones_like(self.power, dtype=real) if weights is None else weights.to(real)
+        origin = None
+        if self.dtype == torch.complex64 and len(self.batch_shape) == 1:
+            origin = Origin(
+                lambda: self.to(torch.complex128).links(weights), torch.arange(len(self), device=self.device)
+            )
         if self.tx is None or self.rx is None:
-            return CascadedLinks(direct, weights, (self.cascaded * scale.unsqueeze(-1)).contiguous())
+            return CascadedLinks(direct, weights, (self.cascaded * scale.unsqueeze(-1)).contiguous(), origin=origin)
         tx, rx = self.tx * send.to(real), self.rx * hear.to(real)
-        return HopLinks(direct, weights, tx.contiguous(), rx.contiguous())
+        return HopLinks(direct, weights, tx.contiguous(), rx.contiguous(), origin=origin)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         channel = copy.copy(self)

@@ -1,15 +1,24 @@
 """A channel in units of the noise: the linear map from coefficients to gains, and its adjoint."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from risnet.batching import map_tensors
+from risnet.batching import map_tensors, take
 from risnet.channels.nullspace import Nullspace, find_nullspace
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How to scale a batch of links anew in double precision, free of the rounding of scaling in single."""
+
+    rescale: Callable[[], "Links"]
+    samples: Tensor  # which of those links are meant
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,7 @@ class Links(ABC):
 
     direct: Tensor  # [..., K, K], zero where blocked
     weights: Tensor  # [..., K], each pair's weight in the sum rate
+    origin: Origin | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -60,7 +70,7 @@ class Links(ABC):
     @property
     def requires_grad(self) -> bool:
         """Whether a gradient may flow into the channel."""
-        return any(getattr(self, field.name).requires_grad for field in fields(self))
+        return any(isinstance(value, Tensor) and value.requires_grad for value in vars(self).values())
 
     def gains(self, v: Tensor) -> Tensor:
         """`[..., receiver, transmitter]` for coefficients `[..., N]`."""
@@ -87,8 +97,10 @@ class Links(ABC):
         with torch.no_grad():
             return find_nullspace(*self.interfering())
 
-    def double(self) -> Self:
+    def double(self) -> "Links":
         """The same links in double precision."""
+        if self.origin is not None:
+            return take(self.origin.rescale(), self.origin.samples)
         return map_tensors(lambda t: t.to(torch.complex128 if t.is_complex() else torch.float64), self)
 
     def __len__(self) -> int:
@@ -117,7 +129,7 @@ class HopLinks(Links):
 
     def with_noise(self, noise: Tensor) -> Self:
         scale = noise.rsqrt().unsqueeze(-1)
-        return replace(self, direct=self.direct * scale, rx=self.rx * scale)
+        return replace(self, direct=self.direct * scale, rx=self.rx * scale, origin=None)
 
     def dense(self) -> Tensor:
         return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
@@ -148,7 +160,7 @@ class CascadedLinks(Links):
 
     def with_noise(self, noise: Tensor) -> Self:
         scale = noise.rsqrt().unsqueeze(-1)
-        return replace(self, direct=self.direct * scale, cascaded=self.cascaded * scale.unsqueeze(-1))
+        return replace(self, direct=self.direct * scale, cascaded=self.cascaded * scale.unsqueeze(-1), origin=None)
 
     def dense(self) -> Tensor:
         return self.cascaded

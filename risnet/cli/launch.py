@@ -87,7 +87,8 @@ def _run(job: Job, cfg: DictConfig) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            if int(os.environ.get("LOCAL_RANK", "0")) == 0 and any((run_dir / name).exists() for name in RESULTS):
+            first_rank = all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID"))
+            if first_rank and any((run_dir / name).exists() for name in RESULTS):
                 raise FileExistsError(f"{run_dir} holds an earlier run; choose another hydra.run.dir")
             job(cfg, run_dir)
     except Exception as error:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -110,17 +111,21 @@ def _lines(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
 
 
 def _thresholds(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
+    inset = axes.inset_axes((0.12, 0.56, 0.42, 0.4))  # the lines lie too close together to tell apart without it
     for index, (name, rows) in enumerate(series.items()):
-        users = sorted({row["users"] for row in rows})
+        users = np.unique([row["users"] for row in rows])
         found = [thresholds([row for row in rows if row["users"] == k], plot.y) for k in users]
-        # Against the line 2K(K-1) the differences are too small to see, so they are what is drawn.
-        never, mostly, low = ([t[key] - 2 * k * (k - 1) for t, k in zip(found, users, strict=True)] for key in found[0])
-        style = series_style(index)
-        axes.plot(users, mostly, label=f"{name}: 95% success", **(style | {"markerfacecolor": style["color"]}))
-        axes.fill_between(users, low, mostly, color=style["color"], alpha=0.13, linewidth=0)
-        axes.plot(users, never, label=f"{name}: 0% success", markersize=7 + 2 * index, **style)
-    axes.axhline(0, color="0.4", linewidth=3, alpha=0.5, label="N = 2K(K-1)", zorder=0)
-    label(axes, plot.x, "elements N beyond 2K(K-1)")
+        never, mostly, low = (np.array([point[key] for point in found]) for key in ("never", "mostly", "mostly_low"))
+        style, count = series_style(index), 2 * users * (users - 1)
+        for panel, base in ((axes, 0), (inset, count)):
+            panel.plot(users, mostly - base, label=f"{name}: 95% success", **style | {"markerfacecolor": None})
+            panel.fill_between(users, low - base, mostly - base, color=style["color"], alpha=0.13, linewidth=0)
+            panel.plot(users, never - base, label=f"{name}: 0% success", markersize=7 + 2 * index, **style)
+    for panel, line in ((axes, count), (inset, 0 * count)):
+        panel.plot(users, line, color="0.7", linewidth=5, label="N = 2K(K-1)", zorder=0)
+    inset.set_ylabel("N - 2K(K-1)", fontsize=9)
+    inset.tick_params(labelsize=8)
+    label(axes, plot.x, "elements")
 
 
 _KINDS: dict[str, Callable[[Plot, Axes, dict[str, list[Row]]], None]] = {

@@ -14,7 +14,7 @@ from risnet.solvers.stage import chunk_size
 from risnet.torus import squared
 
 ILL_CONDITIONED = 1e3
-DIRECT_MARGIN = 2.0  # fitted to runs on Rician channels
+DIRECT_MARGIN = 6.0  # matches the 95% points of the figure direct_elements
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ class Pipeline(Stage):
         solution = None
         for stage in self.stages:
             if not isinstance(stage, Stage):
-                raise TypeError(f"{type(stage).__name__} must subclass risnet.Stage to run inside a solver")
+                raise TypeError(f"{type(stage).__name__} is no risnet stage, so its pipeline cannot be nested in one")
             solution = _follow(solution, stage.solve(links, v if solution is None else solution.v, history))
         assert solution is not None
         return solution

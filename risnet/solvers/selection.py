@@ -1,7 +1,6 @@
 """Run several searches and keep each sample's best answer."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -9,10 +8,9 @@ from torch import Tensor, nn
 from risnet.batching import choose, take
 from risnet.channels.links import Links
 from risnet.checks import one_of, whole
-from risnet.metrics import NULLED_DB
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.solvers.objectives import CRITERIA, score
-from risnet.solvers.solution import History, Solution, Status
+from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Stage, aligned, chunk_size, in_chunks
 
 
@@ -66,46 +64,6 @@ class Improve(Stage):
         return (
             solution if v is None else best_answer(self.objective, links, [fixed_answer(links, v, history), solution])
         )
-
-
-class UntilNulled(Stage):
-    """Run `first`, then each fallback, in double precision, on the samples that are not nulled yet.
-
-    A fallback starts from the best point so far. `last_resort` runs on what remains, and is all that the
-    infeasible samples get. Each sample keeps its lowest maximum ISR, and its iterations add up.
-    """
-
-    def __init__(self, first: Stage, *fallbacks: Stage, last_resort: Stage) -> None:
-        super().__init__()
-        self.first, self.last_resort = first, last_resort
-        self.fallbacks = nn.ModuleList(fallbacks)
-
-    @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        best = self.first.solve(links, v, history)
-        for stage in (*self.fallbacks, self.last_resort):
-            open_ = best.status != Status.CONVERGED
-            if stage is not self.last_resort:
-                open_ &= best.status != Status.INFEASIBLE
-            if open_.any():
-                assert isinstance(stage, Stage)
-                best = self._retry(stage, links, best, open_.nonzero().squeeze(-1))
-        return best
-
-    def _retry(self, stage: Stage, links: Links, best: Solution, index: Tensor) -> Solution:
-        links, old = take(links, index), take(best, index)
-        new = stage.solve(links.double(), old.v.to(torch.complex128), history=False)
-        new = replace(new, v=new.v.to(old.v.dtype))
-        v = best_answer("nulling", links, [replace(old, history=None), new]).v
-        # The verdict is on the answer as it is returned, rounded to the channel's precision.
-        missed = choose((old.status == Status.INFEASIBLE) | (new.status == Status.CONVERGED), old.status, new.status)
-        status = missed.masked_fill(score("nulling", links, v) > -NULLED_DB, Status.CONVERGED)
-        iterations = best.iterations.index_add(0, index, new.iterations)
-        record = best.history
-        if record is not None:  # a fallback shows as one jump
-            ending = record.curves[:, -1:].index_copy(0, index, History.along(links, [v]).curves)
-            record = record.padded(int(iterations.max()) + 1).then(iterations, History(ending))
-        return Solution(best.v.index_copy(0, index, v), iterations, best.status.index_copy(0, index, status), record)
 
 
 class BestOf(Stage):

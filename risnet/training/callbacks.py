@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
@@ -47,6 +48,14 @@ class BaselineLines(lightning.Callback):
     def teardown(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         for writer, _ in self.lines:
             writer.close()
+
+
+class ProgressBar(TQDMProgressBar):
+    """Shows the loss and the last validation rates."""
+
+    def get_metrics(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> dict[str, Any]:
+        shown = ("train/loss", "val/sum_rate", "val/min_rate")
+        return {name: float(value) for name, value in trainer.callback_metrics.items() if name in shown}
 
 
 def last_checkpoint(run_dir: Path) -> ModelCheckpoint:

@@ -48,7 +48,7 @@ class Learner(lightning.LightningModule):
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
         self._require_finite("loss", loss.detach())
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.true), sync_dist=True)
+        self.log("train/loss", loss, batch_size=len(batch.true), sync_dist=True)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

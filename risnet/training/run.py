@@ -18,7 +18,7 @@ from risnet.experiments.schemes import build_pipeline, build_schemes, build_sour
 from risnet.learned.quantizer import StraightThroughQuantizer
 from risnet.learned.storage import RELEASED, check_version, load_model, model_entry, pretrained, save_model
 from risnet.solvers.pipeline import Pipeline
-from risnet.training.callbacks import BaselineLines, last_checkpoint
+from risnet.training.callbacks import BaselineLines, ProgressBar, last_checkpoint
 from risnet.training.data import ChannelData
 from risnet.training.losses import Objective
 from risnet.training.module import Learner
@@ -39,10 +39,11 @@ def train(cfg: DictConfig, run_dir: Path) -> None:
     data, test = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed), source.test()
     learner, resume = Learner(model, objective, cfg.learning_rate), _checkpoint_to_resume(cfg.resume, model)
 
+    callbacks = [last_checkpoint(run_dir), BaselineLines(baselines, data.validation, objective, run_dir)]
     trainer = lightning.Trainer(
         **plain(cfg.trainer),
         logger=instantiate(cfg.logger, save_dir=run_dir),
-        callbacks=[last_checkpoint(run_dir), BaselineLines(baselines, data.validation, objective, run_dir)],
+        callbacks=[*callbacks, ProgressBar()] if cfg.trainer.enable_progress_bar else callbacks,
         default_root_dir=run_dir,
         reload_dataloaders_every_n_epochs=1,
         use_distributed_sampler=False,
