@@ -91,7 +91,7 @@ def _nulling() -> Stage:
 
 
 def _sum_rate(model: Stage) -> list[Stage]:
-    polish = GaussNewtonAscent(max_iterations=60, tolerance=0.02, patience=2)
+    polish = GaussNewtonAscent(max_iterations=60, tolerance=0.1, patience=2)
     explore = BestOf(
         Multistart(Pipeline(model, GaussNewtonAscent(max_iterations=3)), starts=16, seed=1),
         Multistart(GaussNewtonAscent(max_iterations=30, continuation=15), starts=4, seed=2),

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def launch(config_name: str, job: Job) -> None:
     """Run `job` as a Hydra application."""
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(sys.argv))
     sys.argv[1:] = [quote_path(argument, sweeping) for argument in sys.argv[1:]]
-    _accept_byte_order_marks()
+    _read_yaml_tolerantly()
 
     @hydra.main(config_path=str(config_directory()), config_name=config_name, version_base="1.3")
     def task(cfg: DictConfig) -> None:
@@ -61,10 +62,11 @@ def quote_path(argument: str, sweeping: bool) -> str:
     return f"{key}='{escaped}'"
 
 
-def _accept_byte_order_marks() -> None:
-    """Let Hydra read YAML as Windows saves it.
+def _read_yaml_tolerantly() -> None:
+    """Let Hydra read YAML as Windows and editors save it.
 
-    Behind a UTF-8 byte-order mark Hydra overlooks `# @package`, and silently misplaces the file's keys.
+    Behind a byte-order mark, a comment or `---`, Hydra overlooks `# @package` and silently misplaces the
+    file's keys. It has no hook for this, so its file reader gets an `open` of ours.
     """
 
     def open_config(path: str, encoding: str) -> io.StringIO:
@@ -74,7 +76,9 @@ def _accept_byte_order_marks() -> None:
             yaml.compose(text)
         except (UnicodeDecodeError, yaml.YAMLError) as error:
             raise SystemExit(f"error: {path} is not valid YAML in UTF-8: {_one_line(error)}") from None
-        return io.StringIO(text, newline=None)
+        preamble = takewhile(lambda line: line.startswith(("#", "---")) or line.isspace(), text.splitlines(True))
+        header = next((line for line in preamble if line.lstrip("# ").startswith("@package ")), "")
+        return io.StringIO(header + text, newline=None)
 
     vars(file_config_source)["open"] = open_config
 

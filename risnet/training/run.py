@@ -31,6 +31,7 @@ def train(cfg: DictConfig, run_dir: Path) -> None:
     _quieten_lightning()
     precision = str(cfg.trainer.precision)
     one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
+    whole("trainer.max_epochs", cfg.trainer.max_epochs)  # the learning rate's schedule needs an end
     torch.manual_seed(whole("seed", cfg.seed))
     source, model = build_source(cfg.data), _model(cfg)
     objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature)

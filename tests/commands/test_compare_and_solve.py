@@ -111,10 +111,12 @@ def test_normalized_channels_with_physical_noise_get_a_warning(command, tmp_path
     assert "implausible" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_yaml_saved_on_windows(command, tmp_path, capsys, encoding):
+@pytest.mark.parametrize(("encoding", "top"), [("utf-8-sig", ""), ("utf-16", ""), ("utf-8", "---\n# Gebäude 3\n")])
+def test_yaml_saved_on_windows(command, tmp_path, capsys, encoding, top):
     (tmp_path / "mine").mkdir()
-    (tmp_path / "mine" / "small.yaml").write_text("# @package _global_\ndata:\n  users: 2\n", encoding, newline="\r\n")
+    (tmp_path / "mine" / "small.yaml").write_text(
+        top + "# @package _global_\ndata:\n  users: 2\n", encoding, newline="\r\n"
+    )
     command("solve", "--config-dir", tmp_path, "+mine=small", "effort=fast")
     assert "K=2," in capsys.readouterr().out
 
