@@ -45,7 +45,7 @@ def max_isr_db(channel: Channel, v: Array) -> Tensor:
     nor interference reads 0 dB, and is not nulled. It is worked out in double precision, since in single a
     weak signal's null is lost in the rounding of the sums.
     """
-    real = complex_dtype(as_tensor("v", v), torch.empty(0, dtype=channel.dtype)).to_real()
+    real = torch.promote_types(channel.dtype, complex_dtype(as_tensor("v", v))).to_real()
     return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v)).to(real)
 
 

@@ -3,10 +3,6 @@
 from collections.abc import Callable
 from functools import lru_cache
 
-import torch
-from torch import Tensor
-
-from risnet.batching import map_tensors
 from risnet.channels.arrays import Array
 from risnet.channels.channel import Channel
 from risnet.checks import one_of
@@ -33,7 +29,7 @@ def null_interference(channel: Channel) -> Solution:
     A sample's status is `CONVERGED` exactly if it is nulled. Otherwise v is the point of the lowest maximum
     ISR that was found, and `risnet.feasibility` says what stands in the way.
     """
-    return _run(_shared("nulling", "balanced", None, None), channel)
+    return _shared("nulling")(channel)
 
 
 def maximize_sum_rate(
@@ -53,14 +49,14 @@ def maximize_sum_rate(
         csi_error: the channel is an estimate with this relative error, as in `risnet.with_csi_error`.
             The rates that are maximized then count the error's expected leakage.
     """
-    return _run(_shared("sum_rate", effort, bits, csi_error), channel, weights)
+    return _shared("sum_rate", effort, bits, csi_error)(channel, weights=weights)
 
 
 def maximize_min_rate(
     channel: Channel, effort: str = "balanced", bits: int | None = None, csi_error: float | None = None
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    return _run(_shared("min_rate", effort, bits, csi_error), channel)
+    return _shared("min_rate", effort, bits, csi_error)(channel)
 
 
 def solver(objective: str, effort: str = "balanced", bits: int | None = None, csi_error: float | None = None) -> Stage:
@@ -132,10 +128,5 @@ def _on_grid(objective: str, bits: int, model: Stage) -> list[Stage]:
     ]
 
 
+# Stages hold settings only, so the three functions can share them between calls.
 _shared = lru_cache(maxsize=32, typed=True)(solver)
-
-
-def _run(stage: Stage, channel: Channel, weights: Array | None = None) -> Solution:
-    with torch.inference_mode():
-        solution = stage(channel, weights=weights)
-    return map_tensors(Tensor.clone, solution)

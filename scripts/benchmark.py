@@ -87,6 +87,7 @@ def speed() -> None:
                 answer, ms = timed(partial(run_peer, job, channel[first : first + 8]))
                 answers.append(answer)
                 theirs.append(ms / 8)
+                time.sleep(0.3 * (threads > 1))  # NumPy's idle threads spin for a while, and would slow ours
                 single.append(timed(partial(run_ours, job, channel[first : first + 8], 1))[1] / 8)
                 v, ms = timed(partial(run_ours, job, channel, 64))
                 batched.append(ms / 64)

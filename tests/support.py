@@ -30,7 +30,7 @@ def as_cascaded(channel):
 
 
 def numpy_powers(channel, v):
-    cascaded = channel.cascaded.numpy().astype(complex)
+    cascaded = channel.to(torch.complex128).cascaded.numpy()
     gains = np.einsum("...kjn,...n->...kj", cascaded, np.asarray(v, complex))
     if channel.direct is not None:
         gains = gains + channel.direct.numpy()

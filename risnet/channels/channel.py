@@ -175,7 +175,7 @@ class Channel:
         if self.tx is None or self.rx is None:
             return CascadedLinks(direct, weights, (self.cascaded * scale.unsqueeze(-1)).contiguous(), origin=origin)
         tx, rx = self.tx * send.to(real), self.rx * hear.to(real)
-        return HopLinks(direct, weights, tx.contiguous(), rx.contiguous(), origin=origin)
+        return HopLinks(direct, weights, tx.contiguous(), rx.contiguous(), tx.mT.contiguous(), origin=origin)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         channel = copy.copy(self)

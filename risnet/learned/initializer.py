@@ -11,6 +11,7 @@ from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
 from risnet.metrics import powers
+from risnet.products import Matrices
 from risnet.solvers.signal_seeking import signal_start
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
@@ -55,6 +56,7 @@ class LearnedInit(Stage):
         weights = (links.weights + 1e-12) / (links.weights + 1e-12).mean(-1, keepdim=True)
         desired = links.desired().conj_physical()
         own = squared(desired).sum(-1) + 1e-12
+        toward_signals = Matrices.of(desired)
         projection = SoftProjection(links)
         projection.weigh(1 / (spare * weights + 1e-6))
         if v is None:
@@ -76,11 +78,11 @@ class LearnedInit(Stage):
             if t % self.refresh_every == min(2, self.refresh_every - 1):  # once the worst interference is gone
                 projection.weigh(orders.leniency * (1 + orders.tolerated * interference) / (importance + 1e-6))
             slopes = gains.diagonal(dim1=-2, dim2=-1) * (orders.push * importance / signal)
-            ascent = torch.bmm(slopes.unsqueeze(1), desired).squeeze(1)
+            ascent = toward_signals.weighted_by(slopes)
             wish = ascent + v * torch.complex(element_memory[:, 0] - pull, element_memory[:, 1])
             move = wish - projection.excess(links.reflect(wish) + orders.cancel.unsqueeze(-1) * gains)
 
-            moves = torch.stack([move, v - path[-2], ascent], 1) * v.conj().unsqueeze(1)
+            moves = torch.stack([move, v - path[-2], ascent], 1) * v.conj().unsqueeze(1)  # in each element's frame
             correction, element_memory = self.element_network(t, moves, pull, element_memory, user_memory)
             turn = correction + (1 + pull) + orders.stride * moves[:, 0] + orders.momentum * moves[:, 1]
             target = v * turn

@@ -18,28 +18,32 @@ class SoftProjection:
         self.index = links.cross_index()
         self.rows, self.direct = links.interfering()
         self.gram = self.rows @ self.rows.mH
-        self.strength = self.gram.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (links.users, links.users - 1))
+        self.energy = self.gram.diagonal(dim1=-2, dim2=-1).real.clone()
+        self.strength = self.energy.unflatten(-1, (links.users, links.users - 1))
 
     def weigh(self, leniency: Tensor) -> None:
         """Set each receiver's leniency, `[B, K]`, and factorize."""
         floor = 3e-5 * self.strength  # above single-precision rounding; the same in double
-        system = self.gram.clone()
-        system.diagonal(dim1=-2, dim2=-1).add_((leniency.unsqueeze(-1) + floor).flatten(1))
-        self.factor = torch.linalg.cholesky_ex(system, upper=True).L
+        diagonal = self.energy + (leniency.unsqueeze(-1) + floor).flatten(1)
+        system = self.gram.clone() if diagonal.requires_grad else self.gram
+        system.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
+        # LAPACK takes the transpose, which is the conjugate system, as it lies in memory.
+        self.factor = torch.linalg.cholesky_ex(system.mT, upper=True).L
 
     def excess(self, gains: Tensor) -> Tensor:
         """`[B, N]`: what to take from v in order to cancel the interference in `gains`."""
-        slopes = self._divide(gains.flatten(1).index_select(1, self.index).unsqueeze(-1)).squeeze(-1)
-        return self.links.adjoint(torch.zeros_like(gains).flatten(1).index_copy(1, self.index, slopes).view_as(gains))
+        leakage = gains.flatten(1).index_select(1, self.index).unsqueeze(-1)
+        mix = torch.zeros_like(gains).flatten(1).index_copy(1, self.index, self._conjugate_solve(leakage).squeeze(-1))
+        return self.links.combine(mix.view_as(gains)).conj()
 
     def surviving_links(self) -> tuple[Tensor, Tensor]:
         """The desired links as they act after the projection: gain[k, k] = rows[k] . v + direct[k]."""
         desired = self.links.desired()
-        overlap = self._divide(self.rows @ desired.mH).mH
+        overlap = self._conjugate_solve(self.rows @ desired.mH).mT
         direct = self.links.direct.diagonal(dim1=-2, dim2=-1) - (overlap * self.direct.unsqueeze(1)).sum(-1)
         return desired - overlap @ self.rows, direct
 
-    def _divide(self, columns: Tensor) -> Tensor:
-        # The lower factor is the conjugate of this transpose; conjugating the columns instead is cheaper.
-        half = torch.linalg.solve_triangular(self.factor.mT, columns.conj_physical(), upper=False)
+    def _conjugate_solve(self, columns: Tensor) -> Tensor:
+        """conj(system^-1 columns)."""
+        half = torch.linalg.solve_triangular(self.factor.mT, columns, upper=False)
         return torch.linalg.solve_triangular(self.factor, half.conj_physical(), upper=True)

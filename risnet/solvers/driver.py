@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from risnet.batching import map_tensors, take
+from risnet.batching import take
 from risnet.channels.links import Links
 from risnet.checks import number, whole
 from risnet.solvers.initializers import eigen_start
@@ -83,15 +83,11 @@ class IterativeSolver(Stage, Generic[State]):
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         with torch.no_grad():
-            return self.run(self.start(links, self.default_start(links) if v is None else v.detach()), history)
-
-    def run(self, state: State, history: bool = False) -> Solution:
-        """Iterate from `state`, dropping finished samples from the working batch."""
-        with torch.inference_mode():  # less overhead an operation than no_grad
-            solution = self._iterate(state, history)
-        return map_tensors(Tensor.clone, solution)  # ordinary tensors again, fit for later autograd
+            state = self.start(links, self.default_start(links) if v is None else v.detach())
+            return self._iterate(state, history)
 
     def _iterate(self, state: State, history: bool) -> Solution:
+        """Step from `state`, dropping finished samples from the working batch."""
         links, result = state.links, Solution.of(state.v.clone())
         index = torch.arange(len(links), device=state.v.device)
         lowest = torch.full_like(index, -math.inf, dtype=state.v.dtype.to_real())

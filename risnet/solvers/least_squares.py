@@ -17,7 +17,7 @@ class DampedLeastSquares:
         normal = self.columns.mT @ self.columns if self.wide else self.columns @ self.columns.mT
         diagonal = normal.diagonal(dim1=-2, dim2=-1)
         diagonal.mul_(1 + 16 * torch.finfo(normal.dtype).eps).add_(1)  # the first term outweighs rounding
-        self.factor = torch.linalg.cholesky_ex(normal, upper=True).L
+        self.factor = torch.linalg.cholesky_ex(normal.mT, upper=True).L  # symmetric; this is LAPACK's layout
 
     def solve(self, residual: Tensor) -> Tensor:
         """x, `[B, N]`, for a complex r, `[B, R]`. It is zero where the factorization broke down."""

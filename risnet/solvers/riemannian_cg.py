@@ -19,7 +19,7 @@ class RiemannianCG(IterativeSolver[SearchState]):
         patience: in this many steps.
     """
 
-    def __init__(self, max_iterations: int = 5000, tolerance: float = 1e-3, patience: int = 20) -> None:
+    def __init__(self, max_iterations: int = 5000, tolerance: float = 1e-3, patience: int = 100) -> None:
         super().__init__(max_iterations, tolerance, patience, check_every=5)
 
     def start(self, links: Links, v: Tensor) -> SearchState:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import concatenate, unflatten
+from risnet.batching import concatenate, map_tensors, unflatten
 from risnet.channels.arrays import Array, as_tensor, per_user, require_finite
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links
@@ -45,8 +45,12 @@ class Stage(nn.Module):
             links = flat[part].links(None if weight is None else weight[part])
             return self.solve(links, None if start is None else project(start[part]), history)
 
+        inputs = [start, weight, *vars(channel).values(), *self.parameters()]
+        wants_gradient = torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs)
         if len(flat):
-            solution = in_chunks(solve, len(flat), chunk_size(flat.users, flat.elements, flat.dtype, flat.device))
+            size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device)
+            work = partial(in_chunks, solve, len(flat), size)
+            solution = work() if wants_gradient else without_autograd(work)
         else:
             none = torch.ones(0, flat.elements, dtype=flat.dtype, device=flat.device)
             solution = Solution.of(none, history=History(none.real.new_zeros(0, 1, 3)) if history else None)
@@ -55,6 +59,15 @@ class Stage(nn.Module):
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk: `links` has one batch axis, and v, if given, has unit modulus."""
         raise NotImplementedError
+
+
+def without_autograd(work: Callable[[], Solution]) -> Solution:
+    """Work in inference mode, where operations cost less, yet return tensors that are fit for later autograd."""
+    if torch.is_inference_mode_enabled():
+        return work()
+    with torch.inference_mode():
+        solution = work()
+    return map_tensors(Tensor.clone, solution)
 
 
 def chunk_size(users: int, elements: int, dtype: torch.dtype, device: torch.device) -> int:
