@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import lru_cache
 
+import torch
+
 from risnet.channels.arrays import Array
 from risnet.channels.channel import Channel
 from risnet.checks import one_of
@@ -23,6 +25,7 @@ from risnet.solvers.stage import Stage
 EFFORTS = ("fast", "balanced", "best")
 
 
+@torch.no_grad()
 def null_interference(channel: Channel) -> Solution:
     """Null all interference to a maximum ISR below -60 dB, with strong desired signals.
 
@@ -32,6 +35,7 @@ def null_interference(channel: Channel) -> Solution:
     return _shared("nulling")(channel)
 
 
+@torch.no_grad()
 def maximize_sum_rate(
     channel: Channel,
     effort: str = "balanced",
@@ -52,6 +56,7 @@ def maximize_sum_rate(
     return _shared("sum_rate", effort, bits, csi_error)(channel, weights=weights)
 
 
+@torch.no_grad()
 def maximize_min_rate(
     channel: Channel, effort: str = "balanced", bits: int | None = None, csi_error: float | None = None
 ) -> Solution:
@@ -99,7 +104,9 @@ def _min_rate(model: Stage) -> list[Stage]:
     def polish(steps: int) -> Stage:
         return SmoothedMaxMin(steps, continuation=8, first_noise=1, first_temperature=0.1)
 
-    balanced = Pipeline(Multistart(model, starts=4, objective="min_rate"), polish(30))
+    null = SignalSeekingAP(steps=48, settle=32)  # the better start at SNRs far above the model's training
+    starts = BestOf(Multistart(model, starts=4, objective="min_rate"), null, objective="min_rate")
+    balanced = Pipeline(starts, polish(40))
     explore = BestOf(
         Multistart(Pipeline(model, polish(12)), starts=32, objective="min_rate", seed=1),
         Multistart(SmoothedMaxMin(max_iterations=40), starts=8, objective="min_rate", seed=2),

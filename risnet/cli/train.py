@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, ListConfig
 
 from risnet.cli.launch import launch
 
@@ -15,7 +15,10 @@ def train(cfg: DictConfig, run_dir: Path) -> None:
 
     from risnet.training import run
 
-    several = cfg.trainer.devices not in (1, "1") or str(cfg.trainer.strategy).startswith("ddp")
+    devices = cfg.trainer.devices
+    several = (len(devices) if isinstance(devices, ListConfig) else devices) != 1 or str(
+        cfg.trainer.strategy
+    ).startswith("ddp")
     if HydraConfig.get().mode == RunMode.MULTIRUN and several:
         raise ValueError("--multirun cannot be combined with DDP, whose child processes would each replay the sweep")
     run.train(cfg, run_dir)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from risnet.batching import concatenate
@@ -15,7 +15,12 @@ from risnet.channels.channel import Channel
 from risnet.experiments.data import Batch
 from risnet.experiments.intervals import fraction_interval, mean_interval
 from risnet.metrics import NULLED_DB, max_isr_db, rates
+from risnet.solvers.fallbacks import UntilNulled
 from risnet.solvers.feasibility import feasibility
+from risnet.solvers.line_of_sight import LineOfSightNulling
+from risnet.solvers.nulling import NullingSolver
+from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.semidefinite_relaxation import BoundedSolution
 from risnet.solvers.solution import Solution, Status
 from risnet.solvers.stage import Stage
 
@@ -31,6 +36,7 @@ class Outcome:
     weights: Tensor  # [B, K]
     max_isr_db: Tensor  # [B]
     seconds: float
+    aimed_at_null: bool
 
     @property
     def sum_rate(self) -> Tensor:
@@ -42,6 +48,11 @@ class Outcome:
 
     def summary(self) -> dict[str, Any]:
         """A row of `results.csv`, less the scheme's name."""
+        bound = (
+            {"min_rate_bound": float(self.solution.upper_bound.mean())}
+            if isinstance(self.solution, BoundedSolution)
+            else {}
+        )
         return {
             **mean_interval(self.sum_rate).columns("sum_rate"),
             **mean_interval(self.rates.amin(-1)).columns("min_rate"),
@@ -49,6 +60,7 @@ class Outcome:
             "iterations": float(self.solution.iterations.double().mean()),
             "ms_per_channel": 1e3 * self.seconds / len(self.rates),
             "samples": len(self.rates),
+            **bound,
         }
 
 
@@ -69,7 +81,9 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
             seconds += time.perf_counter() - start
             bar.update(len(parts[-1].v))
     solution = concatenate(parts)
-    return Outcome(solution, rates(true, solution.v), weight, max_isr_db(true, solution.v), seconds)
+    return Outcome(
+        solution, rates(true, solution.v), weight, max_isr_db(true, solution.v), seconds, _aims_at_null(scheme)
+    )
 
 
 def compare(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
@@ -83,12 +97,15 @@ def compare(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = 
 
 
 def explain_failures(channel: Channel, outcomes: Mapping[str, Outcome]) -> None:
-    """Print the feasibility report of the channels on which a scheme failed to null and none succeeded."""
-    tried = [
-        (o.solution.status == Status.INFEASIBLE) | (o.solution.status == Status.STALLED) for o in outcomes.values()
-    ]
-    done = [o.nulled for o in outcomes.values()]
-    failed = torch.stack(tried).any(0) & ~torch.stack(done).any(0)
-    if failed.any():
-        print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels. Of those:")
+    """Print the feasibility report of the channels on which a nulling scheme missed its goal."""
+    misses = {name: o.solution.status != Status.CONVERGED for name, o in outcomes.items() if o.aimed_at_null}
+    if culprits := [name for name, missed in misses.items() if missed.any()]:
+        failed = torch.stack(list(misses.values())).any(0)
+        print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels ({', '.join(culprits)}). Of those:")
         print(feasibility(channel.flatten()[failed]))
+
+
+def _aims_at_null(stage: nn.Module) -> bool:
+    if isinstance(stage, Pipeline):
+        return _aims_at_null(stage.stages[-1])
+    return isinstance(stage, NullingSolver | UntilNulled | LineOfSightNulling)

@@ -117,8 +117,9 @@ def _thresholds(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
         found = [thresholds([row for row in rows if row["users"] == k], plot.y) for k in users]
         never, mostly, low = (np.array([point[key] for point in found]) for key in ("never", "mostly", "mostly_low"))
         style, count = series_style(index), 2 * users * (users - 1)
+        filled = style | {"markerfacecolor": style["color"]}
         for panel, base in ((axes, 0), (inset, count)):
-            panel.plot(users, mostly - base, label=f"{name}: 95% success", **style | {"markerfacecolor": None})
+            panel.plot(users, mostly - base, label=f"{name}: 95% success", **filled)
             panel.fill_between(users, low - base, mostly - base, color=style["color"], alpha=0.13, linewidth=0)
             panel.plot(users, never - base, label=f"{name}: 0% success", markersize=7 + 2 * index, **style)
     for panel, line in ((axes, count), (inset, 0 * count)):

@@ -40,6 +40,7 @@ class Stage(nn.Module):
         weight = None
         if weights is not None:
             weight = per_user("weights", weights, channel.power.shape, channel.device).reshape_as(flat.power)
+            weight = weight / weight.mean(-1, keepdim=True).clamp_min(1e-300)  # so that tolerances keep their meaning
 
         def solve(part: slice) -> Solution:
             links = flat[part].links(None if weight is None else weight[part])
