@@ -6,6 +6,7 @@ Times include all set-up, from the channel's tensors to the answer. Run it on an
 """
 
 import argparse
+import ctypes
 import itertools
 import multiprocessing
 import os
@@ -114,6 +115,7 @@ def _peak(task: Callable[[], Callable[[], Any]]) -> float:
 
     torch.set_num_threads(1)
     call = task()
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse, unseen, what the set-up has freed
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak of the set-up
     before = resident("VmRSS")
     call()

@@ -30,15 +30,16 @@ def expected_links(estimate: Links, csi_error: float) -> Links:
     """The links to maximize rates on, given an estimate with the error of `with_csi_error`.
 
     The best guess of a link whose error has the relative power e is the estimate over 1 + e. Whatever v is,
-    the rest leaks e times the guess's energy into the receiver, which is added to its noise. Scaling all
+    the rest of an interfering link leaks e times the guess's energy, which counts as noise. Scaling all
     gains by 1 + e changes no SINR, so the estimate is kept and the noise is scaled instead.
     """
     dense, error = estimate.dense(), torch.full_like(estimate.weights[:, :1], csi_error)
     if isinstance(estimate, CascadedLinks) and estimate.users > 1:
         dense, error = _denoise(dense, csi_error)
         estimate = CascadedLinks(estimate.direct, estimate.weights, dense)
-    leakage = error * squared(dense).sum((-2, -1)) + csi_error * squared(estimate.direct).sum(-1)
-    return estimate.with_noise((1 + error) ** 2 + leakage)
+    leakage = error.unsqueeze(-1) * squared(dense).sum(-1) + csi_error * squared(estimate.direct)
+    cross = 1 - torch.eye(estimate.users, dtype=leakage.dtype, device=leakage.device)
+    return estimate.with_noise((1 + error) ** 2 + (cross * leakage).sum(-1))
 
 
 def _denoise(cascaded: Tensor, csi_error: float) -> tuple[Tensor, Tensor]:
