@@ -57,7 +57,7 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
         tolerance: float = 0.005,
         patience: int = 200,
     ) -> None:
-        super().__init__(max_iterations, target_db, tolerance, patience, check_every=8 if momentum else 20)
+        super().__init__(max_iterations, target_db, tolerance, patience, check_every=16 if momentum else 20)
         self.step_size = number("step_size", step_size, 0)
         self.momentum = number("momentum", momentum, 0, 1)
 
@@ -70,10 +70,11 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
 
 
 class MomentumAP(AlternatingProjection):
-    """Alternating projection as a heavy-ball method, with about a tenth of the iterations.
+    """Alternating projection as a heavy-ball method, with about a sixth of the iterations.
 
     Near a null, AP is gradient descent on a quadratic with curvatures between about 0.01 and 1. The
-    defaults are close to the best heavy-ball constants for that range.
+    defaults are close to the best heavy-ball constants for that range. Its first steps overshoot, so it keeps
+    the signal strength only of a start that is near a null already.
     """
 
     def __init__(

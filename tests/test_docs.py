@@ -1,0 +1,101 @@
+"""Run the examples in the docs and in the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+import scipy.io
+
+import risnet
+from tests.support import ROOT, draw, read_csv
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def users_files(tmp_path, monkeypatch):
+    """The files that the docs suppose a user to have."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    channel = draw(3, 20, 8, direct_db=-125)
+    hops = {"H_t": channel.tx.numpy().T, "H_r": channel.rx.numpy().T}
+    scipy.io.savemat("mine.mat", hops)
+    scipy.io.savemat("direct.mat", hops | {"H_d": channel.direct.numpy().transpose(1, 2, 0)})
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.usefixtures("users_files")
+def test_python_examples(page):
+    exec("\n".join(blocks(page, "python")), {"__name__": __name__})
+
+
+LINES = [
+    line
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for line in block.replace("\\\n", "").splitlines()
+    if re.match(r"(scripts/run )?risnet-", line)
+]
+
+
+@pytest.mark.parametrize("line", LINES)
+@pytest.mark.usefixtures("users_files")
+def test_command_lines(command, capsys, line):
+    """`risnet-solve` is quick, and runs. The other commands' configs are composed."""
+    program, *arguments = shlex.split(line.removeprefix("scripts/run "), comments=True)
+    if program == "risnet-solve":
+        command("solve", *arguments)
+        assert "Wrote" in capsys.readouterr().out
+        return
+    if "--multirun" in arguments:  # the first job of the sweep
+        arguments = [argument.split(",")[0] for argument in arguments if argument != "--multirun"]
+    command(program.removeprefix("risnet-"), *arguments, "--cfg", "job")
+    assert "data:" in capsys.readouterr().out
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(risnet.__path__, "risnet.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10
+    assert sum(result.failed for result in results) == 0
+
+
+def test_links_lead_somewhere_and_the_api_page_is_complete():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in risnet.__all__ if not re.search(rf"`{name}\b", api)] == []
+
+
+def test_the_network_on_noisy_estimates_learns():
+    before, after = runpy.run_path(str(ROOT / "docs/examples/from_estimates.py"))["main"](steps=60)
+    assert after > 1.15 * before
+
+
+@pytest.mark.usefixtures("users_files")
+def test_a_model_of_ones_own(command):
+    own = ["--config-dir", "docs/examples/my_conf"]
+    run = command("train", *own, "model=mine", "experiment=debug")
+    with pytest.raises(SystemExit, match=r"my_init\.MyInit"):
+        command("compare", *own, f"checkpoint={run / 'model.pt'}")
+    sizes = ["data.users=3", "data.elements=20", "data.samples=8", "scheme=[]"]
+    again = command("compare", *own, *sizes, f"checkpoint={run / 'model.pt'}", "allow=[my_init.MyInit]")
+    assert read_csv(again / "results.csv")[0]["sum_rate"] == read_csv(run / "results.csv")[0]["sum_rate"]
+
+
+@pytest.mark.usefixtures("users_files")
+def test_a_figure_of_ones_own(command):
+    run = command("figure", "--config-dir", "docs/examples/my_conf", "figure=rician_factor", "data.samples=4")
+    rows = read_csv(run / "rician_factor.csv")
+    assert [row["data.rician_factor"] for row in rows if row["scheme"] == "nulling"] == ["1", "10", "100"]
+    assert len({row["sum_rate"] for row in rows}) == 6
