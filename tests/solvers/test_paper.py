@@ -79,9 +79,11 @@ def test_pymanopt_finds_nothing_to_gain_at_the_answer(stage):
         return 1j * v * np.array([cost(v * turn) - cost(v / turn) for turn in turns]) / 2e-6
 
     problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
-    ours = stage(channel, weights=weights).v.numpy()
-    theirs = pymanopt.optimizers.ConjugateGradient(verbosity=0, max_iterations=50).run(problem, initial_point=ours)
-    assert cost(ours) < theirs.cost + 1e-4
+    optimizer = pymanopt.optimizers.ConjugateGradient(verbosity=0, max_iterations=50)
+    ours, unfinished = (s(channel, weights=weights).v.numpy() for s in (stage, RiemannianCG(5)))
+    with np.errstate(invalid="ignore"):  # at an optimum, its conjugacy rule divides zero by zero
+        assert optimizer.run(problem, initial_point=ours).cost > cost(ours) - 1e-4
+    assert optimizer.run(problem, initial_point=unfinished).cost < cost(unfinished) - 0.1
 
 
 def test_the_quadratic_transform_touches_the_sum_rate_from_below():
