@@ -77,7 +77,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
         gained = torch.maximum(there.value, beyond.value) >= here.value
         best = choose(beyond.value > there.value, corrected, trial)
         best = choose(gained, best, replace(state, turn=torch.zeros_like(turn)))
-        return replace(best, damping=(state.damping * torch.where(gained, 0.6, 4.0)).clamp(1e-4, 1e6))
+        return replace(best, damping=torch.where(gained, 0.6 * state.damping, 4 * state.damping).clamp(1e-4, 1e6))
 
 
 class _Model:

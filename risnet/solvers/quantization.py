@@ -8,6 +8,7 @@ from torch import Tensor
 
 from risnet.channels.links import Links
 from risnet.checks import number, one_of, whole
+from risnet.metrics import powers
 from risnet.solvers.gauss_newton_ascent import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.solvers.solution import History, Solution
@@ -73,9 +74,9 @@ class GradualQuantization(Stage):
     @torch.no_grad()
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         path = [eigen_start(links) if v is None else v.detach()]
-        leakage = squared(links.dense()).sum(-1) * (1 - torch.eye(links.users, device=links.direct.device))
+        _, leakage = powers(squared(links.dense()).sum(-1).sqrt())  # what independent errors of unit variance leak
         error = (math.pi / 2**self.bits) ** 2 / 3  # the variance of a rounded phase
-        state = self.ascent.start(links.with_noise(1 + self.caution * error * leakage.sum(-1)), path[0])
+        state = self.ascent.start(links.with_noise(1 + self.caution * error * leakage), path[0])
         influence = squared(state.columns).sum(-1).sqrt()
         for done in range(1, self.rounds + 1):
             for _ in range(self.steps * (3 if done == 1 else 1)):

@@ -75,7 +75,8 @@ def chunk_size(users: int, elements: int, dtype: torch.dtype, device: torch.devi
     """How many samples to work on at once."""
     _keep_freed_memory()
     budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    return max(1, budget // (max(users, 3) ** 2 * elements * dtype.itemsize))
+    links = max(users, 3) ** 2
+    return max(1, budget // (links * max(elements, users**2) * dtype.itemsize))  # the links, or their Gram matrix
 
 
 @cache

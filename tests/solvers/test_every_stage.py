@@ -106,3 +106,14 @@ def test_makes_no_tensor_on_the_default_device(stage):
     expected = stage(channel).v
     with torch.device("meta"):  # such a tensor would meet the channel's, and fail
         torch.testing.assert_close(stage(channel).v, expected)
+
+
+def test_ignores_the_default_dtype(stage):
+    channel = draw(3, 14, 6, double=False)
+    expected = stage(channel).v
+    torch.set_default_dtype(torch.float64)
+    try:
+        v = stage(channel).v
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(v, expected)
