@@ -25,10 +25,8 @@ def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record
     return record
 
 
-def take(record: Record, index: Tensor | slice) -> Record:
+def take(record: Record, index: Tensor) -> Record:
     """The samples of `record` at `index`."""
-    if isinstance(index, slice):
-        return map_tensors(lambda tensor: tensor[index], record)
     return map_tensors(lambda tensor: tensor.index_select(0, index), record)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
 from risnet.channels.channel import Channel
+from risnet.channels.links import cross_only
 from risnet.torus import squared
 
 NULLED_DB = -60.0
@@ -71,8 +72,7 @@ def powers(gains: Tensor) -> tuple[Tensor, Tensor]:
     The interference is summed over j != k: total minus signal would cancel to noise in a deep null.
     """
     received = squared(gains)
-    own = torch.eye(gains.shape[-1], dtype=torch.bool, device=gains.device)
-    return received.diagonal(dim1=-2, dim2=-1), received.masked_fill(own, 0).sum(-1)
+    return received.diagonal(dim1=-2, dim2=-1), cross_only(received).sum(-1)
 
 
 def rates_of(gains: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.channels.channel import Channel
-from risnet.channels.links import CascadedLinks, Links
+from risnet.channels.links import CascadedLinks, Links, cross_only
 from risnet.channels.models import as_generator, gaussian
 from risnet.checks import number
 from risnet.torus import squared
@@ -38,8 +38,7 @@ def expected_links(estimate: Links, csi_error: float) -> Links:
         dense, error = _denoise(dense, csi_error)
         estimate = CascadedLinks(estimate.direct, estimate.weights, dense)
     leakage = error.unsqueeze(-1) * squared(dense).sum(-1) + csi_error * squared(estimate.direct)
-    cross = 1 - torch.eye(estimate.users, dtype=leakage.dtype, device=leakage.device)
-    return estimate.with_noise((1 + error) ** 2 + (cross * leakage).sum(-1))
+    return estimate.with_noise((1 + error) ** 2 + cross_only(leakage).sum(-1))
 
 
 def _denoise(cascaded: Tensor, csi_error: float) -> tuple[Tensor, Tensor]:

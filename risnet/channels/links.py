@@ -13,6 +13,11 @@ from risnet.batching import map_tensors, take
 from risnet.channels.nullspace import Nullspace, find_nullspace
 
 
+def cross_only(by_link: Tensor) -> Tensor:
+    """A quantity `[..., K, K]` for each link, with zeros in place of the desired links'."""
+    return by_link.masked_fill(torch.eye(by_link.shape[-1], dtype=torch.bool, device=by_link.device), 0)
+
+
 @dataclass(frozen=True)
 class Origin:
     """How to scale a batch of links anew in double precision, free of the rounding of scaling in single."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.products import Matrices
+from risnet.torus import squared
 
 # One Cholesky pass leaves the basis orthonormal to about eps * cond^2. This is the most that we accept.
 ORTHOGONALITY = {torch.complex64: 2e-3, torch.complex128: 1e-10}
@@ -66,7 +67,7 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
     rank = torch.full((batch,), count, device=rows.device)
 
     norms = gram.diagonal(dim1=-2, dim2=-1).real
-    squared_condition = ((whitener * whitener.conj()).real * norms.unsqueeze(1)).sum((1, 2))
+    squared_condition = (squared(whitener) * norms.unsqueeze(1)).sum((1, 2))
     sound = (failure == 0) & (squared_condition * torch.finfo(rows.dtype).eps < ORTHOGONALITY[rows.dtype])
     if not sound.all():
         basis[~sound], whitener[~sound], rank[~sound] = _reveal_rank(rows[~sound])

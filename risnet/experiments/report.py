@@ -36,7 +36,7 @@ def report_comparison(
     hyperparameters: Mapping[str, Any],
     weights: Array | None = None,
     shape: tuple[int, int] | None = None,
-) -> list[Row]:
+) -> None:
     """Compare the schemes and write everything down. `shape` is the surface's, for the phase map."""
     outcomes = compare(schemes, batch, weights)
     rows: list[Row] = [{"scheme": name, **outcome.summary()} for name, outcome in outcomes.items()]
@@ -72,7 +72,6 @@ def report_comparison(
             _log_convergence(writer, histories[name])
             metrics = {f"test/{metric}": row[metric] for metric in HEADLINE}
             writer.add_hparams({"scheme": name, **hyperparameters}, metrics, run_name=".")
-    return rows
 
 
 def _log_convergence(writer: SummaryWriter, history: History) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risnet.batching import concatenate, take, unflatten
 from risnet.channels.channel import Channel
-from risnet.channels.links import Links
+from risnet.channels.links import Links, cross_only
 from risnet.channels.nullspace import significant, unit_rows
 from risnet.solvers.stage import chunk_size
 from risnet.torus import squared
@@ -110,7 +110,7 @@ def feasibility(channel: Channel) -> Feasibility:
 def direct_ratio(links: Links) -> Tensor:
     """The paper's eta, `[...]`: the largest |direct| / sum_n |cascaded| of an interfering link."""
     ratios = (links.direct.abs() / links.dense().abs().sum(-1)).nan_to_num(0, math.inf)
-    return ratios.masked_fill(torch.eye(links.users, dtype=torch.bool, device=ratios.device), 0).amax((-2, -1)).double()
+    return cross_only(ratios).amax((-2, -1)).double()
 
 
 @torch.no_grad()

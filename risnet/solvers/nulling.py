@@ -51,17 +51,14 @@ class NullingSolver(IterativeSolver[State]):
     def solved(self, state: State) -> Tensor:
         return max_isr_db_of(state.links.gains(state.v)) < self.target_db
 
+    @torch.no_grad()
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        return with_true_status(links, super().solve(links, v, history), self.target_db)
-
-
-@torch.no_grad()
-def with_true_status(links: Links, solution: Solution, target_db: float = TARGET_DB) -> Solution:
-    """Settle the status of the samples that missed the target: nulled all the same, or infeasible."""
-    missed = solution.status != Status.CONVERGED
-    if not missed.any():
-        return solution
-    status = solution.status.masked_fill(hopeless(links, missed), Status.INFEASIBLE)
-    enough = NULLED_DB if target_db == TARGET_DB else target_db
-    status.masked_fill_(max_isr_db_of(links.gains(solution.v)) < enough, Status.CONVERGED)
-    return replace(solution, status=status)
+        """Iterate, then settle the status of the samples that missed the target: nulled anyway, or infeasible."""
+        solution = super().solve(links, v, history)
+        missed = solution.status != Status.CONVERGED
+        if not missed.any():
+            return solution
+        status = solution.status.masked_fill(hopeless(links, missed), Status.INFEASIBLE)
+        enough = NULLED_DB if self.target_db == TARGET_DB else self.target_db
+        status.masked_fill_(max_isr_db_of(links.gains(solution.v)) < enough, Status.CONVERGED)
+        return replace(solution, status=status)

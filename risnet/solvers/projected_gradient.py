@@ -3,10 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
+from risnet.channels.links import Links, cross_only
 from risnet.checks import number
 from risnet.solvers.driver import Iterate
 from risnet.solvers.nulling import TARGET_DB, NullingSolver
@@ -43,8 +42,7 @@ class ProjectedGradient(NullingSolver[GradientState]):
 
     def start(self, links: Links, v: Tensor) -> GradientState:
         scale = (PAPER_ENTRY_POWER / squared(links.dense()).mean((1, 2, 3)).clamp_min(1e-30)).sqrt()
-        cross = 1 - torch.eye(links.users, dtype=scale.dtype, device=scale.device)
-        return GradientState(links, v, cross * scale.view(-1, 1, 1))
+        return GradientState(links, v, cross_only(scale.view(-1, 1, 1).expand_as(links.direct)))
 
     def residual(self, state: GradientState) -> Tensor:
         return (state.cross * state.links.gains(state.v)).flatten(1)

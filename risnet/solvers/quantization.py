@@ -6,9 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
+from risnet.channels.links import Links, cross_only
 from risnet.checks import number, one_of, whole
-from risnet.metrics import powers
 from risnet.solvers.gauss_newton_ascent import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.solvers.solution import History, Solution
@@ -74,7 +73,7 @@ class GradualQuantization(Stage):
     @torch.no_grad()
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         path = [eigen_start(links) if v is None else v.detach()]
-        _, leakage = powers(squared(links.dense()).sum(-1).sqrt())  # what independent errors of unit variance leak
+        leakage = cross_only(squared(links.dense()).sum(-1)).sum(-1)  # what independent errors of unit variance leak
         error = (math.pi / 2**self.bits) ** 2 / 3  # the variance of a rounded phase
         state = self.ascent.start(links.with_noise(1 + self.caution * error * leakage), path[0])
         influence = squared(state.columns).sum(-1).sqrt()
