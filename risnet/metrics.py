@@ -8,11 +8,13 @@ from torch import Tensor
 from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
 from risnet.channels.channel import Channel
 from risnet.channels.links import cross_only
+from risnet.cores import sharing_cores
 from risnet.torus import squared
 
 NULLED_DB = -60.0
 
 
+@sharing_cores()
 def rates(channel: Channel, v: Array) -> Tensor:
     """Each pair's rate in bit/s/Hz, `[..., K]`, for coefficients v, `[..., N]`.
 
@@ -39,6 +41,7 @@ def min_rate(channel: Channel, v: Array) -> Tensor:
     return rates(channel, v).amin(-1)
 
 
+@sharing_cores()
 def max_isr_db(channel: Channel, v: Array) -> Tensor:
     """The worst pair's interference-to-signal ratio in dB, `[...]`. Below -60 dB counts as nulled.
 

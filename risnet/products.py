@@ -1,10 +1,13 @@
-"""Batched vector-matrix products, the inner loop of alternating projection."""
+"""The batched linear algebra of alternating projection."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from risnet.cores import sharing_cores
 
 
 @dataclass(frozen=True)
@@ -53,3 +56,13 @@ class Matrices:
         index = (self.samples.repeat_interleave(2) * rows).unsqueeze(1) + torch.arange(rows, device="cpu")
         offsets = torch.arange(2 * batch, device="cpu") * rows
         return matrices.view(torch.float32).flatten(0, 1), index.flatten().int(), offsets.int()
+
+
+def divide(factor: Tensor, columns: Tensor, upper: bool) -> Tensor:
+    """factor^-1 columns, for triangular factors.
+
+    MKL rounds a solve for several columns differently on each number of threads, which follows the load. Small
+    factors gain little from threads, so they get one, and an answer does not depend on the neighbours.
+    """
+    with sharing_cores(most=1) if columns.shape[-1] > 1 and factor.shape[-1] <= 128 else nullcontext():
+        return torch.linalg.solve_triangular(factor, columns, upper=upper)

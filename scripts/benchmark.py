@@ -1,6 +1,6 @@
 """Speed and memory of risnet beside its peers, on generated channels, as ratios from one run.
 
-    scripts/run python scripts/benchmark.py [speed] [scale] [memory] [schemes] [exhaustive]
+    scripts/run python scripts/benchmark.py [speed] [neighbours] [scale] [memory] [schemes] [exhaustive]
 
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
@@ -100,6 +100,24 @@ def speed() -> None:
     print(
         markdown(["job", "threads", "our rate", "peer's rate", "peer, ms", "batch 1", "batch 64", "batch 4,096"], lines)
     )
+
+
+def _loop(name: str, barrier: Any) -> float:
+    solver: Solver = risnet.RiemannianCG(100) if name == "RiemannianCG" else getattr(risnet, name)
+    channel = PAPER.sample(64, SEED)
+    solver(channel[:1])
+    barrier.wait()
+    return timed(lambda: [solver(channel) for _ in range(15)])[1]
+
+
+def neighbours() -> None:
+    """A loop of calls alone, and beside a copy of itself in another process, with torch's default threads."""
+    context, lines = multiprocessing.get_context("spawn"), []
+    with context.Manager() as manager, context.Pool(2) as pool:
+        for name in ("null_interference", "maximize_sum_rate", "RiemannianCG"):
+            alone, paired = (max(pool.starmap(_loop, [(name, manager.Barrier(n))] * n, chunksize=1)) for n in (1, 2))
+            lines.append([f"`{name}`", f"{alone / 15 / 64:.2f}", f"{paired / alone:.1f}x"])
+    print(markdown(["batches of 64", "alone, ms a channel", "beside a copy"], lines))
 
 
 def extra_memory(task: Callable[[], Callable[[], Any]]) -> float:
@@ -207,6 +225,7 @@ def main() -> None:
     plots = Path("outputs/benchmark") / time.strftime("%Y-%m-%d_%H-%M-%S")
     parts: dict[str, Callable[[], None]] = {
         "speed": speed,
+        "neighbours": neighbours,
         "scale": scale,
         "memory": memory,
         "schemes": partial(schemes, plots),

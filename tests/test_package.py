@@ -14,7 +14,7 @@ from tests.support import ROOT, numpy_rates, shell
 
 # A module may import from its own place and from those before it.
 LAYERS = [
-    {"checks", "batching", "products", "torus"},
+    {"checks", "batching", "cores", "products", "torus"},
     {"channels"},
     {"metrics"},
     {"solvers"},

@@ -7,9 +7,11 @@ from risnet.channels.channel import Channel
 from risnet.channels.links import CascadedLinks, Links, cross_only
 from risnet.channels.models import as_generator, gaussian
 from risnet.checks import number
+from risnet.cores import sharing_cores
 from risnet.torus import squared
 
 
+@sharing_cores()
 def with_csi_error(channel: Channel, csi_error: float, generator: torch.Generator | int = 0) -> Channel:
     """An estimate of `channel`, as a cascaded channel.
 

@@ -12,6 +12,7 @@ from risnet.channels.geometry import array_response, array_shape, path_amplitude
 from risnet.channels.limits import check_size
 from risnet.channels.units import dbm_to_watts
 from risnet.checks import number, one_of, whole
+from risnet.cores import sharing_cores
 
 FADING_MODELS = ("rician", "line_of_sight", "rayleigh", "sparse")
 
@@ -61,6 +62,7 @@ class Scenario:
         shape = array_shape(self.elements)
         return (1, math.prod(shape)) if self.linear else shape
 
+    @sharing_cores()
     def sample(
         self, samples: int, generator: torch.Generator | int = 0, dtype: torch.dtype = torch.complex64
     ) -> Channel:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.products import Matrices
+from risnet.products import Matrices, divide
 from risnet.torus import squared
 
 # One Cholesky pass leaves the basis orthonormal to about eps * cond^2. This is the most that we accept.
@@ -48,7 +48,7 @@ class Nullspace:
         basis, offset = whitener @ rows, whitener @ direct.unsqueeze(-1)
         dropped = torch.arange(rows.shape[1], device=rows.device) >= self.rank.unsqueeze(-1)
         factor = torch.linalg.cholesky_ex(basis @ basis.mH + torch.diag_embed(dropped.to(rows.dtype))).L
-        basis, offset = (torch.linalg.solve_triangular(factor, x, upper=False) for x in (basis, offset))
+        basis, offset = (divide(factor, x, upper=False) for x in (basis, offset))
         return Nullspace.of(basis, offset.squeeze(-1), whitener, self.rank)
 
 
@@ -62,7 +62,7 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
     gram = rows @ rows.mH
     factor, failure = torch.linalg.cholesky_ex(gram)
     identity = torch.eye(count, dtype=rows.dtype, device=rows.device)
-    whitener = torch.linalg.solve_triangular(factor, identity.expand_as(gram), upper=False)
+    whitener = divide(factor, identity.expand_as(gram), upper=False)
     basis = whitener @ rows
     rank = torch.full((batch,), count, device=rows.device)
 

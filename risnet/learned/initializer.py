@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risnet.channels.links import Links
 from risnet.checks import whole
+from risnet.cores import fit_threads
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
@@ -69,6 +70,7 @@ class LearnedInit(Stage):
         path, limit = [v, v], GradientLimit()
 
         for t, plan in enumerate(plans):
+            fit_threads()
             gains = links.gains(v)
             signal, interference = powers(gains)
             signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.channels.links import Links
+from risnet.products import divide
 
 
 class SoftProjection:
@@ -45,5 +46,5 @@ class SoftProjection:
 
     def _conjugate_solve(self, columns: Tensor) -> Tensor:
         """conj(system^-1 columns)."""
-        half = torch.linalg.solve_triangular(self.factor.mT, columns, upper=False)
-        return torch.linalg.solve_triangular(self.factor, half.conj_physical(), upper=True)
+        half = divide(self.factor.mT, columns, upper=False)
+        return divide(self.factor, half.conj_physical(), upper=True)

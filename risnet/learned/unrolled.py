@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from risnet.channels.links import Links
 from risnet.checks import number, whole
+from risnet.cores import fit_threads
 from risnet.learned.layers import carrier
 from risnet.metrics import NULLED_DB, max_isr_db_of
 from risnet.solvers.alternating_projection import projection_step
@@ -75,6 +76,7 @@ class UnrolledAP(Stage):
 
         def advance(v: Tensor, previous: Tensor, first: int, last: int) -> tuple[Tensor, Tensor]:
             for t in range(first, last):
+                fit_threads()
                 v, previous = projection_step(nullspace, v, previous, *self._constants(t, v)), v
                 if history:
                     path[t + 1] = v.detach()

@@ -10,6 +10,7 @@ from torch import Tensor
 from risnet.batching import take
 from risnet.channels.links import Links
 from risnet.checks import number, whole
+from risnet.cores import fit_threads
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
@@ -95,6 +96,7 @@ class IterativeSolver(Stage, Generic[State]):
         points: list[Tensor] = []
 
         for iteration in range(self.max_iterations + 1):
+            fit_threads()
             if history:
                 point = History.point(state.links, state.v)
                 points.append(points[-1].index_copy(0, ledger.index, point) if points else point)

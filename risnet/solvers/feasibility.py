@@ -10,6 +10,7 @@ from risnet.batching import concatenate, take, unflatten
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links, cross_only
 from risnet.channels.nullspace import significant, unit_rows
+from risnet.cores import sharing_cores
 from risnet.solvers.stage import chunk_size
 from risnet.torus import squared
 
@@ -93,6 +94,7 @@ class Feasibility:
         return "\n".join(lines) or "Nothing rules out nulling, and the surface has elements to spare."
 
 
+@sharing_cores()
 def feasibility(channel: Channel) -> Feasibility:
     """Check the conditions for nulling a channel's interference.
 

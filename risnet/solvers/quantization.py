@@ -8,6 +8,7 @@ from torch import Tensor
 
 from risnet.channels.links import Links, cross_only
 from risnet.checks import number, one_of, whole
+from risnet.cores import fit_threads
 from risnet.solvers.gauss_newton_ascent import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.solvers.solution import History, Solution
@@ -78,6 +79,7 @@ class GradualQuantization(Stage):
         state = self.ascent.start(links.with_noise(1 + self.caution * error * leakage), path[0])
         influence = squared(state.columns).sum(-1).sqrt()
         for done in range(1, self.rounds + 1):
+            fit_threads()
             for _ in range(self.steps * (3 if done == 1 else 1)):
                 state = self.ascent.step(state, iteration=0)
                 if history:

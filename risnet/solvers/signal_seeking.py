@@ -6,6 +6,7 @@ from torch import Tensor
 from risnet.channels.links import Links
 from risnet.channels.nullspace import Nullspace
 from risnet.checks import number, whole
+from risnet.cores import fit_threads
 from risnet.products import Matrices
 from risnet.solvers.alternating_projection import projection_step
 from risnet.solvers.solution import History, Solution
@@ -88,6 +89,7 @@ class SignalSeekingAP(Stage):
         v = signal_start(rows, direct) if v is None else v
         path = [v, v]
         for size in self.pushes:
+            fit_threads()
             push = None
             if size:
                 signal = columns.weighted_by(v) + direct

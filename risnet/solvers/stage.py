@@ -11,6 +11,7 @@ from risnet.batching import concatenate, map_tensors, unflatten
 from risnet.channels.arrays import Array, as_tensor, per_user, require_finite
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links
+from risnet.cores import fit_threads, sharing_cores
 from risnet.metrics import check_coefficients
 from risnet.solvers.solution import History, Solution
 from risnet.torus import project
@@ -22,6 +23,7 @@ ACCELERATOR_CHUNK_BYTES = 256 * 2**20
 class Stage(nn.Module):
     """A step from a channel, and perhaps a start point, to a `Solution`. Subclasses supply `solve`."""
 
+    @sharing_cores()
     def forward(
         self, channel: Channel, v: Array | None = None, *, weights: Array | None = None, history: bool = False
     ) -> Solution:
@@ -43,6 +45,7 @@ class Stage(nn.Module):
             weight = weight / weight.mean(-1, keepdim=True).clamp_min(1e-300)  # so that tolerances keep their meaning
 
         def solve(part: slice) -> Solution:
+            fit_threads()
             links = flat[part].links(None if weight is None else weight[part])
             return self.solve(links, None if start is None else project(start[part]), history)
 

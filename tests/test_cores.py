@@ -1,0 +1,63 @@
+import threading
+
+import pytest
+import torch
+
+import risnet
+from risnet import cores
+from risnet.solvers.driver import Iterate, IterativeSolver
+from tests.support import draw
+
+pytestmark = pytest.mark.skipif(cores._load is None, reason="the load cannot be read here")
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Eight cores, of which the caller asks for four, with a clock and neighbours that the test moves."""
+
+    class Machine:
+        now = used = 0.0
+
+        def work(self, busy_cores):
+            self.now, self.used = self.now + 1, self.used + busy_cores
+
+    machine = Machine()
+    monkeypatch.setattr(cores, "time", type("Clock", (), {"monotonic": lambda: machine.now}))
+    monkeypatch.setattr(cores, "_core_seconds", lambda: (8, machine.used))
+    monkeypatch.setattr(cores, "_load", cores._Load())
+    torch.set_num_threads(4)
+    yield machine
+    torch.set_num_threads(1)
+
+
+def test_a_solver_follows_the_load_and_leaves_the_setting_alone(machine):
+    loads, seen, elsewhere = iter([5, 6.5, 8, 0.1, 0]), [], []
+
+    class Watcher(IterativeSolver):
+        def start(self, links, v):
+            return Iterate(links, v)
+
+        def progress(self, state):
+            return state.v.real[:, 0]
+
+        def step(self, state, iteration):
+            seen.append(torch.get_num_threads())
+            other = threading.Thread(target=lambda: elsewhere.append(torch.get_num_threads()))
+            other.start()
+            other.join()
+            machine.work(next(loads))
+            return state
+
+    machine.work(0)
+    Watcher(5, tolerance=0, patience=9)(draw())
+    assert seen == [4, 3, 1, 1, 4]
+    assert elsewhere == [4] * 5
+    assert torch.get_num_threads() == 4
+
+
+def test_the_setting_comes_back_after_an_error(machine):
+    machine.work(8)
+    before = torch.__config__.parallel_info()
+    with pytest.raises(ValueError, match="K=2, N=8 only"):
+        risnet.MLPInit(2, 8)(draw())
+    assert torch.__config__.parallel_info() == before
