@@ -11,6 +11,9 @@ hydra:
   sweep:
     dir: outputs/${hydra.job.config_name}/${now:%Y-%m-%d_%H-%M-%S_%f}
     subdir: ${hydra.job.num}
+  callbacks:
+    bookkeeper:
+      _target_: risnet.cli.runs.Bookkeeper
   help:
     template: |
       ${hydra.help.header}

@@ -2,9 +2,12 @@ defaults:
   - common
   - data: paper
   - model: learned
-  - scheme: [random_ap, eigen_ap, random_rcg, random_ap_rcg, eigen_ap_rcg, seeking_ap]
+  - scheme: [random_ap, eigen_ap, eigen_ap_rcg, seeking_ap]
   - trainer: default
+  - optimizer: adam
+  - scheduler: cosine
   - logger: tensorboard
+  - callbacks: none
   - _self_
   - experiment: null
 
@@ -13,13 +16,13 @@ weights: null        # one for each pair, for a weighted sum rate
 temperature: 0.05    # of the soft minimum, in bit/s/Hz
 bits: null           # round the model's phases to this many bits, with a straight-through gradient
 
-learning_rate: 0.002
+learning_rate: 0.005
 batch_size: 16       # on each rank
 steps_per_epoch: 50  # validation and a checkpoint follow each epoch
 seed: 0              # of the first weights and the training channels
 
 init_from: null      # sum_rate, min_rate or a model file: train that, in place of `model`
-resume: null         # a run directory or its last.ckpt; repeat that run's other overrides
+resume: null         # a run directory or its last.ckpt, to go on with that run's own config
 baselines: [eigen_ap, eigen_ap_rcg, seeking_ap, subgradient]  # drawn on the validation charts, if in `scheme`
 
 hydra:

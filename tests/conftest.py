@@ -17,6 +17,11 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(scope="session")
 def reference_dir():
     directory = os.environ.get("RISNET_REFERENCE_DATA")
@@ -31,10 +36,12 @@ def reference(reference_dir):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch):
+def command(tmp_path, monkeypatch, request):
     """Run `risnet-NAME` in this process, in a scratch directory, and return its run directory."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    if not request.node.get_closest_marker("with_plots"):
+        monkeypatch.setattr("risnet.experiments.report.illustrate", lambda *arguments: None)
 
     def run(name, *overrides):
         before = set(tmp_path.glob(f"outputs/{name}/2*"))

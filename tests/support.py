@@ -83,3 +83,16 @@ def shell(*arguments, cwd, **options):
     done = subprocess.run(list(map(str, arguments)), cwd=cwd, capture_output=True, text=True, timeout=400, **options)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout
+
+
+QUICK = ["experiment=debug", "model.init.steps=3", "model.unrolled.steps=3", "trainer.enable_progress_bar=false"]
+
+
+def events(run, name):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    return EventAccumulator(str(run / "tensorboard" / name)).Reload()
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["risnet"]["weights"]

@@ -57,7 +57,7 @@ def test_command_lines(command, capsys, line):
         assert "Wrote" in capsys.readouterr().out
         return
     if "--multirun" in arguments:  # the first job of the sweep
-        arguments = [argument.split(",")[0] for argument in arguments if argument != "--multirun"]
+        arguments = [a.split(",")[0].replace("interval(", "") for a in arguments if a != "--multirun"]
     command(program.removeprefix("risnet-"), *arguments, "--cfg", "job")
     assert "data:" in capsys.readouterr().out
 

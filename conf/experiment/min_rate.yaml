@@ -24,6 +24,7 @@ data:
       fading: {choice: [rician, rician, rician, rician, rayleigh, sparse]}
       direct_db: {choice: [null, null, null, -130, -120]}
 baselines: [smoothed_max_min]
+learning_rate: 0.002
 steps_per_epoch: 250
 trainer:
   max_epochs: 20

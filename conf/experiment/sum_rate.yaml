@@ -8,6 +8,7 @@ model:
     steps: 24
   unrolled: null
 baselines: [seeking_ap]
+learning_rate: 0.002
 steps_per_epoch: 250
 trainer:
   max_epochs: 32

@@ -1,4 +1,4 @@
-# Arguments of lightning.Trainer. Add others with a plus, as in +trainer.max_time=00:01:00:00.
+# Arguments of lightning.Trainer. Any other may be set too, as in trainer.max_time=00:01:00:00.
 max_epochs: 10
 accelerator: cpu
 devices: 1

@@ -5,9 +5,10 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from risnet.cli.launch import launch
+from risnet.cli.runs import Result
 
 
-def compare(cfg: DictConfig, run_dir: Path) -> None:
+def compare(cfg: DictConfig, run_dir: Path) -> Result:
     """Compare schemes, classical or from a checkpoint, on the same channels."""
     from risnet.experiments.data import describe
     from risnet.experiments.report import report_comparison
@@ -18,8 +19,11 @@ def compare(cfg: DictConfig, run_dir: Path) -> None:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
-    report_comparison(schemes, batch, run_dir, hyperparameters(cfg, "data"), plain(cfg.weights), source.shape)
+    reference = next((name for name in schemes if name.startswith("checkpoint")), next(iter(schemes)))
+    settings = hyperparameters(cfg, "data")
+    rows = report_comparison(schemes, batch, run_dir, settings, plain(cfg.weights), source.shape, reference)
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
+    return Result(rows)
 
 
 def main() -> None:

@@ -6,9 +6,10 @@ from omegaconf import DictConfig
 
 from risnet.checks import one_of
 from risnet.cli.launch import launch
+from risnet.cli.runs import Result
 
 
-def figure(cfg: DictConfig, run_dir: Path) -> None:
+def figure(cfg: DictConfig, run_dir: Path) -> Result:
     """Regenerate a figure of the paper."""
     from risnet.experiments.figures import Plot
     from risnet.experiments.report import writer_for
@@ -29,6 +30,7 @@ def figure(cfg: DictConfig, run_dir: Path) -> None:
         writer.add_figure(f"figures/{name}", drawing, close=False)
     sweep.forget()
     print(f"Wrote {run_dir / name}.csv, .png and .pdf")
+    return Result()
 
 
 def main() -> None:

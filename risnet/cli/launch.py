@@ -1,27 +1,27 @@
-"""What the four commands share: finding the configs, reading arguments, and failing in one line."""
+"""What the four commands share: finding the configs, running a job, and failing in one line."""
 
-import codecs
-import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import hydra
-import yaml
-from hydra._internal.core_plugins import file_config_source
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-Job = Callable[[DictConfig, Path], None]
+from risnet.cli.arguments import for_hydra
+from risnet.cli.hydra_fixes import mended_hydra
+from risnet.cli.runs import Result
+from risnet.cores import sharing_cores
 
-PATH_KEYS = ("data.path", "checkpoint", "resume", "init_from", "output")
-RESULTS = ("results.csv", "model.pt", "checkpoints", "tensorboard")
+Job = Callable[[DictConfig, Path], Result]
+
 USER_ERRORS = (
     ValueError,
     TypeError,
@@ -41,65 +41,35 @@ def config_directory() -> Path:
 
 def launch(config_name: str, job: Job) -> None:
     """Run `job` as a Hydra application."""
-    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(sys.argv))
-    sys.argv[1:] = [quote_path(argument, sweeping) for argument in sys.argv[1:]]
-    _read_yaml_tolerantly()
+    sys.argv[1:] = for_hydra(config_name, sys.argv[1:])
 
     @hydra.main(config_path=str(config_directory()), config_name=config_name, version_base="1.3")
-    def task(cfg: DictConfig) -> None:
-        _run(job, cfg)
+    def task(cfg: DictConfig) -> Result:
+        return _run(job, cfg)
 
-    task()
-
-
-def quote_path(argument: str, sweeping: bool) -> str:
-    """Quote a path for Hydra, whose grammar rejects brackets and non-ASCII letters, and splits at commas."""
-    key, _, value = argument.partition("=")
-    as_meant = value in ("", "null") or value[0] in "'\"" or value.startswith("${") or value[0] + value[-1] == "[]"
-    if key not in PATH_KEYS or as_meant or (sweeping and "," in value):
-        return argument
-    escaped = value.replace("'", "\\'")
-    return f"{key}='{escaped}'"
+    with mended_hydra():
+        task()
 
 
-def _read_yaml_tolerantly() -> None:
-    """Let Hydra read YAML as Windows and editors save it.
-
-    Behind a byte-order mark, a comment or `---`, Hydra overlooks `# @package` and silently misplaces the
-    file's keys. It has no hook for this, so its file reader gets an `open` of ours.
-    """
-
-    def open_config(path: str, encoding: str) -> io.StringIO:
-        data = Path(path).read_bytes()
-        try:
-            text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-            yaml.compose(text)
-        except (UnicodeDecodeError, yaml.YAMLError) as error:
-            raise SystemExit(f"error: {path} is not valid YAML in UTF-8: {_one_line(error)}") from None
-        preamble = takewhile(lambda line: line.startswith(("#", "---")) or line.isspace(), text.splitlines(True))
-        header = next((line for line in preamble if line.lstrip("# ").startswith("@package ")), "")
-        return io.StringIO(header + text, newline=None)
-
-    vars(file_config_source)["open"] = open_config
-
-
-def _run(job: Job, cfg: DictConfig) -> None:
-    runtime = HydraConfig.get().runtime
-    run_dir = Path(runtime.output_dir)
+def _run(job: Job, cfg: DictConfig) -> Result:
+    settings = HydraConfig.get()
+    runtime = settings.runtime
     # A user's own classes may sit in the working directory, or beside their configs.
     sys.path += [runtime.cwd, *(s.path for s in runtime.config_sources if s.provider == "command-line")]
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), sharing_cores():
             warnings.showwarning = _show_warning
-            first_rank = all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID"))
-            if first_rank and any((run_dir / name).exists() for name in RESULTS):
-                raise FileExistsError(f"{run_dir} holds an earlier run; choose another hydra.run.dir")
-            job(cfg, run_dir)
+            return job(cfg, Path(runtime.output_dir))
     except Exception as error:
         misconfigured = type(error).__name__ == "MisconfigurationException"  # Lightning's, which may not be loaded
-        if os.environ.get("HYDRA_FULL_ERROR") == "1" or not (isinstance(error, USER_ERRORS) or misconfigured):
-            raise
-        raise SystemExit(f"error: {_one_line(error)}") from None
+        brief = os.environ.get("HYDRA_FULL_ERROR") != "1" and (isinstance(error, USER_ERRORS) or misconfigured)
+        message = f"error: {_one_line(error)}"
+        if settings.mode == RunMode.MULTIRUN:  # the other jobs go on
+            print(message if brief else traceback.format_exc(), file=sys.stderr)
+            return Result(error=_one_line(error) or type(error).__name__)
+        if brief:
+            raise SystemExit(message) from None
+        raise
 
 
 def _one_line(error: BaseException) -> str:

@@ -10,6 +10,7 @@ from risnet.channels.files.atomic import refuse_existing
 from risnet.channels.files.writing import save_channel
 from risnet.checks import one_of
 from risnet.cli.launch import launch
+from risnet.cli.runs import Result
 from risnet.solve import solver
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.pipeline import Pipeline
@@ -18,7 +19,7 @@ from risnet.solvers.solution import Status
 from risnet.solvers.stage import Stage
 
 
-def solve(cfg: DictConfig, run_dir: Path) -> None:
+def solve(cfg: DictConfig, run_dir: Path) -> Result:
     """Channels in, surface configuration out."""
     from risnet.experiments.comparison import explain_failures, run_scheme
     from risnet.experiments.data import describe
@@ -41,11 +42,13 @@ def solve(cfg: DictConfig, run_dir: Path) -> None:
     outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
     shape = batch.true.batch_shape
     save_solution(unflatten(outcome.solution, shape), unflatten(outcome.rates, shape), cfg.bits, output, cfg.overwrite)
-    print(results_table([{"scheme": name, **outcome.summary()}]))
+    rows = [{"scheme": name, **outcome.summary()}]
+    print(results_table(rows))
     counts = Counter(Status(code).name.lower().replace("_", " ") for code in outcome.solution.status.tolist())
     print("Status:", ", ".join(f"{count} {status}" for status, count in counts.items()))
     explain_failures(batch.seen, {name: outcome})
     print(f"Wrote {output}")
+    return Result(rows)
 
 
 def _scheme(cfg: DictConfig) -> tuple[str, Stage]:

@@ -4,25 +4,30 @@ from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, ListConfig
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from risnet.cli.launch import launch
+from risnet.cli.runs import Result
 
 
-def train(cfg: DictConfig, run_dir: Path) -> None:
+def train(cfg: DictConfig, run_dir: Path) -> Result:
     """Train a learned initializer through unrolled AP, then compare it with the classical solvers."""
-    from lightning.fabric.utilities.rank_zero import rank_zero_only
-
+    from risnet.cli.resuming import plan
     from risnet.training import run
 
+    settings = HydraConfig.get()
+    cfg, record, checkpoint = plan(cfg)
     devices = cfg.trainer.devices
-    several = (len(devices) if isinstance(devices, ListConfig) else devices) != 1 or str(
-        cfg.trainer.strategy
-    ).startswith("ddp")
-    if HydraConfig.get().mode == RunMode.MULTIRUN and several:
-        raise ValueError("--multirun cannot be combined with DDP, whose child processes would each replay the sweep")
-    run.train(cfg, run_dir)
-    rank_zero_only(print)(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
+    count = len(devices) if isinstance(devices, ListConfig) else devices
+    if settings.mode == RunMode.MULTIRUN and (count != 1 or str(cfg.trainer.strategy).startswith("ddp")):
+        raise SystemExit("error: --multirun cannot be combined with DDP, whose child processes would each replay it")
+    if checkpoint is not None and settings.output_subdir is not None:
+        OmegaConf.save(cfg, run_dir / settings.output_subdir / "config.yaml")  # Hydra saved the command line's
+    rows, objective = run.train(cfg, run_dir, record, checkpoint)
+    if rows:  # only the first rank has them
+        hint = f"\nSee it with: tensorboard --logdir '{run_dir}'" * (run_dir / "tensorboard").exists()
+        print(f"\nWrote {run_dir}{hint}")
+    return Result(rows, objective)
 
 
 def main() -> None:

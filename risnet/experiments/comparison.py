@@ -43,6 +43,10 @@ class Outcome:
         return (self.rates * self.weights).sum(-1)
 
     @property
+    def min_rate(self) -> Tensor:
+        return self.rates.amin(-1)
+
+    @property
     def nulled(self) -> Tensor:
         return self.max_isr_db < NULLED_DB
 
@@ -55,12 +59,19 @@ class Outcome:
         )
         return {
             **mean_interval(self.sum_rate).columns("sum_rate"),
-            **mean_interval(self.rates.amin(-1)).columns("min_rate"),
+            **mean_interval(self.min_rate).columns("min_rate"),
             **fraction_interval(self.nulled).columns("nulled_fraction"),
             "iterations": float(self.solution.iterations.double().mean()),
             "ms_per_channel": 1e3 * self.seconds / len(self.rates),
             "samples": len(self.rates),
             **bound,
+        }
+
+    def differences(self, other: "Outcome") -> dict[str, float]:
+        """This scheme's rates minus the other's, channel by channel. Pairing takes the channels' own spread out."""
+        return {
+            **mean_interval(self.sum_rate - other.sum_rate).columns("sum_rate_difference"),
+            **mean_interval(self.min_rate - other.min_rate).columns("min_rate_difference"),
         }
 
 
@@ -73,7 +84,9 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     weight = per_user("weights", 1.0 if weights is None else weights, batch.true.power.shape, true.device)
     weight = weight.reshape_as(true.power)
     parts, seconds = [], 0.0
-    with tqdm(total=len(seen), desc=label, unit="channel", delay=1, leave=False, disable=label is None) as bar:
+    with tqdm(
+        total=len(seen), desc=label, unit="channel", delay=1, leave=False, disable=None if label else True
+    ) as bar:
         for first in range(0, len(seen), BLOCK):
             part, start = slice(first, first + BLOCK), time.perf_counter()
             parts.append(scheme(seen[part], weights=weight[part]))
@@ -89,7 +102,7 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
 def compare(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
     """Run every scheme on the same channels."""
     outcomes = {}
-    with tqdm(schemes.items(), unit="scheme", leave=False) as bar:
+    with tqdm(schemes.items(), unit="scheme", leave=False, disable=None) as bar:
         for name, scheme in bar:
             bar.set_description(name)
             outcomes[name] = run_scheme(scheme, batch, weights, label=name)

@@ -1,17 +1,17 @@
 """A comparison's results: in the terminal, in `results.csv`, as plots, and in TensorBoard."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
+from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from risnet.channels.arrays import Array
 from risnet.experiments import plots
-from risnet.experiments.comparison import compare, explain_failures
+from risnet.experiments.comparison import Outcome, compare, explain_failures
 from risnet.experiments.data import Batch
 from risnet.experiments.style import save_figure
 from risnet.experiments.tables import Row, results_table, write_csv
@@ -21,6 +21,8 @@ from risnet.solvers.solution import History
 from risnet.solvers.stage import Stage
 
 TRACED_SAMPLES = 4  # whose convergence is recorded, in a second run that is not timed
+CHARTED_ITERATIONS = 60  # TensorBoard's step axis is linear, so its charts show the start, and a picture the whole
+RANDOM = "random_phases"  # the gains before any scheme
 HEADLINE = ("sum_rate", "min_rate", "nulled_fraction", "ms_per_channel")
 
 
@@ -36,47 +38,88 @@ def report_comparison(
     hyperparameters: Mapping[str, Any],
     weights: Array | None = None,
     shape: tuple[int, int] | None = None,
-) -> None:
-    """Compare the schemes and write everything down. `shape` is the surface's, for the phase map."""
-    outcomes = compare(schemes, batch, weights)
-    rows: list[Row] = [{"scheme": name, **outcome.summary()} for name, outcome in outcomes.items()]
+    reference: str | None = None,
+    metric: str = "sum_rate",
+    dashboard: bool = True,
+) -> list[Row]:
+    """Compare the schemes, write everything down, and return the rows of `results.csv`.
+
+    `shape` is the surface's, for the phase map. Differences are from the scheme `reference`, by default the
+    first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard.
+    """
+    outcomes, reference = compare(schemes, batch, weights), reference or next(iter(schemes))
+    rows: list[Row] = [
+        {"scheme": name, **outcome.summary(), **outcome.differences(outcomes[reference])}
+        for name, outcome in outcomes.items()
+    ]
     write_csv(rows, run_dir / "results.csv")
-    print(f"\n{results_table(rows)}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} channels.")
+    table = results_table(rows, paired=(metric, reference) if len(rows) > 1 else None)
+    print(f"\n{table}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} channels.")
     explain_failures(batch.seen, outcomes)
 
-    seen, first = batch.seen.flatten()[:TRACED_SAMPLES], batch.true.flatten()[0]
-    histories: dict[str, History] = {}
-    with torch.no_grad():
-        for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False):
-            histories[name] = scheme(seen, weights=outcomes[name].weights[:TRACED_SAMPLES], history=True).history
-    overview = {
-        "rate_against_time": plots.rate_against_time(rows),
-        "convergence": plots.convergence(histories),
-    }
-    for name, figure in overview.items():
-        save_figure(figure, run_dir / "plots" / f"{name}.png")
-    with writer_for(run_dir, "summary") as writer:
-        writer.add_text("results", results_table(rows))
-        for name, figure in overview.items():
-            writer.add_figure(f"comparison/{name}", figure, close=False)
+    if dashboard:
+        with writer_for(run_dir, "summary") as writer:
+            writer.add_text("results", table)
+        for row in rows:
+            with writer_for(run_dir, row["scheme"]) as writer:
+                metrics = {f"test/{column}": row[column] for column in HEADLINE}
+                names = dict.fromkeys(("Scheme", "scheme"), row["scheme"])  # it shows five columns, capitals first
+                writer.add_hparams({**names, **hyperparameters}, metrics, run_name=".")
+    illustrate(_histories(schemes, batch, outcomes), outcomes, rows, batch, shape, metric, run_dir, dashboard)
+    return rows
 
-    before = scaled_gains(first, RandomInit()(first).v)
-    for row in rows:
-        name, v = row["scheme"], outcomes[row["scheme"]].solution.v[0]
-        gains = {"before: random phases": before, f"after: {name}": scaled_gains(first, v)}
-        pictures = {"gains": plots.gain_matrices(gains), "phases": plots.phase_map(v, shape)}
-        with writer_for(run_dir, name) as writer:
-            for kind, figure in pictures.items():
-                save_figure(figure, run_dir / "plots" / f"{kind}_{name}.png")
-                writer.add_figure(f"first_channel/{kind}", figure, close=False)
-            _log_convergence(writer, histories[name])
-            metrics = {f"test/{metric}": row[metric] for metric in HEADLINE}
-            writer.add_hparams({"scheme": name, **hyperparameters}, metrics, run_name=".")
+
+def illustrate(
+    histories: Mapping[str, History],
+    outcomes: Mapping[str, Outcome],
+    rows: Sequence[Row],
+    batch: Batch,
+    shape: tuple[int, int] | None,
+    metric: str,
+    run_dir: Path,
+    dashboard: bool,
+) -> None:
+    """Draw a comparison: overviews of all schemes, and what each does to the first channel."""
+    first, answers = batch.true.flatten()[0], {name: outcome.solution.v[0] for name, outcome in outcomes.items()}
+    gains = plots.gain_matrices(
+        {name: scaled_gains(first, v) for name, v in ({RANDOM: RandomInit()(first).v} | answers).items()}
+    )
+    cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape)} for name, v in answers.items()}
+    save_figure(plots.rate_against_time(rows), run_dir / "plots" / "rate_against_time.png")
+    save_figure(plots.convergence(histories), run_dir / "plots" / "convergence.png")
+    save_figure(gains[RANDOM], run_dir / "plots" / f"gains_{RANDOM}.png")
+    for name, figures in cards.items():
+        files = {kind: run_dir / "plots" / f"{kind}_{name}.png" for kind in figures}
+        for kind, figure in figures.items():
+            save_figure(figure, files[kind])
+        if dashboard:
+            with writer_for(run_dir, name) as writer:
+                for kind, file in files.items():
+                    writer.add_image(f"first_channel/{kind}", imread(file), dataformats="HWC")
+                _log_convergence(writer, histories[name])
+    if dashboard:
+        overview = {
+            "comparison/rate_against_time": plots.rate_against_time(rows, [metric], card=True),
+            "comparison/convergence": plots.convergence(histories, [metric], card=True),
+            "comparison/interference": plots.convergence(histories, ["max_isr_db"], card=True),
+            "first_channel/gains": gains[RANDOM],
+        }
+        with writer_for(run_dir, "summary") as writer:
+            for tag, figure in overview.items():
+                writer.add_figure(tag, figure, close=False)
+
+
+@torch.no_grad()
+def _histories(schemes: Mapping[str, Stage], batch: Batch, outcomes: Mapping[str, Outcome]) -> dict[str, History]:
+    seen = batch.seen.flatten()[:TRACED_SAMPLES]
+    return {
+        name: scheme(seen, weights=outcomes[name].weights[:TRACED_SAMPLES], history=True).history
+        for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False, disable=None)
+    }
 
 
 def _log_convergence(writer: SummaryWriter, history: History) -> None:
-    length = history.sum_rate.shape[-1]
     for metric in ("sum_rate", "min_rate", "max_isr_db"):
-        curve = plots.median_curve(getattr(history, metric))
-        for step in np.unique(np.geomspace(1, length, 200).round().astype(int) - 1):
-            writer.add_scalar(f"convergence/{metric}", curve[step], step)
+        curve = plots.median_curve(getattr(history, metric)[:, : CHARTED_ITERATIONS + 1])
+        for step, value in enumerate(curve.tolist()):
+            writer.add_scalar(f"convergence/{metric}", value, step)

@@ -51,8 +51,8 @@ def hyperparameters(cfg: DictConfig, *keys: str) -> dict[str, Any]:
     def flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         if isinstance(value, dict):
             for key, item in value.items():
-                yield from flatten(name if key == "_target_" else f"{name}.{key}", item)
+                yield from [(name, item.rpartition(".")[2])] if key == "_target_" else flatten(f"{name}.{key}", item)
         elif value is not None:
             yield name, str(value) if isinstance(value, list) else value
 
-    return dict(pair for key in keys for pair in flatten(key, plain(cfg[key])))
+    return dict(pair for key in keys for pair in flatten(key, plain(cfg.get(key))))

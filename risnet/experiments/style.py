@@ -33,7 +33,7 @@ LABELS = {
 }
 
 
-def series_style(index: int) -> dict[str, Any]:
+def series_style(index: int, **changes: Any) -> dict[str, Any]:
     """Matplotlib arguments for the series of that number."""
     return {
         "color": COLOURS[index % len(COLOURS)],
@@ -41,6 +41,7 @@ def series_style(index: int) -> dict[str, Any]:
         "linestyle": DASHES[index % len(DASHES)],
         "markerfacecolor": "none",
         "linewidth": 1.3,
+        **changes,
     }
 
 
@@ -55,17 +56,18 @@ def label(axes: Axes, x: str, y: str) -> None:
     axes.grid(alpha=0.3)
 
 
-def legend(figure: Figure) -> None:
-    """One legend for all panels, beside them."""
+def legend(figure: Figure, below: bool = False) -> None:
+    """One legend for all panels, beside them or `below`."""
     entries = {
         text: handle for axes in figure.axes for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(
         entries.values(),
         entries.keys(),
-        loc="outside right center",
+        loc="outside lower center" if below else "outside right center",
+        ncols=2 if below else 1,
         frameon=False,
-        handlelength=3.5,
+        handlelength=2 if below else 3.5,
         fontsize=9,
     )
 

@@ -65,7 +65,7 @@ class Sweep:
         if finished := sum(self._file(cfg).exists() for cfg in self.configs):
             print(f"Resuming: {finished} of {len(self.points)} points are done")
         rows: list[Row] = []
-        for point, cfg in zip(tqdm(self.points, unit="point", leave=False), self.configs, strict=True):
+        for point, cfg in zip(tqdm(self.points, unit="point", leave=False, disable=None), self.configs, strict=True):
             file = self._file(cfg)
             if not file.exists():
                 text = json.dumps(self._measure(cfg))

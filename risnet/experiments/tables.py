@@ -38,24 +38,33 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in padded)
 
 
-def results_table(rows: Sequence[Row]) -> str:
-    """The rows of `results.csv`, with rates in bit/s/Hz and their 95% intervals."""
+def results_table(rows: Sequence[Row], leading: Sequence[str] = (), paired: tuple[str, str] | None = None) -> str:
+    """The rows of `results.csv`, with rates in bit/s/Hz and their 95% intervals.
 
-    def rate(row: Row, name: str) -> str:
-        half = row[f"{name}_high"] - row[name]
-        return f"{row[name]:.2f}" + ("" if math.isnan(half) else f" +- {half:.2f}")
+    `leading` are columns to put first. `paired` is the metric whose differences are shown, and the scheme that
+    they are from. A row without results, such as a failed job's, has empty cells.
+    """
 
-    return markdown(
-        ["scheme", "sum rate", "min rate", "nulled", "iterations", "ms a channel"],
-        (
-            [
-                row["scheme"],
-                rate(row, "sum_rate"),
-                rate(row, "min_rate"),
-                f"{row['nulled_fraction']:.0%}",
-                f"{row['iterations']:.0f}",
-                f"{row['ms_per_channel']:.2f}",
-            ]
-            for row in rows
+    def cell(row: Row, column: str, form: str) -> str:
+        if column not in row:
+            return "failed" * (column == "scheme" and "error" in row)
+        half = row.get(f"{column}_high", math.nan) - row[column] if form.endswith("f") else math.nan
+        return format(row[column], form) + ("" if math.isnan(half) else f" +- {half:.2f}")
+
+    columns = {
+        **{key: (key, "") for key in leading},
+        "scheme": ("scheme", ""),
+        "validation": ("val_objective", ".4f"),
+        "sum rate": ("sum_rate", ".2f"),
+        "min rate": ("min_rate", ".2f"),
+        **(
+            {f"{paired[0].replace('_', ' ')} minus {paired[1]}'s": (f"{paired[0]}_difference", "+.2f")}
+            if paired
+            else {}
         ),
-    )
+        "nulled": ("nulled_fraction", ".0%"),
+        "iterations": ("iterations", ".0f"),
+        "ms a channel": ("ms_per_channel", ".2f"),
+    }
+    used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
+    return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows))

@@ -10,20 +10,24 @@ from risnet.experiments.data import Batch, Source
 
 
 class Epoch:
-    """The training batches of one epoch on one rank.
+    """The training batches of the trainer's current epoch, from its current step on.
 
     A batch derives from the seed, the rank, the epoch and its own number. So ranks see different channels,
     and a resumed run sees the same ones as an unbroken run.
     """
 
-    def __init__(self, source: Source, batch_size: int, steps: int, key: tuple[int, int, int]) -> None:
-        self.source, self.batch_size, self.steps, self.key = source, batch_size, steps, key
+    def __init__(self, data: "ChannelData") -> None:
+        self.data = data
 
     def __len__(self) -> int:
-        return self.steps
+        return self.data.steps_per_epoch
 
     def __iter__(self) -> Iterator[Batch]:
-        return (self.source.training(self.batch_size, (*self.key, step)) for step in range(self.steps))
+        data, trainer = self.data, self.data.trainer  # a generator: this runs when the first batch is due
+        rank, epoch = (trainer.global_rank, trainer.current_epoch) if trainer else (0, 0)
+        first = trainer.fit_loop.epoch_loop.batch_progress.current.ready if trainer else 0
+        for step in range(first, len(self)):
+            yield data.source.training(data.batch_size, (data.seed, rank, epoch, step))
 
 
 class Validation:
@@ -52,10 +56,12 @@ class ChannelData(lightning.LightningDataModule):
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
         self.validation = Validation(source.validation(self.batch_size))
 
+    def mark(self) -> float:
+        """A number that tells these channels from others."""
+        return sum(float(batch.true.cascaded[..., 0].abs().double().sum()) for batch in self.validation)
+
     def train_dataloader(self) -> Epoch:
-        assert self.trainer is not None
-        key = (self.seed, self.trainer.global_rank, self.trainer.current_epoch)
-        return Epoch(self.source, self.batch_size, self.steps_per_epoch, key)
+        return Epoch(self)
 
     def val_dataloader(self) -> Validation:
         return self.validation

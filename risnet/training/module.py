@@ -1,23 +1,31 @@
 """Train a model by gradient ascent on the rates of its own answers."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from risnet.channels.arrays import NonFiniteError
 from risnet.channels.channel import Channel
-from risnet.checks import number
+from risnet.checks import number, one_of
+from risnet.cores import sharing_cores
 from risnet.experiments.data import Batch
 from risnet.learned.storage import model_entry
 from risnet.metrics import NULLED_DB, max_isr_db, min_rate, sum_rate
 from risnet.solvers.pipeline import Pipeline
 from risnet.training.losses import Objective
+from risnet.training.optimization import schedule, warm_cosine, with_defaults
 
-WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
+SMALL = 2**18  # link entries and parameters; a step on fewer gains nothing from threads
 
 
 def validation_metrics(objective: Objective, channel: Channel, v: Tensor) -> dict[str, Tensor]:
@@ -30,26 +38,69 @@ def validation_metrics(objective: Objective, channel: Channel, v: Tensor) -> dic
     }
 
 
-class Learner(lightning.LightningModule):
-    """Adam with a cosine schedule. The weights that validated best travel inside every checkpoint."""
+@torch.no_grad()
+def evaluate(scheme: nn.Module, objective: Objective, batches: Iterable[Batch]) -> dict[str, float]:
+    """`validation_metrics` over all the batches, in evaluation mode."""
+    modes, sums, total = {module: module.training for module in scheme.modules()}, defaultdict[str, float](float), 0
+    scheme.eval()
+    for seen, true in batches:
+        metrics = validation_metrics(objective, true, scheme(seen, weights=objective.weights).v)
+        for tag, value in metrics.items():
+            sums[tag] += float(value) * len(true)
+        total += len(true)
+    for module, training in modes.items():
+        module.training = training
+    return {tag: value / total for tag, value in sums.items()}
 
-    def __init__(self, model: Pipeline, objective: Objective, learning_rate: float) -> None:
+
+class Learner(lightning.LightningModule):
+    """Trains a model on the rates of its own answers. The weights that validated best travel in every checkpoint.
+
+    Args:
+        model: a stage with parameters.
+        objective: what to maximize.
+        learning_rate: the optimizer's `lr`.
+        optimizer: a class, or a `partial` of one, that is called with the parameters.
+        scheduler: a class, or a `partial` of one, that is called with the optimizer; or None. It is given
+            `total_steps` or `T_max` if it takes them.
+        interval: whether the scheduler moves on every "step" or every "epoch".
+    """
+
+    def __init__(
+        self,
+        model: Pipeline,
+        objective: Objective,
+        learning_rate: float,
+        optimizer: Callable[..., Optimizer] = ADAM,
+        scheduler: Callable[..., LRScheduler] | None = warm_cosine,
+        interval: str = "step",
+    ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise ValueError("the model has nothing to train")
         self.model, self.objective = model, objective
         self.learning_rate = number("learning_rate", learning_rate, 0)
+        self.build_optimizer, self.build_scheduler = optimizer, scheduler
+        self.interval = one_of("the scheduler's interval", interval, ("step", "epoch"))
+        self.threads: int | None = None
         self.best: dict[str, Any] = {"objective": -math.inf, "weights": None}
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        size = len(batch.true) * batch.true.users**2 * batch.true.elements + sum(p.numel() for p in self.parameters())
+        self.threads = 1 if size < SMALL else None  # on one thread, rounding does not follow the machine's load
         try:
-            v = self.model(batch.seen, weights=self.objective.weights).v
-            loss = -self.objective(batch.true, v).mean()
+            with sharing_cores(self.threads):
+                v = self.model(batch.seen, weights=self.objective.weights).v
+                loss = -self.objective(batch.true, v).mean()
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
         self._require_finite("loss", loss.detach())
         self.log("train/loss", loss, batch_size=len(batch.true), sync_dist=True)
         return loss
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        with sharing_cores(self.threads):
+            super().backward(loss, *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
@@ -73,9 +124,13 @@ class Learner(lightning.LightningModule):
         self._require_finite("validation objective", metrics["val/objective"])
         self.log_dict(metrics, batch_size=len(batch.true), sync_dist=True)
 
+    def on_validation_epoch_end(self) -> None:
+        step = torch.tensor(float(self.global_step))  # Lightning would chart these one step early
+        self.log("step", step, reduce_fx="max", sync_dist=True)
+
     def on_validation_end(self) -> None:
-        value = float(self.trainer.callback_metrics["val/objective"])
-        if value > self.best["objective"]:
+        value = float(self.trainer.callback_metrics.get("val/objective", math.nan))  # a bare trainer logs nothing
+        if value > self.best["objective"] and not self.trainer.sanity_checking:
             weights = {name: tensor.detach().cpu().clone() for name, tensor in self.model.state_dict().items()}
             self.best = {"objective": value, "weights": weights}
 
@@ -86,11 +141,9 @@ class Learner(lightning.LightningModule):
         self.best = checkpoint["risnet_best"]
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
-        total = max(1.0, self.trainer.estimated_stepping_batches)
-
-        def factor(step: int) -> float:
-            return min(1.0, (step + 1) / (WARM_UP * total + 1)) * (1 + math.cos(math.pi * min(step / total, 1))) / 2
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        optimizer = with_defaults(self.build_optimizer, self.parameters(), lr=self.learning_rate)
+        if self.build_scheduler is None:
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        plan: Any = schedule(self.build_scheduler, optimizer, steps, self.interval)
+        return {"optimizer": optimizer, "lr_scheduler": plan}

@@ -1,13 +1,14 @@
 """A training run from its config: fit, keep the best weights, and compare them with the classical schemes."""
 
-import logging
-import warnings
+import copy
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
 from hydra.utils import instantiate
+from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
 from risnet.channels.files.formats import read_torch
@@ -15,56 +16,68 @@ from risnet.checks import one_of, whole
 from risnet.experiments.data import describe
 from risnet.experiments.report import report_comparison
 from risnet.experiments.schemes import build_pipeline, build_schemes, build_source, hyperparameters, plain
+from risnet.experiments.tables import Row
 from risnet.learned.quantizer import StraightThroughQuantizer
-from risnet.learned.storage import RELEASED, check_version, load_model, model_entry, pretrained, save_model
+from risnet.learned.storage import RELEASED, load_model, model_entry, pretrained, save_model
 from risnet.solvers.pipeline import Pipeline
-from risnet.training.callbacks import BaselineLines, ProgressBar, last_checkpoint
+from risnet.training.callbacks import HandBack, quieten_lightning
+from risnet.training.checkpoints import RunRecord
+from risnet.training.curves import LearningCurves
 from risnet.training.data import ChannelData
 from risnet.training.losses import Objective
-from risnet.training.module import Learner
+from risnet.training.module import Learner, evaluate
+from risnet.training.trainer import build_trainer
 
 PRECISIONS = ("32-true", "64-true")
+HYPERPARAMETERS = ("objective", "learning_rate", "batch_size", "seed", "data", "model", "optimizer", "scheduler")
 
 
-def train(cfg: DictConfig, run_dir: Path) -> None:
-    """Run `risnet-train`. Only the first rank writes and compares."""
-    _quieten_lightning()
-    precision = str(cfg.trainer.precision)
-    one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
-    whole("trainer.max_epochs", cfg.trainer.max_epochs)  # the learning rate's schedule needs an end
+def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path | None) -> tuple[list[Row], float]:
+    """Run `risnet-train`, and return the closing table and the validation objective. Only the first rank writes.
+
+    `record` goes into the checkpoints, and `resume` is the checkpoint to go on from.
+    """
+    quieten_lightning()
     torch.manual_seed(whole("seed", cfg.seed))
     source, model = build_source(cfg.data), _model(cfg)
+    if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
+        precision = str(cfg.trainer.precision)
+        one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
+    if resume is not None and read_torch(resume)["risnet"]["architecture"] != model_entry(model)["architecture"]:
+        raise ValueError(f"{resume} holds another model than this config builds")
+    untrained, schemes = copy.deepcopy(model).eval(), build_schemes(cfg, cfg.get("scheme"))
+    if taken := {"model", "untrained"} & schemes.keys():
+        raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature)
-    schemes = build_schemes(cfg, cfg.get("scheme"))
-    baselines = {name: schemes[name] for name in cfg.baselines if name in schemes}
+    metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
     data, test = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed), source.test()
-    learner, resume = Learner(model, objective, cfg.learning_rate), _checkpoint_to_resume(cfg.resume, model)
+    learner = _learner(cfg, model, objective)
 
-    callbacks = [last_checkpoint(run_dir), BaselineLines(baselines, data.validation, objective, run_dir)]
-    trainer = lightning.Trainer(
-        **plain(cfg.trainer),
-        logger=instantiate(cfg.logger, save_dir=run_dir),
-        callbacks=[*callbacks, ProgressBar()] if cfg.trainer.enable_progress_bar else callbacks,
-        default_root_dir=run_dir,
-        reload_dataloaders_every_n_epochs=1,
-        use_distributed_sampler=False,
-        num_sanity_val_steps=0,
-        enable_model_summary=False,
-    )
+    baselines = {name: schemes[name] for name in cfg.baselines if name in schemes}
+    curves = LearningCurves(baselines, data.validation, metric, run_dir)
+    trainer = build_trainer(cfg, run_dir, [RunRecord(record, data.mark()), curves, HandBack()])
     if trainer.is_global_zero:
         print(f"Test channels: {describe(test.true)}")
-        print(f"Training {sum(p.numel() for p in model.parameters()):,} parameters")
+        print(f"Training {sum(p.numel() for p in model.parameters()):,} parameters", flush=True)
     trainer.fit(learner, data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
-        return
+        return [], math.nan
 
-    if learner.best["weights"] is not None:
-        model.load_state_dict(learner.best["weights"])
     save_model(model, run_dir / "model.pt")
-    settings = hyperparameters(cfg, "data", "model", "objective", "learning_rate", "batch_size", "seed")
-    settings["steps"] = trainer.global_step
-    schemes = {"model": model.cpu().eval(), **schemes}
-    report_comparison(schemes, test, run_dir, settings, objective.weights, source.shape)
+    value = evaluate(model.cpu(), objective, data.validation)["val/objective"]
+    settings = {"steps": int(trainer.callback_metrics["steps"])} | hyperparameters(cfg, *HYPERPARAMETERS)
+    schemes = {"model": model.eval(), "untrained": untrained, **schemes}
+    dashboard = bool(trainer.loggers)
+    first, *others = report_comparison(
+        schemes, test, run_dir, settings, objective.weights, source.shape, "model", metric, dashboard
+    )
+    for logger in trainer.loggers:
+        if not isinstance(logger, TensorBoardLogger):  # where the report has put them
+            logger.log_hyperparams(settings)
+            logger.log_metrics({f"test/{name}": first[name] for name in ("sum_rate", "min_rate")}, settings["steps"])
+            logger.finalize("success")
+    print(f"Validation objective: {value:.4f}")
+    return [{**first, "val_objective": value}, *others], value
 
 
 def _model(cfg: DictConfig) -> Pipeline:
@@ -79,28 +92,21 @@ def _model(cfg: DictConfig) -> Pipeline:
     return model.requires_grad_().train()
 
 
-def _checkpoint_to_resume(resume: Any, model: Pipeline) -> Path | None:
-    if resume is None:
-        return None
-    path = Path(str(resume)).expanduser()
-    path = path / "checkpoints" / "last.ckpt" if path.is_dir() else path
-    content = read_torch(path)
-    if not isinstance(content, dict) or "risnet_best" not in content:
-        raise ValueError(f"{path} is not a training checkpoint; to start from a model's weights, use init_from")
-    check_version(path, content["risnet"])
-    if content["risnet"]["architecture"] != model_entry(model)["architecture"]:
-        raise ValueError(f"{path} holds another model than this config builds; repeat the first run's overrides")
-    return path
+def _learner(cfg: DictConfig, model: Pipeline, objective: Objective) -> Learner:
+    scheduler = dict(plain(cfg.get("scheduler")) or {})
+    interval = scheduler.pop("interval", "step")
+    return Learner(
+        model,
+        objective,
+        cfg.learning_rate,
+        optimizer=_builder("optimizer", plain(cfg.get("optimizer")) or {}),
+        scheduler=_builder("scheduler", scheduler) if scheduler else None,
+        interval=interval,
+    )
 
 
-def _quieten_lightning() -> None:
-    """Drop its advertisements, and the advice that does not apply to these runs."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    for message in (
-        ".*LeafSpec.*",
-        ".*dirpath has changed.*",
-        ".*smaller than the logging interval.*",
-        ".*exists and is not empty.*",
-    ):
-        warnings.filterwarnings("ignore", message)
+def _builder(key: str, config: dict[str, Any]) -> Callable[..., Any]:
+    if "_target_" not in config:
+        raise ValueError(f"{key} needs a _target_, the class to build")
+    build: Callable[..., Any] = instantiate(config, _convert_="all", _partial_=True)
+    return build

@@ -1,3 +1,5 @@
+import argparse
+import re
 import subprocess
 
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 import scipy.io
 import scipy.stats
 from hydra import compose, initialize_config_dir
+from hydra._internal.utils import get_args_parser
 
 import risnet
 from risnet.cli.launch import config_directory
@@ -49,6 +52,10 @@ def test_the_table_is_right(command, tmp_path, capsys):
         assert [float(row[name + end]) for end in ("", "_low", "_high")] == pytest.approx([values.mean(), low, high])
     assert float(row["nulled_fraction"]) == 0
     assert float(row["nulled_fraction_high"]) == pytest.approx(0.2775, abs=1e-4)  # Wilson's, for 0 of 10
+    better = numpy_rates(channel, risnet.maximize_sum_rate(channel, "fast").v).sum(-1)
+    paired = scipy.stats.ttest_rel(better, rates.sum(-1)).confidence_interval()
+    other = read_csv(run / "results.csv")[1]
+    assert [float(other[f"sum_rate_difference_{end}"]) for end in ("low", "high")] == pytest.approx(paired)
     printed = capsys.readouterr().out
     assert "K=3, N=12, 10 samples, no direct links, power 33.0 dBm, noise -90.0 dBm" in printed
     assert "too few elements" in printed
@@ -102,6 +109,7 @@ def test_an_earlier_run_is_not_written_over(command, tmp_path):
     (tmp_path / "run" / "results.csv").write_text("mine")
     with pytest.raises(SystemExit, match="holds an earlier run"):
         command("compare", *SMALL, "hydra.run.dir=run")
+    assert [path.name for path in (tmp_path / "run").iterdir()] == ["results.csv"]
 
 
 def test_normalized_channels_with_physical_noise_get_a_warning(command, tmp_path, capsys):
@@ -151,3 +159,32 @@ def test_sweeps(tmp_path, launcher):
     shell(executable("risnet-solve"), *sweep, cwd=tmp_path)
     weak, strong = (np.load(path)["rates"].mean() for path in sorted(tmp_path.glob("outputs/solve/*/*/solution.npz")))
     assert weak + 2 < strong
+    assert [row["data.power_dbm"] for row in read_csv(*tmp_path.glob("outputs/solve/*/results.csv"))] == ["20", "40"]
+
+
+def test_a_sweep_outlives_a_failed_job_and_ends_with_one_table(command, capsys, tmp_path):
+    with pytest.raises(SystemExit, match=r"1 of 3 jobs failed.*job 1: users must be"):
+        command("solve", "--multirun", "data.samples=2", "effort=fast", "data.users=2,0,3")
+    rows = read_csv(*tmp_path.glob("outputs/solve/*/results.csv"))
+    assert [(row["data.users"], bool(row["sum_rate"]), bool(row["error"])) for row in rows] == [
+        ("2", True, False),
+        ("0", False, True),
+        ("3", True, False),
+    ]
+    assert "effort" not in rows[0]
+    assert re.search(r"\| job \| data.users \| +scheme \|.*\| +0 \| +failed \|", capsys.readouterr().out, re.DOTALL)
+
+
+def test_the_parser_survives_the_check_of_help_texts_in_python_3_14(command, monkeypatch, capsys):
+    add_argument = argparse._ActionsContainer.add_argument
+
+    def checked(self, *names, **settings):
+        self._check_help(action := add_argument(self, *names, **settings))
+        return action
+
+    monkeypatch.setattr(argparse._ActionsContainer, "add_argument", checked)
+    monkeypatch.setattr(argparse._ActionsContainer, "_check_help", lambda _, a: "%" in (a.help or ""), raising=False)
+    with pytest.raises(TypeError, match="LazyCompletionHelp"):
+        get_args_parser()
+    command("solve", "--cfg", "job")
+    assert "effort:" in capsys.readouterr().out

@@ -1,71 +1,51 @@
-import signal
-import subprocess
-import time
+import os
+import re
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+import yaml
 
 import risnet
 from risnet.experiments.data import FileChannels, GeneratedChannels
 from risnet.training.losses import Objective
-from tests.support import ROOT, draw, executable, numpy_rates, phases, read_csv, shell
+from tests.support import QUICK, ROOT, draw, events, executable, numpy_rates, phases, read_csv, shell, weights
 
-QUICK = ["experiment=debug", "model.init.steps=3", "model.unrolled.steps=3", "trainer.enable_progress_bar=false"]
-
-PROBES = '''
-import os, pathlib, torch
-
-class Probe(torch.nn.Module):
-    """Writes down what each rank sees, and can turn NaN after some training steps."""
-
-    def __init__(self, fail_after=None):
-        super().__init__()
-        self.phase, self.calls, self.fail_after = torch.nn.Parameter(torch.zeros(20)), 0, fail_after
-
-    def forward(self, channel, v=None):
-        self.calls += self.training
-        with pathlib.Path(f"rank{os.environ.get('LOCAL_RANK', 0)}.txt").open("a") as file:
-            print(self.training, channel.tx.abs().sum().item(), self.phase.sum().item(), file=file)
-        broken = self.fail_after is not None and self.calls > self.fail_after
-        return (1j * self.phase).exp().expand(len(channel), -1) * (torch.nan if broken else 1)
-'''
+SEEDS = os.environ.get("RISNET_TEST_SEEDS", "0").split()
 
 
-@pytest.fixture
-def probe(tmp_path):
-    (tmp_path / "model").mkdir()
-    (tmp_path / "probes.py").write_text(PROBES)
-    (tmp_path / "model" / "probe.yaml").write_text("init: {_target_: probes.Probe, fail_after: null}")
-    return ["--config-dir", tmp_path, "experiment=debug", "model=probe", "trainer.enable_progress_bar=false"]
-
-
-def events(run, name):
-    return EventAccumulator(str(run / "tensorboard" / name)).Reload()
-
-
-def weights(path):
-    return torch.load(path, weights_only=True)["risnet"]["weights"]
-
-
-def test_the_main_job(command):
-    sizes = ["data.users=4", "data.elements=30", "data.samples=32", "data.validation_samples=32", "batch_size=16"]
-    run = command("train", "experiment=debug", *sizes, "steps_per_epoch=15")
-    model, ap = read_csv(run / "results.csv")
-    assert (model["scheme"], ap["scheme"]) == ("model", "eigen_ap")
-    assert float(model["sum_rate"]) > 1.3 * float(ap["sum_rate"])
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.with_plots
+def test_the_main_job(command, capsys, seed):
+    sizes = ["data.users=5", "data.elements=52", "data.samples=32", f"data.seed={seed}"]
+    short = ["model.init.steps=6", "data.validation_samples=32", "batch_size=16", "steps_per_epoch=20", f"seed={seed}"]
+    run = command("train", "experiment=debug", *sizes, *short)
+    model, untrained, ap = rows = read_csv(run / "results.csv")
+    assert [row["scheme"] for row in rows] == ["model", "untrained", "eigen_ap"]
+    assert float(model["sum_rate"]) > 1.2 * float(ap["sum_rate"])
+    assert float(untrained["sum_rate_difference_high"]) < -1
+    printed = capsys.readouterr()
+    assert len(re.findall(r"^Epoch \d: step", printed.out, re.MULTILINE)) == 2
+    assert "\r" not in printed.out + printed.err
 
     curve, line = (events(run, name).Scalars("val/sum_rate") for name in ("model", "eigen_ap"))
-    assert curve[1].value > curve[0].value
-    assert [point.step for point in curve] == [point.step for point in line]
+    assert curve[-1].value > curve[0].value + 1
+    assert [point.step for point in curve] == [point.step for point in line] == [0, 20, 40]
+    assert [p.value for p in events(run, "model").Scalars("Learning/sum_rate")] == [p.value for p in curve]
     assert {"train/loss", "convergence/max_isr_db", "test/sum_rate"} <= set(events(run, "model").Tags()["scalars"])
     assert set(events(run, "model").Tags()["images"]) == {"first_channel/gains", "first_channel/phases"}
     assert events(run, "model").PluginTagToContent("hparams")
     assert events(run, "summary").Tags()["tensors"] == ["results/text_summary"]
-    assert (run / "plots" / "convergence.png").exists()
+    assert all((run / "plots" / f"{name}.png").exists() for name in ("convergence", "learning"))
 
-    again = command("compare", *sizes[:3], "scheme=[eigen_ap]", f"checkpoint={run / 'checkpoints' / 'last.ckpt'}")
+    again = command("compare", *sizes, "scheme=[eigen_ap]", f"checkpoint={run / 'model.pt'}")
     assert read_csv(again / "results.csv")[1]["sum_rate"] == model["sum_rate"]
+
+
+def test_a_rival_that_is_not_in_the_default_list_runs_if_its_key_is_set(command, capsys):
+    command("train", "scheme.random_rcg.rcg.max_iterations=7", "--cfg", "job")
+    schemes = yaml.safe_load(capsys.readouterr().out)["scheme"]
+    assert schemes["random_rcg"]["rcg"]["max_iterations"] == 7
+    assert "seeking_ap" in schemes
 
 
 @pytest.mark.parametrize(
@@ -111,21 +91,6 @@ def test_objectives_are_what_they_say():
     assert all(Objective("nulling")(channel, nulled).mean() > Objective("nulling")(channel, v).mean() for v in rivals)
 
 
-def test_a_killed_and_resumed_run_equals_an_unbroken_one(command, tmp_path):
-    overrides = [*QUICK, "trainer.max_epochs=6", "steps_per_epoch=12"]
-    checkpoint = tmp_path / "killed" / "checkpoints" / "last.ckpt"
-    with subprocess.Popen([executable("risnet-train"), *overrides, "hydra.run.dir=killed"], cwd=tmp_path) as process:
-        while not checkpoint.exists() and process.poll() is None:
-            time.sleep(0.02)
-        process.send_signal(signal.SIGKILL)
-    assert torch.load(checkpoint, weights_only=True)["global_step"] < 72
-    resumed, unbroken = command("train", *overrides, "resume=killed"), command("train", *overrides)
-    for file in ("model.pt", "checkpoints/last.ckpt"):
-        torch.testing.assert_close(weights(resumed / file), weights(unbroken / file), atol=0, rtol=0)
-    with pytest.raises(SystemExit, match="another model"):
-        command("train", *overrides, "resume=killed", "model.init.steps=4")
-
-
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(command, probe, tmp_path):
     with pytest.raises(SystemExit, match=r"loss is not finite at step 3.*last good checkpoint is .*last\.ckpt"):
         command("train", *probe, "model.init.fail_after=3")
@@ -141,7 +106,7 @@ def test_two_ranks(probe, tmp_path, monkeypatch):
     first, second = ([line.split() for line in (tmp_path / f"rank{r}.txt").read_text().splitlines()] for r in (0, 1))
     channels = [line[1] for line in first + second if line[0] == "True"]
     assert len(set(channels)) == len(channels) == 8  # 2 ranks, 2 epochs, 2 steps
-    assert [line[2] for line in first[: len(second)]] == [line[2] for line in second]
+    assert [line[2] for line in first if line[0] == "True"] == [line[2] for line in second if line[0] == "True"]
     assert float(second[-1][2]) != 0
 
     (run,) = tmp_path.glob("outputs/*/*")
@@ -149,12 +114,27 @@ def test_two_ranks(probe, tmp_path, monkeypatch):
     validation = GeneratedChannels(validation_samples=8, users=3, elements=20).validation(4)
     expected = sum(numpy_rates(batch.true, v).sum() for batch in validation) / 8
     assert events(run, "model").Scalars("val/sum_rate")[-1].value == pytest.approx(expected, rel=1e-4)
-    assert len(read_csv(run / "results.csv")) == 2
+    assert len(read_csv(run / "results.csv")) == 3
+
+
+@pytest.mark.usefixtures("probe")
+def test_spawned_ranks_hand_back_the_best_weights(tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    spawn = ["trainer.devices=2", "trainer.strategy=ddp_spawn", "+callbacks.spoil={_target_: probes.Saboteur}"]
+    shell(executable("risnet-train"), *QUICK, *spawn, "hydra.run.dir=run", cwd=tmp_path)
+    last = torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)
+    torch.testing.assert_close(weights(tmp_path / "run/model.pt"), last["risnet_best"]["weights"], atol=0, rtol=0)
+    name = "stages.0.user_network.schedule"
+    assert (weights(tmp_path / "run/model.pt")[name] - last["risnet"]["weights"][name]).abs().min() > 2
 
 
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
+        (["trainer.max_epoch=3"], "max_epochs.*got 'max_epoch'"),
+        (["trainer.max_epochs=-1"], "schedule needs an end"),
+        (["+callbacks.x=3"], "each entry of callbacks needs the _target_"),
         (["trainer=ddp", "seed=0,1", "--multirun"], "--multirun cannot be combined with DDP"),
         (["trainer.precision=bf16-mixed"], "32-true, 64-true; got 'bf16-mixed'"),
         (["objective=fun"], "objective must be one of"),

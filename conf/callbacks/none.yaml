@@ -1,0 +1,2 @@
+# Add one as in +callbacks.NAME={_target_: ...}.
+{}

@@ -1,0 +1,86 @@
+"""Before and after the jobs: keep earlier runs safe, and end a sweep with one table."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from hydra.core.utils import JobReturn
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from risnet.experiments.tables import Row, results_table, write_csv
+
+RESULTS = ("results.csv", "model.pt", "checkpoints", "tensorboard")
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a job returns. As a number it is the validation objective, which is what Hydra's sweepers read."""
+
+    rows: Sequence[Row] = ()
+    objective: float = math.nan
+    error: str | None = None
+
+    def __float__(self) -> float:
+        return -math.inf if self.error else self.objective
+
+
+class Bookkeeper(Callback):
+    """Hydra calls this before it writes to a run directory, after each job, and after a sweep."""
+
+    def __init__(self) -> None:
+        self.prefix = f".job-{uuid.uuid4().hex}-"  # jobs may run on other machines, so they report through files
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _refuse_earlier_runs([Path(config.hydra.run.dir)])
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _refuse_earlier_runs(path.parent for path in Path(config.hydra.sweep.dir).rglob(".hydra"))
+
+    def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
+        if config.hydra.mode.name == "MULTIRUN":
+            settings = dict(override.lstrip("+").partition("=")[::2] for override in job_return.overrides or ())
+            report = {"job": config.hydra.job.num, "settings": settings, **asdict(job_return.return_value)}
+            Path(config.hydra.sweep.dir, f"{self.prefix}{report['job']}").write_text(json.dumps(report))
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        directory = Path(config.hydra.sweep.dir)
+        files = list(directory.glob(f"{self.prefix}*"))
+        reports = sorted((json.loads(file.read_text()) for file in files), key=lambda report: report["job"])
+        _summarize(reports, directory)
+        for file in files:
+            file.unlink()
+        if failed := [report for report in reports if report["error"]]:
+            reasons = "; ".join(f"job {report['job']}: {report['error']}" for report in failed)
+            raise SystemExit(f"error: {len(failed)} of {len(reports)} jobs failed. {reasons}")
+
+
+def _refuse_earlier_runs(directories: Iterable[Path]) -> None:
+    if any(os.environ.get(name, "0") != "0" for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID")):
+        return  # the first rank has looked, and may have written since
+    for directory in directories:
+        if any((directory / name).exists() for name in RESULTS):
+            raise SystemExit(f"error: {directory} holds an earlier run; choose another hydra.run.dir or sweep.dir")
+
+
+def _summarize(reports: Sequence[Row], directory: Path) -> None:
+    """Write every job's rows under the keys that were swept, and print them; of a training job, only the model's."""
+    keys = dict.fromkeys(key for report in reports for key in report["settings"])
+    swept = [key for key in keys if len({report["settings"].get(key) for report in reports}) > 1]
+    rows: list[Row] = []
+    for report in reports:
+        point = {"job": report["job"]} | {key: report["settings"].get(key, "") for key in swept}
+        failure = {"error": report["error"]} if report["error"] else {}
+        rows += [point | row | failure for row in report["rows"] or [{}]]
+    names = (directory / f"results{f'_{number}' * (number > 1)}.csv" for number in count(1))
+    path = next(name for name in names if not name.exists())
+    write_csv(rows, path)
+    trained = any("val_objective" in row for row in rows)
+    shown = [row for row in rows if "val_objective" in row or "error" in row or not trained]
+    print(f"\n{results_table(shown, leading=['job', *swept])}\nWrote {path}")

@@ -1,0 +1,81 @@
+"""The learning curves: the model's validation from step 0 on, beside the baselines' levels."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch.utils.tensorboard import SummaryWriter
+
+from risnet.experiments import plots
+from risnet.experiments.report import writer_for
+from risnet.experiments.style import save_figure
+from risnet.solvers.stage import Stage
+from risnet.training.data import Validation
+from risnet.training.module import Learner, evaluate
+
+Levels = dict[str, float]
+
+
+class LearningCurves(lightning.Callback):
+    """Logs what Lightning does not: step 0, the baselines, and on resuming the curve so far. Draws it at the end."""
+
+    def __init__(self, baselines: Mapping[str, Stage], validation: Validation, metric: str, run_dir: Path) -> None:
+        self.baselines, self.validation, self.metric, self.run_dir = baselines, validation, metric, run_dir
+        self.curve: dict[int, Levels] = {}
+        self.levels: dict[str, Levels] = {}
+        self.writers: dict[str, SummaryWriter] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"curve": self.curve}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.curve = state_dict["curve"]
+
+    def on_train_start(self, trainer: lightning.Trainer, learner: Learner) -> None:  # type: ignore[override]
+        if not trainer.is_global_zero or not trainer.enable_validation or trainer.barebones:
+            return
+        if trainer.global_step == 0:
+            batches = (trainer.strategy.batch_to_device(batch) for batch in self.validation)
+            self.curve[0] = evaluate(learner.model, learner.objective, batches)
+        self.levels = {name: evaluate(s, learner.objective, self.validation) for name, s in self.baselines.items()}
+        if any(isinstance(logger, TensorBoardLogger) for logger in trainer.loggers):
+            self.writers = {name: writer_for(self.run_dir, name) for name in self.levels}
+        for step, levels in self.curve.items():
+            self._log(trainer, step, levels)
+
+    def on_validation_end(self, trainer: lightning.Trainer, learner: lightning.LightningModule) -> None:
+        if trainer.is_global_zero and not trainer.sanity_checking and not trainer.barebones:
+            metrics = trainer.callback_metrics
+            self.curve[trainer.global_step] = {tag: float(metrics[tag]) for tag in metrics if tag.startswith("val/")}
+            self._log(trainer, trainer.global_step, {})
+
+    def _log(self, trainer: lightning.Trainer, step: int, unlogged: Levels) -> None:
+        """The headline repeats one of the `val/` charts under a tag that TensorBoard puts first.
+
+        Baselines that the model beats from the start would only squeeze it, and are left out if there are others.
+        """
+        headline, source = f"Learning/{self.metric}", f"val/{self.metric}"
+        start = self.curve[min(self.curve)][source]
+        ahead = [name for name, levels in self.levels.items() if levels[source] > start] or list(self.levels)
+        for logger in trainer.loggers:
+            extra = {headline: self.curve[step][source]} if isinstance(logger, TensorBoardLogger) else {}
+            if unlogged or extra:
+                logger.log_metrics(unlogged | extra, step)
+        for name, writer in self.writers.items():
+            extra = {headline: self.levels[name][source]} if name in ahead else {}
+            for tag, value in (self.levels[name] | extra).items():
+                writer.add_scalar(tag, value, step)
+            writer.flush()
+
+    def on_train_end(self, trainer: lightning.Trainer, learner: lightning.LightningModule) -> None:
+        if trainer.is_global_zero and self.curve:
+            tag = f"val/{self.metric}"
+            curve = {step: levels[tag] for step, levels in self.curve.items()}
+            figure = plots.learning_curve(curve, {name: x[tag] for name, x in self.levels.items()}, self.metric)
+            save_figure(figure, self.run_dir / "plots" / "learning.png")
+
+    def teardown(self, trainer: lightning.Trainer, learner: lightning.LightningModule, stage: str) -> None:
+        for writer in self.writers.values():
+            writer.close()

@@ -1,0 +1,3 @@
+hydra:
+  runtime:
+    cwd: .

@@ -1,0 +1,10 @@
+- experiment=debug
+- model.init.steps=4
+- model.init.user_width=4
+- model.init.element_width=4
+- model.unrolled.steps=2
+- learning_rate=0.02
+- steps_per_epoch=8
+- trainer.enable_progress_bar=false
+- +trainer.max_time={microseconds:1}
+- +trainer.min_steps=11
