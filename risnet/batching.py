@@ -1,4 +1,7 @@
-"""Treat nested records of tensors as one batch along their first axis."""
+"""Treat a solver's state, a nested dataclass of tensors, as one batch along its first axis.
+
+These run in inner loops and on dataclasses that nobody has registered, so they do not go through torch's pytrees.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
@@ -41,9 +44,10 @@ def unflatten(record: Record, shape: tuple[int, ...]) -> Record:
 
 
 def choose(mask: Tensor, first: Record, second: Record) -> Record:
-    """Each sample from `first` where `mask` ([B]) holds, else from `second`."""
-
-    def pick(a: Tensor, b: Tensor) -> Tensor:
-        return a if a is b else torch.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-
-    return map_tensors(pick, first, second)
+    """Each sample from `first` where `mask` ([B]) holds, else from `second`. Parts that both share are kept."""
+    if first is second or not (isinstance(first, Tensor) or is_dataclass(first)):
+        return first
+    if isinstance(first, Tensor):
+        return torch.where(mask.reshape(-1, *[1] * (first.ndim - 1)), first, second)  # type: ignore
+    build: Any = type(first)
+    return build(**{f.name: choose(mask, getattr(first, f.name), getattr(second, f.name)) for f in fields(first)})

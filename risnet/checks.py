@@ -4,6 +4,8 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+import numpy as np
+
 
 def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
     """`value` as an int, or a ValueError unless it is a whole number in [low, high]."""
@@ -19,6 +21,13 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
     if not (math.isfinite(result) and low <= result <= high):
         raise ValueError(f"{name} must be a finite number{_span(low, high)}, got {value!r}")
     return result
+
+
+def flag(name: str, value: object) -> bool:
+    """`value` as a bool, or a ValueError. Any text would count as true, even "no"."""
+    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
 
 
 def one_of(name: str, value: object, options: Collection[str]) -> str:

@@ -1,26 +1,42 @@
 """Rates and interference-to-signal ratios. All are differentiable in v and in the channel."""
 
 import math
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
+from risnet.channels.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.channels.channel import Channel
 from risnet.channels.links import cross_only
-from risnet.cores import sharing_cores
+from risnet.modes import numerics
+from risnet.records import Record
 from risnet.torus import squared
 
 NULLED_DB = -60.0
 
+Answer: TypeAlias = Array | Record  # coefficients v, `[..., N]`, or a `Solution`
 
-@sharing_cores()
-def rates(channel: Channel, v: Array) -> Tensor:
-    """Each pair's rate in bit/s/Hz, `[..., K]`, for coefficients v, `[..., N]`.
 
-        rate[k] = log2(1 + p_k |gain[k,k]|^2 / (sum_{j != k} p_j |gain[k,j]|^2 + noise_k))
+def gains(channel: Channel, v: Answer) -> Tensor:
+    """The gain from transmitter j to receiver k, `[..., K, K]`, in physical amplitude.
 
-    The leading axes of v broadcast against the channel's.
+    In all metrics v is `[..., N]` or a `Solution`, and its leading axes broadcast against the channel's.
+    """
+    return scaled_gains(channel.with_levels(1.0, 1.0), v)
+
+
+def sinr(channel: Channel, v: Answer) -> Tensor:
+    """Each pair's signal over its interference and noise, `[..., K]`, not in dB.
+
+    sinr[k] = p_k |gain[k,k]|^2 / (sum_{j != k} p_j |gain[k,j]|^2 + noise_k)
+    """
+    signal, interference = powers(scaled_gains(channel, v))
+    return signal / (interference + 1)
+
+
+def rates(channel: Channel, v: Answer) -> Tensor:
+    """Each pair's rate log2(1 + sinr), `[..., K]`, in bit/s/Hz.
 
     >>> rates(Channel([[1.0, 1.0]], [[1.0, 1.0]], noise=4.0), [1.0, 1.0]).tolist()
     [1.0]
@@ -28,7 +44,7 @@ def rates(channel: Channel, v: Array) -> Tensor:
     return rates_of(scaled_gains(channel, v))
 
 
-def sum_rate(channel: Channel, v: Array, weights: Array | None = None) -> Tensor:
+def sum_rate(channel: Channel, v: Answer, weights: Array | None = None) -> Tensor:
     """The sum of the rates, `[...]`, each times its weight if `weights` (`[..., K]`) is given."""
     each = rates(channel, v)
     if weights is not None:
@@ -36,29 +52,29 @@ def sum_rate(channel: Channel, v: Array, weights: Array | None = None) -> Tensor
     return each.sum(-1)
 
 
-def min_rate(channel: Channel, v: Array) -> Tensor:
+def min_rate(channel: Channel, v: Answer) -> Tensor:
     """The worst pair's rate, `[...]`."""
     return rates(channel, v).amin(-1)
 
 
-@sharing_cores()
-def max_isr_db(channel: Channel, v: Array) -> Tensor:
+def max_isr_db(channel: Channel, v: Answer) -> Tensor:
     """The worst pair's interference-to-signal ratio in dB, `[...]`. Below -60 dB counts as nulled.
 
     The result is always finite: powers are floored 300 dB below the noise, so a pair with neither signal
     nor interference reads 0 dB, and is not nulled. It is worked out in double precision, since in single a
     weak signal's null is lost in the rounding of the sums.
     """
-    real = torch.promote_types(channel.dtype, complex_dtype(as_tensor("v", v))).to_real()
+    real = torch.promote_types(channel.dtype, complex_dtype(coefficients(v))).to_real()
     return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v)).to(real)
 
 
-def scaled_gains(channel: Channel, v: Array) -> Tensor:
+def scaled_gains(channel: Channel, v: Answer) -> Tensor:
     """The gains `[..., K, K]` in units of the noise, in the higher of the two arguments' precisions."""
-    v = as_tensor("v", v).to(channel.device)
+    v = coefficients(v).to(channel.device)
     check_coefficients(channel, v)
     dtype = torch.promote_types(channel.dtype, complex_dtype(v))
-    return channel.to(dtype).links().gains(v.to(dtype))
+    with numerics(channel.device):
+        return channel.to(dtype).links().gains(v.to(dtype))
 
 
 def check_coefficients(channel: Channel, v: Tensor) -> None:

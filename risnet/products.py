@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from risnet.cores import sharing_cores
+from risnet.modes import traced
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,20 @@ class Matrices:
     @staticmethod
     def of(matrices: Tensor) -> "Matrices":
         """From a tensor `[B, R, C]`."""
-        return Matrices((matrices.resolve_conj().contiguous(),), torch.arange(len(matrices), device=matrices.device))
+        return Matrices(
+            (matrices.resolve_conj().contiguous(),), torch.arange(matrices.shape[0], device=matrices.device)
+        )
 
     @cached_property
     def dense(self) -> Tensor:
         """The tensor `[B, R, C]`."""
         stored = self.store[0]
-        untouched = len(self.samples) == len(stored) and bool((self.samples.diff() == 1).all())
+        untouched = traced() or (len(self.samples) == len(stored) and bool((self.samples.diff() == 1).all()))
         return stored if untouched else stored[self.samples]
 
     def weighted_by(self, vector: Tensor) -> Tensor:
         """`vector` (`[B, R]`) times the matrices, `[B, C]`."""
-        if self._bags is None or vector.requires_grad:
+        if traced() or vector.requires_grad or self._bags is None:
             return torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
         weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
         sums = torch.embedding_bag(*self._bags, per_sample_weights=weights)[0].view(torch.complex64)

@@ -99,3 +99,10 @@ def test_a_figure_of_ones_own(command):
     rows = read_csv(run / "rician_factor.csv")
     assert [row["data.rician_factor"] for row in rows if row["scheme"] == "nulling"] == ["1", "10", "100"]
     assert len({row["sum_rate"] for row in rows}) == 6
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_a_lightning_loop_of_ones_own_learns(precision, recwarn):
+    before, after = runpy.run_path(str(ROOT / "docs/examples/own_loop.py"))["main"](precision)
+    assert after > before + 0.1
+    assert not [warning for warning in recwarn if "batch_size" in str(warning.message)]

@@ -8,20 +8,21 @@ import zipfile
 
 import numpy as np
 import pytest
+import torch
 
 import risnet
 from tests.support import ROOT, numpy_rates, shell
 
 # A module may import from its own place and from those before it.
 LAYERS = [
-    {"checks", "batching", "cores", "products", "torus"},
+    {"checks", "batching", "cores", "modes", "products", "records", "torus", "moved"},
     {"channels"},
     {"metrics"},
     {"solvers"},
     {"learned"},
+    {"recipes"},
     {"solve"},
-    {"__init__"},
-    {"experiments"},
+    {"experiments", "plot", "conf", "__init__"},
     {"training"},
     {"cli"},
 ]
@@ -62,6 +63,8 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         return shell(scripts / name, *arguments, cwd=tmp_path, env=os.environ | {"PYTHONPATH": ""})
 
     assert str(tmp_path) in run("python", "-c", "import risnet; risnet.pretrained('min_rate'); print(risnet.__file__)")
+    compose = "with hydra.initialize_config_module('risnet.conf', version_base=None): print(hydra.compose('train'))"
+    assert "'users': 8" in run("python", "-c", f"import hydra\n{compose}")
     small = ["data.users=2", "data.elements=10", "data.samples=2"]
     run("risnet-train", "experiment=debug")
     run("risnet-compare", *small, "scheme=[pretrained_sum_rate]")
@@ -90,3 +93,19 @@ def test_files_of_format_version_1_still_open(extension):
         for model in ("model_v1.pt", "checkpoint_v1.ckpt"):
             answer = risnet.load_model(stored / model)(channel)
             np.testing.assert_allclose(risnet.rates(channel, answer.v), solution["rates"], atol=1e-3)
+
+
+def test_the_imports_and_class_paths_of_the_first_release_still_work(tmp_path):
+    from risnet.solvers.alternating_projection import AlternatingProjection
+
+    from risnet.solvers.driver import Iterate, IterativeSolver
+    from risnet.solvers.objectives import rate_slopes, score
+    from risnet.torus import retraction, tangent
+
+    for name in (AlternatingProjection, Iterate, IterativeSolver, rate_slopes, score, retraction, tangent):
+        assert name is getattr(risnet, name.__name__)
+    path = "risnet.solvers.riemannian_cg.RiemannianCG"
+    entry = {"format_version": 1, "architecture": {"class": path, "settings": {}}, "weights": {}}
+    torch.save({"risnet": entry}, tmp_path / "model.pt")
+    for allow in ([], [path]):
+        assert type(risnet.load_model(tmp_path / "model.pt", allow).stages[0]) is risnet.RiemannianCG

@@ -1,11 +1,15 @@
 """Turn what users pass into tensors, and say exactly what is wrong with it."""
 
+import sys
+import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+
+from risnet.modes import traced
 
 Array: TypeAlias = Tensor | ArrayLike
 
@@ -18,6 +22,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """A tensor that shares memory with `value` where it can."""
     if isinstance(value, Tensor):
         return value.resolve_conj()
+    if type(value) is float:
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -29,6 +35,23 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return torch.from_numpy(array)
 
 
+def coefficients(answer: Any) -> Tensor:
+    """The v of a `Solution`, or an array that is meant as v."""
+    v = as_tensor("v", getattr(answer, "v", answer))
+    if not (v.is_complex() or traced() or v.is_meta) and (v.abs() > 1 + 1e-5).any():
+        advice = "v is real and has entries above 1 in size. If these are phases, pass torch.exp(1j * phase)"
+        warnings.warn(advice, stacklevel=_outside_risnet())
+    return v
+
+
+def _outside_risnet() -> int:
+    """The `stacklevel` of the user's own line, since Python shows a warning once for each place."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("risnet", "torch", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 def complex_dtype(*tensors: Tensor) -> torch.dtype:
     """complex128 if any tensor is in double precision, else complex64."""
     double = any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
@@ -37,7 +60,7 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
 
 def require(holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueError] = ValueError) -> None:
     """Raise `complaint`, naming the first sample at fault, unless `holds` everywhere."""
-    if holds.all():
+    if traced() or holds.is_meta or holds.all():
         return
     first = holds.reshape(-1).to(torch.uint8).argmin().item()
     sample = [int(i) for i in np.unravel_index(int(first), holds.shape)[:batch_dims]]
@@ -46,7 +69,9 @@ def require(holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueErro
 
 def require_finite(name: str, tensor: Tensor, batch_dims: int) -> None:
     """Refuse NaN and infinite values."""
-    if not tensor.detach().sum().isfinite():  # one pass and no temporary when all is well
+    if not (
+        traced() or tensor.is_meta or tensor.detach().sum().isfinite()
+    ):  # one pass and no temporary when all is well
         require(tensor.isfinite(), f"{name} has a NaN or infinite value", batch_dims, NonFiniteError)
 
 

@@ -1,18 +1,20 @@
 """Imperfect channel knowledge: the error model, and what an estimate says about the true channel."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from risnet.channels.channel import Channel
-from risnet.channels.links import CascadedLinks, Links, cross_only
-from risnet.channels.models import as_generator, gaussian
+from risnet.channels.links import CascadedLinks, Links, Origin, cross_only
+from risnet.channels.sampling import Seed, as_generator, gaussian
 from risnet.checks import number
 from risnet.cores import sharing_cores
 from risnet.torus import squared
 
 
 @sharing_cores()
-def with_csi_error(channel: Channel, csi_error: float, generator: torch.Generator | int = 0) -> Channel:
+def with_csi_error(channel: Channel, csi_error: float, generator: Seed = 0) -> Channel:
     """An estimate of `channel`, as a cascaded channel.
 
     Each entry of a cascaded or direct link gets an independent complex Gaussian error, whose variance is
@@ -38,7 +40,14 @@ def expected_links(estimate: Links, csi_error: float) -> Links:
     dense, error = estimate.dense(), torch.full_like(estimate.weights[:, :1], csi_error)
     if isinstance(estimate, CascadedLinks) and estimate.users > 1:
         dense, error = _denoise(dense, csi_error)
-        estimate = CascadedLinks(estimate.direct, estimate.weights, dense)
+        channel = estimate.channel()
+        send, hear = channel.amplitudes()
+        paths = (dense / (hear * send.mT).unsqueeze(-1).clamp_min(1e-300)).to(dense.dtype)
+        estimate = replace(
+            estimate,
+            cascaded=dense,
+            origin=Origin((channel.with_paths(paths, channel.direct),), torch.arange(len(dense), device=dense.device)),
+        )
     leakage = error.unsqueeze(-1) * squared(dense).sum(-1) + csi_error * squared(estimate.direct)
     return estimate.with_noise((1 + error) ** 2 + cross_only(leakage).sum(-1))
 

@@ -1,15 +1,18 @@
-"""The paper's scene: a surface in the (y, z) plane at the origin, with users 20 m below it."""
+"""A surface in the (y, z) plane at the origin, the places of its users, and the loss on the way."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from risnet.checks import whole
+from risnet.channels.arrays import as_tensor
+from risnet.channels.limits import check_size
+from risnet.channels.sampling import uniform
+from risnet.checks import number, whole
 
-USER_HEIGHT = -20.0
-NEAR, FAR = 5.0, 45.0
+Region = Sequence[float | Sequence[float]]
+PathLoss = Sequence[float] | Callable[[Tensor], Tensor]
 
 
 def array_shape(elements: int | Sequence[int]) -> tuple[int, int]:
@@ -19,6 +22,7 @@ def array_shape(elements: int | Sequence[int]) -> tuple[int, int]:
             raise ValueError(f"elements must be a count or [per row, rows], got {list(elements)}")
         return whole("elements a row", elements[0], 1), whole("rows of elements", elements[1], 1)
     count = whole("elements", elements, 1)
+    check_size(1, count)
     rows = next(r for r in range(math.isqrt(count), 0, -1) if count % r == 0)
     return count // rows, rows
 
@@ -33,12 +37,37 @@ def array_response(directions: Tensor, shape: tuple[int, int]) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def place_users(uniform: Tensor, side: int) -> Tensor:
-    """Positions `[..., 3]` in metres from draws `[..., 2]` in [0, 1); transmitters have `side` = -1."""
-    x, y = (NEAR + (FAR - NEAR) * uniform).unbind(-1)
-    return torch.stack([x, side * y, torch.full_like(x, USER_HEIGHT)], -1)
+def placing(side: str, region: Region, positions: object, users: int) -> Callable[[int, torch.Generator], Tensor]:
+    """Check the `region` and `positions` of a `side`, and return what draws places `[samples, K, 3]` from them."""
+    if positions is not None:
+        fixed = as_tensor(f"{side}_positions", positions)
+        if fixed.is_complex() or fixed.shape != (users, 3) or not (fixed.isfinite().all() and fixed.any(-1).all()):
+            raise ValueError(f"{side}_positions must be K = {users} finite points (x, y, z), none at the surface")
+        return lambda samples, rng: fixed.to(rng.device, torch.float64).expand(samples, -1, -1)
+    spans = [span if isinstance(span, Sequence) else (span, span) for span in region] if _is_list(region) else []
+    if len(spans) != 3 or any(len(span) != 2 for span in spans):
+        raise ValueError(f"{side}_region must give two ends or one value for each of x, y and z, got {region!r}")
+    ends = [[number(f"{side}_region", end) for end in span] for span in spans]
+    if not any(end for span in ends for end in span):
+        raise ValueError(f"{side}_region is the place of the surface itself")
+
+    def draw(samples: int, rng: torch.Generator) -> Tensor:
+        first, last = torch.tensor(ends, dtype=torch.float64, device=rng.device).T
+        ground = uniform((samples, users, 2), rng)
+        height = uniform((samples, users, 1), rng) if ends[2][0] != ends[2][1] else ground[..., :1]
+        return first + (last - first) * torch.cat([ground, height], -1)
+
+    return draw
 
 
-def path_amplitude(distance: Tensor) -> Tensor:
-    """The amplitude gain of one hop, whose loss in power is 30 + 22 log10(distance) dB."""
-    return 10 ** (-(30 + 22 * distance.log10()) / 20)
+def path_amplitude(name: str, loss: PathLoss, distance: Tensor) -> Tensor:
+    """The amplitude gain of a path whose loss in dB is loss[0] + loss[1] log10(distance), or loss(distance)."""
+    if callable(loss):
+        return 10 ** (-torch.as_tensor(loss(distance)) / 20)
+    if not _is_list(loss) or len(loss) != 2:
+        raise ValueError(f"{name} must be (dB at 1 m, dB a decade) or a function of the distance, got {loss!r}")
+    return 10 ** (-(number(name, loss[0]) + number(name, loss[1]) * distance.log10()) / 20)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str)

@@ -1,15 +1,13 @@
 """A channel in units of the noise: the linear map from coefficients to gains, and its adjoint."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from risnet.batching import map_tensors, take
 from risnet.channels.nullspace import Nullspace, find_nullspace
 
 
@@ -20,10 +18,11 @@ def cross_only(by_link: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Origin:
-    """How to scale a batch of links anew in double precision, free of the rounding of scaling in single."""
+    """The channel that a batch of links was scaled from."""
 
-    rescale: Callable[[], "Links"]
-    samples: Tensor  # which of those links are meant
+    source: tuple[Any]  # wrapped, so that `batching.take` passes it over
+    samples: Tensor  # [B]: which of its samples are in the batch
+    noise: Tensor | None = None  # [B, K]: the factor on its noise
 
 
 @dataclass(frozen=True)
@@ -104,11 +103,21 @@ class Links(ABC):
         with torch.no_grad():
             return find_nullspace(*self.interfering())
 
+    def channel(self) -> Any:
+        """The same batch as a channel, in the caller's units."""
+        assert self.origin is not None
+        channel = self.origin.source[0][self.origin.samples]
+        return channel if self.origin.noise is None else channel.with_levels(noise=channel.noise * self.origin.noise)
+
     def double(self) -> "Links":
-        """The same links in double precision."""
-        if self.origin is not None:
-            return take(self.origin.rescale(), self.origin.samples)
-        return map_tensors(lambda t: t.to(torch.complex128 if t.is_complex() else torch.float64), self)
+        """The same links in double precision, free of the rounding of scaling in single."""
+        return (
+            self if self.direct.dtype == torch.complex128 else self.channel().to(torch.complex128).links(self.weights)
+        )
+
+    def _noisier(self, noise: Tensor) -> Origin | None:
+        origin = self.origin
+        return origin and replace(origin, noise=noise if origin.noise is None else origin.noise * noise)
 
     def __len__(self) -> int:
         return len(self.direct)
@@ -137,7 +146,7 @@ class HopLinks(Links):
 
     def with_noise(self, noise: Tensor) -> Self:
         scale = noise.rsqrt().unsqueeze(-1)
-        return replace(self, direct=self.direct * scale, rx=self.rx * scale, origin=None)
+        return replace(self, direct=self.direct * scale, rx=self.rx * scale, origin=self._noisier(noise))
 
     def dense(self) -> Tensor:
         return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
@@ -147,7 +156,7 @@ class HopLinks(Links):
 
     def _rows(self, index: Tensor) -> Tensor:
         senders = self.tx.index_select(-2, index % self.users).unflatten(-2, (self.users, self.users - 1))
-        return senders.mul_(self.rx.unsqueeze(-2)).flatten(-3, -2)
+        return (senders * self.rx.unsqueeze(-2)).flatten(-3, -2)
 
 
 @dataclass(frozen=True)
@@ -172,7 +181,9 @@ class CascadedLinks(Links):
 
     def with_noise(self, noise: Tensor) -> Self:
         scale = noise.rsqrt().unsqueeze(-1)
-        return replace(self, direct=self.direct * scale, cascaded=self.cascaded * scale.unsqueeze(-1), origin=None)
+        return replace(
+            self, direct=self.direct * scale, cascaded=self.cascaded * scale.unsqueeze(-1), origin=self._noisier(noise)
+        )
 
     def dense(self) -> Tensor:
         return self.cascaded

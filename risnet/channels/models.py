@@ -1,25 +1,28 @@
-"""The paper's random channel models."""
+"""Random channel models, in the paper's geometry or your own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from risnet.channels import geometry
 from risnet.channels.channel import Channel
-from risnet.channels.geometry import array_response, array_shape, path_amplitude, place_users
+from risnet.channels.geometry import PathLoss, Region, array_response, array_shape
 from risnet.channels.limits import check_size
+from risnet.channels.sampling import Distribution, gaussian, uniform
 from risnet.channels.units import dbm_to_watts
-from risnet.checks import number, one_of, whole
-from risnet.cores import sharing_cores
+from risnet.checks import flag, number, one_of, whole
 
 FADING_MODELS = ("rician", "line_of_sight", "rayleigh", "sparse")
 
 
 @dataclass(frozen=True)
-class Scenario:
-    """A distribution of channels in the paper's geometry; the defaults are its main setting.
+class Scenario(Distribution[Channel]):
+    """A distribution of channels; the defaults are the paper's main setting.
+
+    The surface lies in the (y, z) plane at the origin. Lengths are in metres.
 
     Args:
         users: K, the number of pairs.
@@ -31,6 +34,11 @@ class Scenario:
         direct_db: mean power gain of the Rayleigh direct links, or None if they are blocked.
         power_dbm: each transmitter's power.
         noise_dbm: each receiver's noise.
+        tx_region: the box over which the transmitters are uniform: for x, y and z, two ends or one value.
+        rx_region: the same for the receivers.
+        tx_positions: `[K, 3]`, fixed places for the transmitters in place of their region.
+        rx_positions: the same for the receivers.
+        path_loss: a hop's loss in dB, as (a, b) for a + b log10(distance), or as a function of the distance.
 
     >>> Scenario(users=4, elements=36).sample(10, generator=0)
     Channel(batch=[10], K=4, N=36, direct=False, complex64)
@@ -45,8 +53,14 @@ class Scenario:
     direct_db: float | None = None
     power_dbm: float = 30.0
     noise_dbm: float = -100.0
+    tx_region: Region = ((5, 45), (-5, -45), -20)
+    rx_region: Region = ((5, 45), (5, 45), -20)
+    tx_positions: Sequence[Sequence[float]] | None = None
+    rx_positions: Sequence[Sequence[float]] | None = None
+    path_loss: PathLoss = (30, 22)
 
     def __post_init__(self) -> None:
+        flag("linear", self.linear)
         check_size(whole("users", self.users, 1), math.prod(self.shape))
         one_of("fading", self.fading, FADING_MODELS)
         number("rician_factor", self.rician_factor, 0)
@@ -55,6 +69,9 @@ class Scenario:
         number("noise_dbm", self.noise_dbm, -400, 300)
         if self.direct_db is not None:
             number("direct_db", self.direct_db)
+        geometry.path_amplitude("path_loss", self.path_loss, torch.ones((), device="cpu"))
+        for side in ("tx", "rx"):
+            self._placing(side)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,50 +79,37 @@ class Scenario:
         shape = array_shape(self.elements)
         return (1, math.prod(shape)) if self.linear else shape
 
-    @sharing_cores()
-    def sample(
-        self, samples: int, generator: torch.Generator | int = 0, dtype: torch.dtype = torch.complex64
-    ) -> Channel:
-        """Draw channels from a `torch.Generator`, on its device, or from a seed.
+    @property
+    def entries(self) -> int:
+        return self.users * (2 * math.prod(self.shape) + self.users)
 
-        Draws are made in double precision, so one seed gives the same channels in either dtype.
-        """
-        rng = as_generator(generator)
-        size = (whole("samples", samples), self.users)
-        tx, rx = (self._hop(size, side, rng).to(dtype.to_complex()) for side in (-1, 1))
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype) -> Channel:
+        tx, rx = (self._hop(self._placing(side)(samples, rng), rng).to(dtype) for side in ("tx", "rx"))
         direct = None
         if self.direct_db is not None:
-            direct = (10 ** (self.direct_db / 20) * gaussian((*size, self.users), rng)).to(tx.dtype)
+            direct = (10 ** (self.direct_db / 20) * gaussian((samples, self.users, self.users), rng)).to(dtype)
         return Channel(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))
 
-    def _hop(self, size: tuple[int, int], side: int, rng: torch.Generator) -> Tensor:
-        position = place_users(_uniform((*size, 2), rng), side)
+    def _placing(self, side: str) -> Callable[[int, torch.Generator], Tensor]:
+        return geometry.placing(side, getattr(self, f"{side}_region"), getattr(self, f"{side}_positions"), self.users)
+
+    def _hop(self, position: Tensor, rng: torch.Generator) -> Tensor:
         distance = position.norm(dim=-1, keepdim=True)
-        return path_amplitude(distance) * self._fading(position / distance, rng)
+        return geometry.path_amplitude("path_loss", self.path_loss, distance) * self._fading(position / distance, rng)
 
     def _fading(self, direction: Tensor, rng: torch.Generator) -> Tensor:
         size = direction.shape[:-1]
         if self.fading == "sparse":
-            azimuth, elevation = math.pi * (_uniform((2, *size, self.paths), rng) - 0.5)
+            azimuth, elevation = math.pi * (uniform((2, *size, self.paths), rng) - 0.5)
             rays = [azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()]
             amplitudes = gaussian((*size, 1, self.paths), rng) / math.sqrt(self.paths)
             return (amplitudes @ array_response(torch.stack(rays, -1), self.shape)).squeeze(-2)
         sight = array_response(direction, self.shape)
         if self.fading == "line_of_sight":
             return sight
-        factor = 0.0 if self.fading == "rayleigh" else self.rician_factor
-        return (math.sqrt(factor) * sight + gaussian(sight.shape, rng)) / math.sqrt(1 + factor)
+        return rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, rng)
 
 
-def as_generator(source: torch.Generator | int) -> torch.Generator:
-    """A seed gets a CPU generator of its own, so that the global random state is left alone."""
-    return source if isinstance(source, torch.Generator) else torch.Generator().manual_seed(whole("seed", source))
-
-
-def gaussian(shape: Sequence[int], rng: torch.Generator) -> Tensor:
-    """Independent CN(0, 1) entries in double precision."""
-    return torch.randn(tuple(shape), generator=rng, dtype=torch.complex128, device=rng.device)
-
-
-def _uniform(shape: Sequence[int], rng: torch.Generator) -> Tensor:
-    return torch.rand(tuple(shape), generator=rng, dtype=torch.float64, device=rng.device)
+def rician(sight: Tensor, factor: float, rng: torch.Generator) -> Tensor:
+    """A line of sight of unit modulus, with `factor` times less power scattered, at unit mean power."""
+    return (math.sqrt(factor) * sight + gaussian(sight.shape, rng)) / math.sqrt(1 + factor)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risnet.modes import traced
 from risnet.products import Matrices, divide
 from risnet.torus import squared
 
@@ -27,7 +28,7 @@ class Nullspace:
         """From the basis `[B, M, N]` itself."""
         # If the set is the origin alone, all phases are equally near it: leave v be, not to rounding noise.
         origin = (rank == basis.shape[-1]) & (offset == 0).all(-1)
-        back = basis.conj() * ~origin.view(-1, 1, 1) if origin.any() else basis.conj()
+        back = basis.conj() * ~origin.view(-1, 1, 1) if traced() or origin.any() else basis.conj()
         return Nullspace(Matrices.of(basis.mT), Matrices.of(back), offset, Matrices.of(whitener), rank)
 
     def residual(self, v: Tensor) -> Tensor:
@@ -56,8 +57,12 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
     """Orthonormalize the links `rows` ([B, M, N]), whose direct parts are `direct` ([B, M]).
 
     Cholesky QR serves the well-conditioned samples. It is faster than Householder QR, and the span that
-    it finds is as accurate. The other samples get a rank-revealing SVD in double precision.
+    it finds is as accurate. The other samples get a rank-revealing SVD in double precision, and
+    so do all while torch is tracing.
     """
+    if traced():
+        basis, whitener, rank = _reveal_rank(rows)
+        return Nullspace.of(basis, (whitener @ direct.unsqueeze(-1)).squeeze(-1), whitener, rank)
     batch, count, _ = rows.shape
     gram = rows @ rows.mH
     factor, failure = torch.linalg.cholesky_ex(gram)

@@ -34,9 +34,8 @@ USER_ERRORS = (
 
 
 def config_directory() -> Path:
-    """`conf/`: inside the package when installed from a wheel, beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+    """Where the configs are."""
+    return Path(__file__).resolve().parents[1] / "conf"
 
 
 def launch(config_name: str, job: Job) -> None:

@@ -1,6 +1,5 @@
 """`risnet-solve`."""
 
-from collections import Counter
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -12,10 +11,9 @@ from risnet.checks import one_of
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.solve import solver
+from risnet.solvers.discrete.quantization import Rounding
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.quantization import Rounding
-from risnet.solvers.solution import Status
 from risnet.solvers.stage import Stage
 
 
@@ -44,8 +42,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     save_solution(unflatten(outcome.solution, shape), unflatten(outcome.rates, shape), cfg.bits, output, cfg.overwrite)
     rows = [{"scheme": name, **outcome.summary()}]
     print(results_table(rows))
-    counts = Counter(Status(code).name.lower().replace("_", " ") for code in outcome.solution.status.tolist())
-    print("Status:", ", ".join(f"{count} {status}" for status, count in counts.items()))
+    print("Status:", outcome.solution.tally())
     explain_failures(batch.seen, {name: outcome})
     print(f"Wrote {output}")
     return Result(rows)

@@ -1,7 +1,7 @@
 """Run schemes on the same channels, and score them."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +14,17 @@ from risnet.channels.arrays import Array, per_user
 from risnet.channels.channel import Channel
 from risnet.experiments.data import Batch
 from risnet.experiments.intervals import fraction_interval, mean_interval
+from risnet.experiments.tables import Table
 from risnet.metrics import NULLED_DB, max_isr_db, rates
-from risnet.solvers.fallbacks import UntilNulled
-from risnet.solvers.feasibility import feasibility
-from risnet.solvers.line_of_sight import LineOfSightNulling
-from risnet.solvers.nulling import NullingSolver
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.semidefinite_relaxation import BoundedSolution
+from risnet.modes import evaluating
+from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
+from risnet.solvers.nulling.base import NullingSolver
+from risnet.solvers.nulling.fallbacks import UntilNulled
+from risnet.solvers.nulling.feasibility import feasibility
+from risnet.solvers.nulling.line_of_sight import LineOfSightNulling
+from risnet.solvers.pipeline import Pipeline, as_stage
 from risnet.solvers.solution import Solution, Status
-from risnet.solvers.stage import Stage
+from risnet.solvers.stage import Stage, check_channel
 
 BLOCK = 256  # channels between updates of the progress bar
 
@@ -84,9 +86,8 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     weight = per_user("weights", 1.0 if weights is None else weights, batch.true.power.shape, true.device)
     weight = weight.reshape_as(true.power)
     parts, seconds = [], 0.0
-    with tqdm(
-        total=len(seen), desc=label, unit="channel", delay=1, leave=False, disable=None if label else True
-    ) as bar:
+    bar = tqdm(total=len(seen), desc=label, unit="channel", delay=1, leave=False, disable=None if label else True)
+    with evaluating(scheme), bar:
         for first in range(0, len(seen), BLOCK):
             part, start = slice(first, first + BLOCK), time.perf_counter()
             parts.append(scheme(seen[part], weights=weight[part]))
@@ -99,7 +100,7 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     )
 
 
-def compare(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
+def run_schemes(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
     """Run every scheme on the same channels."""
     outcomes = {}
     with tqdm(schemes.items(), unit="scheme", leave=False, disable=None) as bar:
@@ -107,6 +108,38 @@ def compare(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = 
             bar.set_description(name)
             outcomes[name] = run_scheme(scheme, batch, weights, label=name)
     return outcomes
+
+
+def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metric: str = "sum_rate") -> Table:
+    """A row a scheme, with its differences from the scheme `reference`, by default the first."""
+    reference = reference or next(iter(outcomes))
+    table = Table({"scheme": name, **o.summary(), **o.differences(outcomes[reference])} for name, o in outcomes.items())
+    table.paired = (metric, reference) if len(table) > 1 else None
+    return table
+
+
+def compare(
+    schemes: Mapping[str, Callable[..., Any]],
+    channel: Channel,
+    weights: Array | None = None,
+    true: Channel | None = None,
+) -> Table:
+    """Run and time several schemes on the same channels, and return the rows of `results.csv`.
+
+    Args:
+        schemes: by name, a stage, any module that stands in for one, or a function of the channel. Modules run in
+            evaluation mode. Differences are from the first.
+        channel: what the schemes see.
+        weights: `[..., K]`, each pair's weight in the sum rate.
+        true: the channel to score on, if `channel` is an estimate of it.
+    """
+    check_channel(channel)
+    if not schemes:
+        raise ValueError("there is nothing to compare")
+    if true is not None and (true.noise.shape, true.elements) != (channel.noise.shape, channel.elements):
+        raise ValueError(f"true must have the sizes of channel, got {true} and {channel}")
+    stages = {str(name): as_stage(scheme) for name, scheme in schemes.items()}
+    return tabulate(run_schemes(stages, Batch(channel, channel if true is None else true), weights))
 
 
 def explain_failures(channel: Channel, outcomes: Mapping[str, Outcome]) -> None:

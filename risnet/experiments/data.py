@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 
 from risnet.channels.channel import Channel
 from risnet.channels.estimation import with_csi_error
 from risnet.channels.files.reading import load_channel
+from risnet.channels.limits import check_bytes
 from risnet.channels.models import Scenario
+from risnet.channels.sampling import Distribution, keyed
 from risnet.channels.units import dbm_to_watts, watts_to_dbm
 from risnet.checks import number, one_of, whole
 from risnet.torus import squared
@@ -46,16 +47,48 @@ class Source(Protocol):
         """A batch that depends on `key` alone."""
 
 
-def keyed(*key: int) -> torch.Generator:
-    """A generator whose stream is independent of that of any other key."""
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
-
-
 def _batch(channel: Channel, csi_error: float | None, rng: torch.Generator) -> Batch:
     return Batch(channel if csi_error in (None, 0) else with_csi_error(channel, csi_error, rng), channel)
 
 
-class GeneratedChannels:
+class DrawnChannels:
+    """Channels drawn from a distribution. The other arguments are those of `GeneratedChannels`."""
+
+    def __init__(
+        self,
+        scenario: Distribution[Any],
+        samples: int = 128,
+        validation_samples: int = 64,
+        seed: int = 0,
+        csi_error: float | None = None,
+    ) -> None:
+        self.samples = whole("data.samples", samples, 1)
+        self.validation_samples = whole("data.validation_samples", validation_samples, 1)
+        self.scenario, self.seed, self.csi_error = scenario, whole("data.seed", seed), csi_error
+        self.shape: tuple[int, int] | None = getattr(scenario, "shape", None)
+        for name, count in (("samples", samples), ("validation_samples", validation_samples)):
+            check_bytes(f"data.{name}={count}", count * scenario.entries * torch.complex64.itemsize)
+
+    def everything(self) -> Batch:
+        return self.test()
+
+    def test(self) -> Batch:
+        rng = keyed(self.seed, SPLITS.index("test"))
+        return _batch(self.scenario.sample(self.samples, rng), self.csi_error, rng)
+
+    def validation(self, batch_size: int) -> list[Batch]:
+        rng = keyed(self.seed, SPLITS.index("validation"))
+        starts = range(0, self.validation_samples, batch_size)
+        return [self._draw(min(batch_size, self.validation_samples - start), rng) for start in starts]
+
+    def training(self, batch_size: int, key: Sequence[int]) -> Batch:
+        return self._draw(batch_size, keyed(self.seed, SPLITS.index("train"), *key))
+
+    def _draw(self, samples: int, rng: torch.Generator) -> Batch:
+        return _batch(self.scenario.sample(samples, rng), self.csi_error, rng)
+
+
+class GeneratedChannels(DrawnChannels):
     """Channels drawn from a `Scenario`, or for training from a mix of them.
 
     Args:
@@ -78,34 +111,16 @@ class GeneratedChannels:
         mix: Sequence[Mapping[str, Any]] | None = None,
         **scenario: Any,
     ) -> None:
-        self.samples = whole("data.samples", samples, 1)
-        self.validation_samples = whole("data.validation_samples", validation_samples, 1)
-        self.seed, self.csi_error, self.settings = whole("data.seed", seed), csi_error, scenario
-        self.scenario = _scenario(scenario)
-        self.shape: tuple[int, int] | None = self.scenario.shape
+        super().__init__(_scenario(scenario), samples, validation_samples, seed, csi_error)
+        self.settings = scenario
         self.mix = [dict(entry) for entry in mix or [{}]]
         self.shares = torch.tensor([number("share", entry.pop("share", 1), 0) for entry in self.mix])
         for entry in self.mix:  # a mistake shows now, not in the middle of training
-            _scenario(scenario | {name: _draw(name, value, keyed(0)) for name, value in entry.items()})
+            _scenario(scenario | {name: _pick(name, value, keyed(0)) for name, value in entry.items()})
 
-    def everything(self) -> Batch:
-        return self.test()
-
-    def test(self) -> Batch:
-        rng = keyed(self.seed, SPLITS.index("test"))
-        return _batch(self.scenario.sample(self.samples, rng), self.csi_error, rng)
-
-    def validation(self, batch_size: int) -> list[Batch]:
-        rng = keyed(self.seed, SPLITS.index("validation"))
-        starts = range(0, self.validation_samples, batch_size)
-        return [self._mixed(min(batch_size, self.validation_samples - start), rng) for start in starts]
-
-    def training(self, batch_size: int, key: Sequence[int]) -> Batch:
-        return self._mixed(batch_size, keyed(self.seed, SPLITS.index("train"), *key))
-
-    def _mixed(self, samples: int, rng: torch.Generator) -> Batch:
+    def _draw(self, samples: int, rng: torch.Generator) -> Batch:
         entry = self.mix[int(torch.multinomial(self.shares, 1, generator=rng))]
-        scenario = _scenario(self.settings | {name: _draw(name, value, rng) for name, value in entry.items()})
+        scenario = _scenario(self.settings | {name: _pick(name, value, rng) for name, value in entry.items()})
         return _batch(scenario.sample(samples, rng), self.csi_error, rng)
 
 
@@ -122,7 +137,7 @@ def _scenario(settings: Mapping[str, Any]) -> Scenario:
     return Scenario(**settings)
 
 
-def _draw(name: str, value: Any, rng: torch.Generator) -> Any:
+def _pick(name: str, value: Any, rng: torch.Generator) -> Any:
     if not isinstance(value, Mapping):
         return value
     fraction = float(torch.rand((), generator=rng, dtype=torch.float64))
@@ -134,34 +149,17 @@ def _draw(name: str, value: Any, rng: torch.Generator) -> Any:
     raise ValueError(f"{name} in data.mix must be a value, {{uniform: [low, high]}} or {{choice: [...]}}")
 
 
-class FileChannels:
-    """A user's channels.
-
-    Args:
-        path: the file.
-        power_dbm: in place of the file's power.
-        noise_dbm: in place of the file's noise.
-        split: the shares for training, validation and testing, of the samples shuffled by `seed`.
-        seed: of that shuffle, and of the CSI error.
-        csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
-        reading: further arguments of `load_channel`.
-    """
+class HeldChannels:
+    """Channels that are in memory, split three ways. The other arguments are those of `FileChannels`."""
 
     def __init__(
         self,
-        path: str,
-        power_dbm: float | Sequence[float] | None = None,
-        noise_dbm: float | Sequence[float] | None = None,
+        channel: Channel,
         split: Sequence[float] = (0.7, 0.15, 0.15),
         seed: int = 0,
         csi_error: float | None = None,
-        **reading: Any,
     ) -> None:
-        for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
-            if dbm is not None:
-                values = dbm if isinstance(dbm, list | tuple) else [dbm]
-                reading[role] = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
-        self.channel = load_channel(str(path), **reading)
+        self.channel = channel
         self.shape: tuple[int, int] | None = None
         self.seed, self.csi_error = whole("data.seed", seed), csi_error
         shares = [number("data.split", share, 0, 1) for share in split]
@@ -193,6 +191,36 @@ class FileChannels:
 
     def _select(self, index: torch.Tensor, rng: torch.Generator) -> Batch:
         return _batch(self.channel.flatten()[index], self.csi_error, rng)
+
+
+class FileChannels(HeldChannels):
+    """A user's channels.
+
+    Args:
+        path: the file.
+        power_dbm: in place of the file's power.
+        noise_dbm: in place of the file's noise.
+        split: the shares for training, validation and testing, of the samples shuffled by `seed`.
+        seed: of that shuffle, and of the CSI error.
+        csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
+        reading: further arguments of `load_channel`.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        power_dbm: float | Sequence[float] | None = None,
+        noise_dbm: float | Sequence[float] | None = None,
+        split: Sequence[float] = (0.7, 0.15, 0.15),
+        seed: int = 0,
+        csi_error: float | None = None,
+        **reading: Any,
+    ) -> None:
+        for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
+            if dbm is not None:
+                values = dbm if isinstance(dbm, list | tuple) else [dbm]
+                reading[role] = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
+        super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
 
 
 def describe(channel: Channel) -> str:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from risnet.checks import one_of
-from risnet.experiments.style import label, legend, new_figure, series_style
+from risnet.experiments.style import label, legend, literal, new_figure, series_style
 from risnet.experiments.tables import Row
 
 SERIES_NAMES = {
@@ -105,7 +105,7 @@ def _lines(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
         if any(isinstance(value, str | list | None) for value in x):
             x = [str(value) for value in x]
         style = series_style(index)
-        axes.plot(x, y, label=name, markevery=max(1, len(x) // 12), **style)
+        axes.plot(x, y, label=literal(name), markevery=max(1, len(x) // 12), **style)
         axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     label(axes, plot.x, plot.y)
 
@@ -119,9 +119,9 @@ def _thresholds(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
         style, count = series_style(index), 2 * users * (users - 1)
         filled = style | {"markerfacecolor": style["color"]}
         for panel, base in ((axes, 0), (inset, count)):
-            panel.plot(users, mostly - base, label=f"{name}: 95% success", **filled)
+            panel.plot(users, mostly - base, label=f"{literal(name)}: 95% success", **filled)
             panel.fill_between(users, low - base, mostly - base, color=style["color"], alpha=0.13, linewidth=0)
-            panel.plot(users, never - base, label=f"{name}: 0% success", markersize=7 + 2 * index, **style)
+            panel.plot(users, never - base, label=f"{literal(name)}: 0% success", markersize=7 + 2 * index, **style)
     for panel, line in ((axes, count), (inset, 0 * count)):
         panel.plot(users, line, color="0.7", linewidth=5, label="N = 2K(K-1)", zorder=0)
     inset.set_ylabel("N - 2K(K-1)", fontsize=9)

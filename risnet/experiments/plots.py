@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from risnet.channels.geometry import array_shape
-from risnet.experiments.style import label, legend, new_figure, series_style
+import risnet.plot as plot
+from risnet.channels.channel import Channel
+from risnet.experiments.style import label, legend, literal, new_figure, series_style
 from risnet.experiments.tables import Row
-from risnet.solvers.solution import History
+from risnet.metrics import scaled_gains
+from risnet.solvers.solution import History, Solution
 
 CARD = (3.2, 2.6)  # inches: a picture that TensorBoard shows at about its own size
 
@@ -28,7 +28,7 @@ def rate_against_time(
         for index, row in enumerate(rows):
             style = series_style(index, linestyle="none", markersize=8)
             half = row[f"{metric}_high"] - row[metric]
-            axes.errorbar(row["ms_per_channel"], row[metric], half, label=row["scheme"], capsize=2, **style)
+            axes.errorbar(row["ms_per_channel"], row[metric], half, label=literal(row["scheme"]), capsize=2, **style)
         axes.set_xscale("log")
         label(axes, "ms_per_channel", metric)
     legend(figure, below=card)
@@ -44,17 +44,12 @@ def learning_curve(curve: Mapping[int, float], levels: Mapping[str, float], metr
     near = [x for x in levels.values() if low - (high - low) <= x <= high + 2 * (high - low)]
     low, high = min([low, *near]), max([high, *near])
     for index, (name, level) in enumerate(sorted(levels.items(), key=lambda item: -item[1]), 1):
-        axes.axhline(level, label=f"{name} ({level:.1f})", **series_style(index, marker=None))
+        axes.axhline(level, label=f"{literal(name)} ({level:.1f})", **series_style(index, marker=None))
     if near and high > low:
         axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
     label(axes, "training step", metric)
     legend(figure)
     return figure
-
-
-def median_curve(curves: Tensor) -> Tensor:
-    """The median over the samples of curves `[B, T]`."""
-    return curves.quantile(0.5, dim=0)
 
 
 def convergence(
@@ -63,37 +58,23 @@ def convergence(
     """Medians against the iteration, on a log scale. A marker shows where each scheme ends."""
     figure = _card(len(histories)) if card else new_figure(2 + 4.3 * len(metrics), 4.2)
     for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
-        for index, (name, history) in enumerate(histories.items()):
-            curve = median_curve(getattr(history, metric)).numpy(force=True)
-            axes.plot(curve, label=name, markevery=[len(curve) - 1], **series_style(index))
-        axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-        axes.set_xlim(left=0)
-        label(axes, "iteration", metric)
+        plot.convergence(histories, metric=metric, ax=axes)
     legend(figure, below=card)
     return figure
 
 
-def gain_matrices(gains: Mapping[str, Tensor]) -> dict[str, Figure]:
-    """For each scheme, every link's power over the noise, from scaled gains `[K, K]`. All share one colour scale."""
-    decibels = {name: 20 * gain.abs().clamp_min(1e-12).log10().numpy(force=True) for name, gain in gains.items()}
-    top, figures = 10 * math.ceil(max(matrix.max() for matrix in decibels.values()) / 10), {}
-    for name, matrix in decibels.items():
-        figure = figures[name] = new_figure(*CARD)
-        axes, edge = figure.subplots(), len(matrix) + 0.5
-        image = axes.imshow(matrix, vmin=top - 80, vmax=top, extent=(0.5, edge, edge, 0.5))
-        ticks = range(1, len(matrix) + 1, math.ceil(len(matrix) / 8))
-        axes.set(title=name, xlabel="transmitter", ylabel="receiver", xticks=ticks, yticks=ticks)
-        figure.colorbar(image, label="power over noise (dB)", extend="min")
+def gain_matrices(channel: Channel, answers: Mapping[str, Solution]) -> dict[str, Figure]:
+    """For each scheme, every link's power over the noise. All share one colour scale."""
+    strongest = max(float(scaled_gains(channel, answer).abs().max()) for answer in answers.values())
+    top, figures = 10 * math.ceil(2 * math.log10(max(strongest, 1e-12))), {}
+    for name, answer in answers.items():
+        figures[name] = new_figure(*CARD)
+        plot.gains(channel, answer, figures[name].subplots(), top).set_title(literal(name))
     return figures
 
 
-def phase_map(v: Tensor, shape: tuple[int, int] | None) -> Figure:
-    """The phases `[N]` on the surface. Without its shape, they are laid out as near to a square as fits."""
-    across, down = shape or array_shape(len(v))
+def phase_map(answer: Solution, shape: tuple[int, int] | None) -> Figure:
+    """The phases on the surface."""
     figure = new_figure(*CARD)
-    axes = figure.subplots()
-    phases = v.angle().numpy(force=True).reshape(down, across)
-    image = axes.imshow(phases, cmap="twilight", vmin=-np.pi, vmax=np.pi, origin="lower", aspect="auto")
-    axes.set(xlabel="column", ylabel="row", title="surface" if shape else "surface (layout assumed)")
-    figure.colorbar(image, label="phase (rad)")
+    plot.phases(answer, shape=shape, ax=figure.subplots())
     return figure

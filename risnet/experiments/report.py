@@ -11,11 +11,10 @@ from tqdm import tqdm
 
 from risnet.channels.arrays import Array
 from risnet.experiments import plots
-from risnet.experiments.comparison import Outcome, compare, explain_failures
+from risnet.experiments.comparison import Outcome, explain_failures, run_schemes, tabulate
 from risnet.experiments.data import Batch
 from risnet.experiments.style import save_figure
-from risnet.experiments.tables import Row, results_table, write_csv
-from risnet.metrics import scaled_gains
+from risnet.experiments.tables import Row, write_csv
 from risnet.solvers.initializers import RandomInit
 from risnet.solvers.solution import History
 from risnet.solvers.stage import Stage
@@ -47,19 +46,15 @@ def report_comparison(
     `shape` is the surface's, for the phase map. Differences are from the scheme `reference`, by default the
     first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard.
     """
-    outcomes, reference = compare(schemes, batch, weights), reference or next(iter(schemes))
-    rows: list[Row] = [
-        {"scheme": name, **outcome.summary(), **outcome.differences(outcomes[reference])}
-        for name, outcome in outcomes.items()
-    ]
+    outcomes = run_schemes(schemes, batch, weights)
+    rows = tabulate(outcomes, reference, metric)
     write_csv(rows, run_dir / "results.csv")
-    table = results_table(rows, paired=(metric, reference) if len(rows) > 1 else None)
-    print(f"\n{table}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} channels.")
+    print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} channels.")
     explain_failures(batch.seen, outcomes)
 
     if dashboard:
         with writer_for(run_dir, "summary") as writer:
-            writer.add_text("results", table)
+            writer.add_text("results", str(rows))
         for row in rows:
             with writer_for(run_dir, row["scheme"]) as writer:
                 metrics = {f"test/{column}": row[column] for column in HEADLINE}
@@ -80,10 +75,8 @@ def illustrate(
     dashboard: bool,
 ) -> None:
     """Draw a comparison: overviews of all schemes, and what each does to the first channel."""
-    first, answers = batch.true.flatten()[0], {name: outcome.solution.v[0] for name, outcome in outcomes.items()}
-    gains = plots.gain_matrices(
-        {name: scaled_gains(first, v) for name, v in ({RANDOM: RandomInit()(first).v} | answers).items()}
-    )
+    first, answers = batch.true.flatten()[0], {name: outcome.solution[0] for name, outcome in outcomes.items()}
+    gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape)} for name, v in answers.items()}
     save_figure(plots.rate_against_time(rows), run_dir / "plots" / "rate_against_time.png")
     save_figure(plots.convergence(histories), run_dir / "plots" / "convergence.png")
@@ -120,6 +113,6 @@ def _histories(schemes: Mapping[str, Stage], batch: Batch, outcomes: Mapping[str
 
 def _log_convergence(writer: SummaryWriter, history: History) -> None:
     for metric in ("sum_rate", "min_rate", "max_isr_db"):
-        curve = plots.median_curve(getattr(history, metric)[:, : CHARTED_ITERATIONS + 1])
+        curve = getattr(history, metric)[:, : CHARTED_ITERATIONS + 1].quantile(0.5, dim=0)
         for step, value in enumerate(curve.tolist()):
             writer.add_scalar(f"convergence/{metric}", value, step)

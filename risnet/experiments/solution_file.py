@@ -8,7 +8,7 @@ from torch import Tensor
 from risnet.channels.files.writing import write_arrays
 from risnet.checks import one_of
 from risnet.experiments.tables import write_csv
-from risnet.solvers.quantization import phase_index
+from risnet.solvers.discrete.quantization import phase_index
 from risnet.solvers.solution import Solution
 
 SOLUTION_VERSION = 1

@@ -50,6 +50,11 @@ def new_figure(width: float = 8.0, height: float = 4.4) -> Figure:
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
 
 
+def literal(text: str) -> str:
+    """A name as Matplotlib must be given it: dollars would start a formula, and a leading underscore hide it."""
+    return ("\N{ZERO WIDTH SPACE}" * text.startswith("_") + text).replace("$", r"\$")
+
+
 def label(axes: Axes, x: str, y: str) -> None:
     """Name the axes after two columns of the results."""
     axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS.get(y, y))

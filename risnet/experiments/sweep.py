@@ -20,7 +20,7 @@ from risnet.experiments.comparison import run_scheme
 from risnet.experiments.data import Batch
 from risnet.experiments.schemes import build_schemes, build_source, checkpoint_paths, plain
 from risnet.experiments.tables import Row
-from risnet.solvers.feasibility import direct_ratio
+from risnet.solvers.nulling.feasibility import direct_ratio
 from risnet.solvers.stage import Stage
 
 

@@ -68,3 +68,14 @@ def results_table(rows: Sequence[Row], leading: Sequence[str] = (), paired: tupl
     }
     used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
     return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows))
+
+
+class Table(list[Row]):
+    """The rows of `results.csv`, as dicts. It prints as `results_table`."""
+
+    paired: tuple[str, str] | None = None
+
+    def __repr__(self) -> str:
+        return results_table(self, paired=self.paired)
+
+    _repr_markdown_ = __repr__

@@ -1,7 +1,5 @@
 """A learned initializer: alternating projection whose every step is steered by two small networks."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
 from risnet.metrics import powers
 from risnet.products import Matrices
-from risnet.solvers.signal_seeking import signal_start
+from risnet.solvers.nulling.signal_seeking import signal_start
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
 from risnet.torus import project, squared
@@ -33,7 +31,7 @@ class LearnedInit(Stage):
     `GradientLimit` explains; in evaluation mode it is exact.
 
     Args:
-        steps: how many.
+        steps: how many steps to take.
         user_width: hidden units of the pairs' network.
         element_width: hidden units of the elements' network.
         refresh_every: steps between factorizations of the projection's weights.
@@ -48,11 +46,15 @@ class LearnedInit(Stage):
         self.user_network = UserNetwork(steps, user_width)
         self.element_network = ElementNetwork(steps, element_width)
 
-    def settings(self) -> dict[str, Any]:
-        """The arguments that rebuild this module."""
-        return {name: getattr(self, name) for name in ("steps", "user_width", "element_width", "refresh_every")}
-
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        """A step, with the orders of `steering.Orders`, is
+
+        ascent = sum_k push_k importance_k * (the gradient of log signal_k)
+        wish   = ascent - pull v + (a bias that the element network remembers)
+        move   = wish - (the least change that cancels the interference, old and new)
+        target = (1 + pull + correction) v + stride move + momentum (v - previous)
+        v      = target / |target|,    pull = carry (|target| - 1)
+        """
         spare = links.elements / links.users  # scales a log gain's gradient to about one radian an element
         weights = (links.weights + 1e-12) / (links.weights + 1e-12).mean(-1, keepdim=True)
         desired = links.desired().conj_physical()
@@ -65,9 +67,9 @@ class LearnedInit(Stage):
 
         plans = self.user_network.plan(links, own, projection.strength.sum(-1), weights)
         user_memory = own.new_zeros(*own.shape, USER_MEMORY)
-        element_memory = own.new_zeros(len(v), ELEMENT_MEMORY, links.elements)
+        element_memory = own.new_zeros(v.shape[0], ELEMENT_MEMORY, links.elements)
         pull = torch.zeros_like(element_memory[:, 0])
-        path, limit = [v, v], GradientLimit()
+        previous, path, limit = v, [v], GradientLimit()
 
         for t, plan in enumerate(plans):
             fit_threads()
@@ -81,16 +83,20 @@ class LearnedInit(Stage):
                 projection.weigh(orders.leniency * (1 + orders.tolerated * interference) / (importance + 1e-6))
             slopes = gains.diagonal(dim1=-2, dim2=-1) * (orders.push * importance / signal)
             ascent = toward_signals.weighted_by(slopes)
-            wish = ascent + v * torch.complex(element_memory[:, 0] - pull, element_memory[:, 1])
-            move = wish - projection.excess(links.reflect(wish) + orders.cancel.unsqueeze(-1) * gains)
+            radial_bias, tangential_bias = element_memory[:, 0], element_memory[:, 1]
+            wish = ascent + v * torch.complex(radial_bias - pull, tangential_bias)
+            leakage = links.reflect(wish) + orders.cancel.unsqueeze(-1) * gains
+            move = wish - projection.excess(leakage)
 
-            moves = torch.stack([move, v - path[-2], ascent], 1) * v.conj().unsqueeze(1)  # in each element's frame
-            correction, element_memory = self.element_network(t, moves, pull, element_memory, user_memory)
-            turn = correction + (1 + pull) + orders.stride * moves[:, 0] + orders.momentum * moves[:, 1]
-            target = v * turn
-            v = project(target)
+            # In each element's own frame, v is 1.
+            framed = torch.stack([move, v - previous, ascent], 1) * v.conj().unsqueeze(1)
+            framed_move, framed_last_move = framed[:, 0], framed[:, 1]
+            correction, element_memory = self.element_network(t, framed, pull, element_memory, user_memory)
+            target = v * (correction + (1 + pull) + orders.stride * framed_move + orders.momentum * framed_last_move)
+            previous, v = v, project(target)
             pull = orders.carry * ((target * v.conj()).real - 1)
             if self.training:
                 limit.watch(v)
-            path = [*(path if history else path[-1:]), v]
-        return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)
+            if history:
+                path.append(v)
+        return Solution.of(v, self.steps, History.along(links, path) if history else None)

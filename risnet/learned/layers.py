@@ -1,10 +1,12 @@
 """Building blocks of the learned initializers."""
 
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
+from risnet.modes import traced
 from risnet.torus import squared
 
 
@@ -31,7 +33,7 @@ class Perceptron(nn.Module):
         first, *others = self.layers
         hidden = first(features)
         if context is not None:
-            hidden = hidden.add_(context)
+            hidden = hidden + context
         for layer in others:
             hidden = layer(hidden.relu_())
         return hidden
@@ -50,14 +52,18 @@ class GradientLimit:
     """
 
     def __init__(self) -> None:
+        self.watched = 0
         self.ceiling: Tensor | None = None
 
     def watch(self, iterate: Tensor) -> None:
         """Hold the gradient of `iterate` (`[B, N]`) to twice the least norm that it has at any later one."""
-        if iterate.requires_grad:
-            iterate.register_hook(self._clip)
+        if iterate.requires_grad and not traced():
+            self.watched += 1
+            iterate.register_hook(partial(self._clip, self.watched))
 
-    def _clip(self, gradient: Tensor) -> Tensor:
+    def _clip(self, number: int, gradient: Tensor) -> Tensor:
         norm = squared(gradient).sum(-1, keepdim=True).sqrt()
-        self.ceiling = 2 * norm if self.ceiling is None else torch.minimum(self.ceiling, 2 * norm)
+        if self.ceiling is None or number == self.watched:  # each backward pass begins at the last iterate
+            self.ceiling = 2 * norm
+        self.ceiling = torch.minimum(self.ceiling, 2 * norm)
         return gradient * (self.ceiling / (norm + 1e-30)).clamp(max=1)

@@ -1,7 +1,5 @@
 """The plain multilayer perceptron that learned initializers are usually compared with."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -26,10 +24,6 @@ class MLPInit(Stage):
         self.users, self.elements = whole("users", users, 1), whole("elements", elements, 1)
         self.width, self.depth = whole("width", width, 1), whole("depth", depth, 1)
         self.net = Perceptron(users**2 * (2 * elements + 3), *[width] * depth, 2 * elements)
-
-    def settings(self) -> dict[str, Any]:
-        """The arguments that rebuild this module."""
-        return {name: getattr(self, name) for name in ("users", "elements", "width", "depth")}
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         if (links.users, links.elements) != (self.users, self.elements):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.channels.links import Links
+from risnet.modes import traced
 from risnet.products import divide
 
 
@@ -26,8 +27,11 @@ class SoftProjection:
         """Set each receiver's leniency, `[B, K]`, and factorize."""
         floor = 3e-5 * self.strength  # above single-precision rounding; the same in double
         diagonal = self.energy + (leniency.unsqueeze(-1) + floor).flatten(1)
-        system = self.gram.clone() if diagonal.requires_grad else self.gram
-        system.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
+        if diagonal.requires_grad or traced():
+            system = self.gram.diagonal_scatter(diagonal.to(self.gram.dtype), dim1=-2, dim2=-1)
+        else:
+            system = self.gram
+            system.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
         # LAPACK takes the transpose, which is the conjugate system, as it lies in memory.
         self.factor = torch.linalg.cholesky_ex(system.mT, upper=True).L
 

@@ -105,7 +105,7 @@ class ElementNetwork(nn.Module):
         """
         features = torch.cat([moves.real, moves.imag, pull.unsqueeze(1), memory], 1).clamp(-4, 4)
         context = self.briefing(users.mean(1)) + self.clock[step].to(pull)
-        read, write = (weights.to(pull).expand(len(pull), -1, -1) for weights in (self.read, 0.2 * self.write))
+        read, write = (weights.to(pull).expand(pull.shape[0], -1, -1) for weights in (self.read, 0.2 * self.write))
         output = torch.bmm(write, torch.baddbmm(context.unsqueeze(-1), read, features).relu_())
         return torch.complex(output[:, 0], output[:, 1]), output[:, 2:].add(memory, alpha=0.75)
 

@@ -1,19 +1,18 @@
 """Alternating projection as a differentiable layer."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from risnet.channels.links import Links
-from risnet.checks import number, whole
+from risnet.checks import flag, number, whole
 from risnet.cores import fit_threads
 from risnet.learned.layers import carrier
 from risnet.metrics import NULLED_DB, max_isr_db_of
-from risnet.solvers.alternating_projection import projection_step
 from risnet.solvers.initializers import eigen_start
+from risnet.solvers.nulling.alternating_projection import projection_step
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
 
@@ -26,9 +25,9 @@ class UnrolledAP(Stage):
     were enough for a null.
 
     Args:
-        steps: how many.
+        steps: how many AP steps to take.
         step_size: as in `AlternatingProjection`.
-        momentum: likewise.
+        momentum: as in `AlternatingProjection`.
         learnable: give each step its own trainable step size and momentum, starting from those values.
         backward_steps: differentiate only this many last steps, so that memory does not grow with depth.
             The gradient reaches the start point as if the steps before had only turned each phase by a
@@ -60,12 +59,8 @@ class UnrolledAP(Stage):
         self.momentum = number("momentum", momentum, 0, 1)
         self.backward_steps = None if backward_steps is None else whole("backward_steps", backward_steps, 1)
         self.checkpoint_every = None if checkpoint_every is None else whole("checkpoint_every", checkpoint_every, 1)
+        self.learnable = flag("learnable", learnable)
         self.adjustments = nn.Parameter(torch.zeros(steps, 2)) if learnable and steps else None
-
-    def settings(self) -> dict[str, Any]:
-        """The arguments that rebuild this module."""
-        names = ("steps", "step_size", "momentum", "backward_steps", "checkpoint_every")
-        return {name: getattr(self, name) for name in names} | {"learnable": self.adjustments is not None}
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         start = eigen_start(links) if v is None else v

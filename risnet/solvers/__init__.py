@@ -1,1 +1,1 @@
-"""Classical solvers: one driver, and one module an algorithm."""
+"""The framework: stages, the driver and ways to combine them. The algorithms are in a folder for each job."""

@@ -47,8 +47,8 @@ class IterativeSolver(Stage, Generic[State]):
 
     Args:
         max_iterations: the most steps that a sample takes.
-        tolerance: a sample stops once its progress has gained no more than this
-        patience: in this many steps.
+        tolerance: the least gain in progress that counts.
+        patience: a sample stops after this many steps without such a gain.
         check_every: steps between looks at the progress; each look waits for the device.
     """
 
@@ -141,6 +141,3 @@ class IterativeSolver(Stage, Generic[State]):
         result.iterations[position] = iteration
         ledger.running = ledger.running & ~ended
         return True
-
-    def extra_repr(self) -> str:
-        return f"max_iterations={self.max_iterations}"

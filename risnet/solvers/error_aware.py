@@ -1,30 +1,25 @@
 """Solve for an estimated channel, knowing how wrong the estimate is."""
 
-from typing import Any
-
-from torch import Tensor
+from torch import Tensor, nn
 
 from risnet.channels.estimation import expected_links
 from risnet.channels.links import Links
 from risnet.checks import number
+from risnet.solvers.foreign import check_stage, run
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage
+from risnet.solvers.stage import Composite
 
 
-class ErrorAware(Stage):
+class ErrorAware(Composite):
     """Run `stage` on the expected channel, with the estimation error's leakage counted as noise.
 
     `csi_error` is the e of `risnet.with_csi_error`. A history shows the rates under that noise.
     """
 
-    def __init__(self, stage: Stage, csi_error: float) -> None:
+    def __init__(self, stage: nn.Module, csi_error: float) -> None:
         super().__init__()
-        self.stage = stage
+        self.stage = check_stage(stage)
         self.csi_error = number("csi_error", csi_error, 0)
 
-    def settings(self) -> dict[str, Any]:
-        """The arguments that rebuild this module."""
-        return {"stage": self.stage, "csi_error": self.csi_error}
-
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        return self.stage.solve(expected_links(links, self.csi_error) if self.csi_error else links, v, history)
+        return run(self.stage, expected_links(links, self.csi_error) if self.csi_error else links, v, history)

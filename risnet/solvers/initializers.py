@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.channels.links import Links
-from risnet.channels.models import as_generator
+from risnet.channels.sampling import as_generator
 from risnet.checks import whole
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
@@ -23,10 +23,6 @@ class RandomInit(Stage):
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
         self.seed = whole("seed", seed)
-
-    def settings(self) -> dict[str, int]:
-        """The arguments that rebuild this module."""
-        return {"seed": self.seed}
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, random_start(links, self.seed), history)
@@ -53,7 +49,7 @@ def eigen_start(links: Links) -> Tensor:
     """See `EigenInit`. R = D^H D shares its eigenvalues with D D^H, which is only K x K."""
     desired = links.desired().to(torch.complex128)
     mix = torch.linalg.eigh((desired @ desired.mH).nan_to_num(0, 0, 0)).eigenvectors[..., -1]
-    mix = mix * mix.take_along_dim(mix.abs().argmax(-1, keepdim=True), -1).conj()  # settle the free phase
+    mix = mix * mix.gather(-1, mix.abs().argmax(-1, keepdim=True)).conj()  # settle the free phase
     return project((mix.unsqueeze(1) @ desired.conj()).squeeze(1)).to(links.direct.dtype)
 
 

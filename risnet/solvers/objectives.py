@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,8 +19,10 @@ CRITERIA: dict[str, Criterion] = {
 }
 
 
-def score(objective: str, links: Links, v: Tensor) -> Tensor:
-    """`[B]`: how good v is under one of the `CRITERIA`; higher is better."""
+def score(objective: str | Callable[[Any, Tensor], Tensor], links: Links, v: Tensor) -> Tensor:
+    """`[B]`: how good v is for "sum_rate", "min_rate", "nulling" or a function of a channel and v. Higher is better."""
+    if callable(objective):
+        return objective(links.channel(), v)
     return CRITERIA[objective](links.gains(v), links.weights)
 
 

@@ -1,18 +1,21 @@
 """Stages in sequence."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor, nn
 
 from risnet.channels.arrays import Array
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links
-from risnet.solvers.initializers import fixed_answer
+from risnet.metrics import Answer
+from risnet.solvers.foreign import check_stage, run, run_foreign
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage
+from risnet.solvers.stage import Composite, Stage
 
 
-class Pipeline(Stage):
+class Pipeline(Composite):
     """Run stages in order, each from the answer of the one before.
 
     Iterations add up, histories are joined, and the status is the last stage's. A stage may also be any
@@ -29,28 +32,26 @@ class Pipeline(Stage):
         super().__init__()
         if not stages:
             raise ValueError("a Pipeline needs at least one stage")
-        for stage in stages:
-            if not isinstance(stage, nn.Module):
-                raise TypeError(f"a stage must be an nn.Module instance, got {stage!r}")
-        self.stages = nn.ModuleList(stages)
-
-    @property
-    def native(self) -> bool:
-        """Whether every part is a `Stage`, so that all can share one chunk and its factorizations."""
-        return all(s.native if isinstance(s, Pipeline) else isinstance(s, Stage) for s in self.stages)
+        self.stages = nn.ModuleList(map(check_stage, stages))
 
     def forward(
-        self, channel: Channel, v: Array | None = None, *, weights: Array | None = None, history: bool = False
+        self,
+        channel: Channel,
+        v: Answer | None = None,
+        *,
+        weights: Array | None = None,
+        history: bool = False,
+        progress: bool = False,
     ) -> Solution:
-        if self.native:
-            return super().forward(channel, v, weights=weights, history=history)
-        solution = None
+        if self.native:  # then all stages share one chunk and its factorizations
+            return super().forward(channel, v, weights=weights, history=history, progress=progress)
+        solution = None  # a module of the user's own sees the whole batch as it came, under the caller's autocast
         for stage in self.stages:
-            start = v if solution is None else solution.v
+            start = v if solution is None else solution
             if isinstance(stage, Stage):
-                latest = stage(channel, start, weights=weights, history=history)
+                latest = stage(channel, start, weights=weights, history=history, progress=progress)
             else:
-                latest = _adopt(stage(channel, start), channel, history)
+                latest = run_foreign(stage, channel, getattr(start, "v", start), history)
             solution = _follow(solution, latest)
         assert solution is not None
         return solution
@@ -58,11 +59,26 @@ class Pipeline(Stage):
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         solution = None
         for stage in self.stages:
-            if not isinstance(stage, Stage):
-                raise TypeError(f"{type(stage).__name__} is no risnet stage, so its pipeline cannot be nested in one")
-            solution = _follow(solution, stage.solve(links, v if solution is None else solution.v, history))
+            solution = _follow(solution, run(stage, links, v if solution is None else solution.v, history))
         assert solution is not None
         return solution
+
+
+def as_stage(scheme: Any) -> Stage:
+    """A stage as it is; any other module, or a function of the channel, in a pipeline of its own."""
+    if isinstance(scheme, Stage):
+        return scheme
+    plain = callable(scheme) and not isinstance(scheme, nn.Module | type)
+    return Pipeline(_Function(scheme) if plain else scheme)
+
+
+class _Function(nn.Module):
+    def __init__(self, function: Callable[[Channel], Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, channel: Channel) -> Any:
+        return self.function(channel)
 
 
 def _follow(earlier: Solution | None, later: Solution) -> Solution:
@@ -70,17 +86,3 @@ def _follow(earlier: Solution | None, later: Solution) -> Solution:
         return later
     history = earlier.history.then(earlier.iterations, later.history) if earlier.history and later.history else None
     return replace(later, iterations=earlier.iterations + later.iterations, history=history)
-
-
-class _Keep(Stage):
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        assert v is not None
-        return fixed_answer(links, v, history)
-
-
-def _adopt(answer: Solution | Tensor, channel: Channel, history: bool) -> Solution:
-    """A foreign module's answer as a `Solution`: checked, of unit modulus, and with a history if asked."""
-    if not isinstance(answer, Solution):
-        return _Keep()(channel, answer, history=history)
-    kept = _Keep()(channel, answer.v, history=history)
-    return replace(answer, v=kept.v, history=answer.history or kept.history)

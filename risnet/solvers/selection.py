@@ -1,6 +1,7 @@
 """Run several searches and keep each sample's best answer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,13 +9,20 @@ from torch import Tensor, nn
 from risnet.batching import choose, take
 from risnet.channels.links import Links
 from risnet.checks import one_of, whole
+from risnet.solvers.foreign import check_stage, run
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.solvers.objectives import CRITERIA, score
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage, aligned, chunk_size, in_chunks
+from risnet.solvers.stage import Composite, chunk_size, in_chunks
+
+Goal = str | Callable[[Any, Tensor], Tensor]
 
 
-class Multistart(Stage):
+def _checked(objective: Goal) -> Goal:
+    return objective if callable(objective) else one_of("objective", objective, CRITERIA)
+
+
+class Multistart(Composite):
     """Run `stage` from several random points, all in one batch, and keep each sample's best answer.
 
     The iterations, status and history are those of the winning run.
@@ -22,15 +30,15 @@ class Multistart(Stage):
     Args:
         stage: the search to repeat.
         starts: how many times. A v passed in takes the place of the first random point.
-        objective: "sum_rate", "min_rate" or "nulling"; what makes an answer the best.
+        objective: "sum_rate", "min_rate" or "nulling", or a function of a channel and v; it picks the best answer.
         seed: as in `RandomInit`.
     """
 
-    def __init__(self, stage: Stage, starts: int = 8, objective: str = "sum_rate", seed: int = 0) -> None:
+    def __init__(self, stage: nn.Module, starts: int = 8, objective: Goal = "sum_rate", seed: int = 0) -> None:
         super().__init__()
-        self.stage = stage
+        self.stage = check_stage(stage)
         self.starts = whole("starts", starts, 1)
-        self.objective = one_of("objective", objective, CRITERIA)
+        self.objective = _checked(objective)
         self.seed = whole("seed", seed)
 
     @torch.no_grad()
@@ -43,7 +51,7 @@ class Multistart(Stage):
 
         def search(part: slice) -> Solution:
             copies = take(links, owner[part])
-            solution = self.stage.solve(copies, points[part], history)
+            solution = run(self.stage, copies, points[part], history)
             scores[part] = score(self.objective, copies, solution.v)
             return solution
 
@@ -51,39 +59,38 @@ class Multistart(Stage):
         return take(runs, owner[:: self.starts] * self.starts + scores.view(-1, self.starts).argmax(-1))
 
 
-class Improve(Stage):
+class Improve(Composite):
     """Run `stage` from v, or with `afresh` from its own start, and keep v wherever that is still better."""
 
-    def __init__(self, stage: Stage, objective: str, afresh: bool = False) -> None:
+    def __init__(self, stage: nn.Module, objective: Goal, afresh: bool = False) -> None:
         super().__init__()
         self.stage, self.afresh = stage, afresh
-        self.objective = one_of("objective", objective, CRITERIA)
+        self.objective = _checked(objective)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        solution = self.stage.solve(links, None if self.afresh else v, history)
+        solution = run(self.stage, links, None if self.afresh else v, history)
         return (
             solution if v is None else best_answer(self.objective, links, [fixed_answer(links, v, history), solution])
         )
 
 
-class BestOf(Stage):
+class BestOf(Composite):
     """Run every stage from the same start, and keep each sample's best answer; ties go to the earlier."""
 
-    def __init__(self, *stages: Stage, objective: str = "sum_rate") -> None:
+    def __init__(self, *stages: nn.Module, objective: Goal = "sum_rate") -> None:
         super().__init__()
         if not stages:
             raise ValueError("BestOf needs at least one stage")
         self.stages = nn.ModuleList(stages)
-        self.objective = one_of("objective", objective, CRITERIA)
+        self.objective = _checked(objective)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        stages = [stage for stage in self.stages if isinstance(stage, Stage)]
-        return best_answer(self.objective, links, [stage.solve(links, v, history) for stage in stages])
+        return best_answer(self.objective, links, [run(stage, links, v, history) for stage in self.stages])
 
 
-def best_answer(objective: str, links: Links, solutions: Sequence[Solution]) -> Solution:
+def best_answer(objective: Goal, links: Links, solutions: Sequence[Solution]) -> Solution:
     """Each sample's best of several solutions; ties go to the earlier."""
-    best, *others = (Solution(s.v, s.iterations, s.status, s.history) for s in aligned(solutions))
+    best, *others = (Solution(s.v, s.iterations, s.status, s.history) for s in Solution._alike(solutions))
     for other in others:
         best = choose(score(objective, links, other.v) > score(objective, links, best.v), other, best)
     return best

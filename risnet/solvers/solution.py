@@ -1,14 +1,16 @@
 """What every stage returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from risnet.channels.links import Links
 from risnet.metrics import max_isr_db_of, rates_of
+from risnet.records import Record
 
 
 class Status(IntEnum):
@@ -24,11 +26,21 @@ class Status(IntEnum):
     """Not nulled, and the channel fails a condition for nulling. `risnet.feasibility` says which."""
 
 
-@dataclass(frozen=True)
-class History:
+@dataclass(frozen=True, repr=False)
+class History(Record):
     """Figures of merit by iteration. Entry 0 is the start, and each sample's last value is repeated."""
 
     curves: Tensor  # [..., T, 3]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.curves.shape[:-2]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        return f"History(batch={list(self.batch_shape)}, T={self.curves.shape[-2]})"
 
     @property
     def sum_rate(self) -> Tensor:
@@ -71,9 +83,9 @@ class History:
         return History(torch.where(since < 0, self.padded(length).curves, tail))
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A configuration of the surface for each channel of a batch.
+@dataclass(frozen=True, repr=False)
+class Solution(Record):
+    """A configuration of the surface for each channel of a batch. It is indexed, moved and joined as a channel is.
 
     Attributes:
         v: `[..., N]`, of unit modulus, in the channel's dtype and on its device.
@@ -97,3 +109,26 @@ class Solution:
         """The answer of a stage that takes a fixed number of steps."""
         status = torch.full(v.shape[:-1], Status.CONVERGED, device=v.device)
         return Solution(v, torch.full_like(status, iterations), status, history)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.status.shape
+
+    @classmethod
+    def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:
+        """The solutions with their histories, if any, padded to one length."""
+        length = max(s.history.curves.shape[-2] if s.history else 0 for s in records)
+        return [replace(s, history=s.history.padded(length)) if s.history else s for s in records]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def tally(self) -> str:
+        """How many samples ended with each status, in words."""
+        counts = {status.name.lower().replace("_", " "): int((self.status == status).sum()) for status in Status}
+        return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+
+    def __repr__(self) -> str:
+        parts = [f"batch={list(self.batch_shape)}", f"N={self.v.shape[-1]}", "" if self.v.is_meta else self.tally()]
+        parts += [f.name for f in fields(self)[3:] if getattr(self, f.name) is not None]
+        return f"Solution({', '.join(filter(None, parts))}, {str(self.v.dtype).removeprefix('torch.')})"

@@ -1,20 +1,24 @@
 """The interface of every solver, and the road from a user's channel to a cache-sized batch."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from itertools import chain
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from risnet.batching import concatenate, map_tensors, unflatten
-from risnet.channels.arrays import Array, as_tensor, per_user, require_finite
+from risnet.channels.arrays import Array, coefficients, per_user, require_finite
 from risnet.channels.channel import Channel
 from risnet.channels.links import Links
-from risnet.cores import fit_threads, sharing_cores
-from risnet.metrics import check_coefficients
+from risnet.checks import flag
+from risnet.cores import fit_threads
+from risnet.metrics import Answer, check_coefficients
+from risnet.modes import numerics, traced
 from risnet.solvers.solution import History, Solution
-from risnet.torus import project
+from risnet.torus import project, squared
 
 CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
 ACCELERATOR_CHUNK_BYTES = 256 * 2**20
@@ -23,46 +27,96 @@ ACCELERATOR_CHUNK_BYTES = 256 * 2**20
 class Stage(nn.Module):
     """A step from a channel, and perhaps a start point, to a `Solution`. Subclasses supply `solve`."""
 
-    @sharing_cores()
+    native = True  # whether it works on `Links` alone, and so may run in inference mode
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        stage = super().__new__(cls)
+        vars(stage)["_arguments"] = args, kwargs
+        return stage
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments: the attributes of their names, or else what was passed."""
+        if type(self).__init__ is nn.Module.__init__:
+            return {}
+        bound = inspect.signature(self.__init__).bind_partial(*self._arguments[0], **self._arguments[1])  # type: ignore[misc]
+        bound.apply_defaults()
+        found = {name: getattr(self, name, value) for name, value in bound.arguments.items()}
+        keywords = (name for name, entry in bound.signature.parameters.items() if entry.kind is entry.VAR_KEYWORD)
+        return found.pop(next(keywords, ""), {}) | found
+
+    def extra_repr(self) -> str:
+        plain = {name: value for name, value in self.settings().items() if not isinstance(value, nn.Module)}
+        return ", ".join(f"{name}={value!r}" for name, value in plain.items())
+
     def forward(
-        self, channel: Channel, v: Array | None = None, *, weights: Array | None = None, history: bool = False
+        self,
+        channel: Channel,
+        v: Answer | None = None,
+        *,
+        weights: Array | None = None,
+        history: bool = False,
+        progress: bool = False,
     ) -> Solution:
         """Solve every channel of the batch.
 
         Args:
             channel: any batch shape `[...]`.
-            v: the start point, `[..., N]` or `[N]`; scaled to unit modulus. By default the stage picks one.
+            v: the start point, `[..., N]`, `[N]` or a `Solution`. It is scaled to unit modulus. By default the
+                stage picks one.
             weights: `[..., K]`, each pair's weight, for stages that maximize the sum rate.
-            history: record `Solution.history`.
+            history: whether to record `Solution.history`.
+            progress: whether to show a progress bar.
         """
-        if not isinstance(channel, Channel):
-            raise TypeError(f"expected a risnet.Channel, got {type(channel).__name__}")
-        flat, shape = channel.flatten(), channel.batch_shape
+        check_channel(channel)
+        history, flat = flag("history", history), channel.flatten()
         start = None if v is None else _start_point(channel, v)
         weight = None
         if weights is not None:
-            weight = per_user("weights", weights, channel.power.shape, channel.device).reshape_as(flat.power)
+            weight = per_user("weights", weights, channel.noise.shape, channel.device).reshape_as(flat.noise)
             weight = weight / weight.mean(-1, keepdim=True).clamp_min(1e-300)  # so that tolerances keep their meaning
 
         def solve(part: slice) -> Solution:
             fit_threads()
             links = flat[part].links(None if weight is None else weight[part])
-            return self.solve(links, None if start is None else project(start[part]), history)
+            return self.solve(links, None if start is None else _on_torus(start[part]), history)
 
-        inputs = [start, weight, *vars(channel).values(), *self.parameters()]
-        wants_gradient = torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs)
-        if len(flat):
-            size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device)
-            work = partial(in_chunks, solve, len(flat), size)
-            solution = work() if wants_gradient else without_autograd(work)
-        else:
-            none = torch.ones(0, flat.elements, dtype=flat.dtype, device=flat.device)
-            solution = Solution.of(none, history=History(none.real.new_zeros(0, 1, 3)) if history else None)
-        return unflatten(solution, shape)
+        with numerics(channel.device):
+            if traced():
+                solution = solve(slice(None))
+            elif len(flat):
+                size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device)
+                work = partial(in_chunks, solve, len(flat), size, flag("progress", progress))
+                solution = self._with_least_autograd(work, [start, weight, *vars(channel).values()])
+            else:
+                none = torch.ones(0, flat.elements, dtype=flat.dtype, device=flat.device)
+                solution = Solution.of(none, history=History(none.real.new_zeros(0, 1, 3)) if history else None)
+        return unflatten(solution, channel.batch_shape)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk: `links` has one batch axis, and v, if given, has unit modulus."""
         raise NotImplementedError
+
+    def _with_least_autograd(self, work: Callable[[], Solution], inputs: list[Tensor | None]) -> Solution:
+        if not self.native:
+            return work()
+        tensors = chain((x for x in inputs if isinstance(x, Tensor)), self.parameters())
+        return work() if torch.is_grad_enabled() and any(x.requires_grad for x in tensors) else without_autograd(work)
+
+
+class Composite(Stage):
+    """A stage whose children are stages, or any modules that stand in for them."""
+
+    @property
+    def native(self) -> bool:  # type: ignore[override]
+        parts = chain.from_iterable(c if isinstance(c, nn.ModuleList) else [c] for c in self.children())
+        return all(isinstance(part, Stage) and part.native for part in parts)
+
+
+def check_channel(channel: object) -> None:
+    """Refuse what is no channel."""
+    if not isinstance(channel, Channel):
+        raise TypeError(f"expected a risnet.Channel, got {type(channel).__name__}")
 
 
 def without_autograd(work: Callable[[], Solution]) -> Solution:
@@ -92,21 +146,32 @@ def _keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def in_chunks(solve: Callable[[slice], Solution], total: int, most: int) -> Solution:
+def in_chunks(solve: Callable[[slice], Solution], total: int, most: int, progress: bool = False) -> Solution:
     """Call `solve` on even slices of at most `most` samples, and join the answers."""
     count = -(-total // most)
-    parts = [solve(slice(total * i // count, total * (i + 1) // count)) for i in range(count)]
-    return concatenate(aligned(parts))
+    slices = [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+    parts = [solve(part) for part in (_with_bar(slices) if progress else slices)]
+    return concatenate(Solution._alike(parts))
 
 
-def aligned(solutions: Sequence[Solution]) -> list[Solution]:
-    """The solutions with their histories, if any, padded to one length."""
-    length = max(s.history.curves.shape[-2] if s.history else 0 for s in solutions)
-    return [replace(s, history=s.history.padded(length)) if s.history else s for s in solutions]
+def _with_bar(slices: Sequence[slice]) -> Iterator[slice]:
+    from tqdm.auto import tqdm
+
+    with tqdm(total=slices[-1].stop, unit="channel") as bar:
+        for part in slices:
+            yield part
+            bar.update(part.stop - part.start)
 
 
-def _start_point(channel: Channel, v: Array) -> Tensor:
-    start = as_tensor("v", v).to(channel.device, channel.dtype)
+def _on_torus(v: Tensor) -> Tensor:
+    """`project`, except that what is of unit modulus already keeps its bits, and so its rates."""
+    if v.requires_grad or traced():
+        return project(v)
+    return torch.where((squared(v) - 1).abs() < 8 * torch.finfo(v.dtype).eps, v, project(v))
+
+
+def _start_point(channel: Channel, v: Answer) -> Tensor:
+    start = coefficients(v).to(channel.device, channel.dtype)
     check_coefficients(channel, start)
     require_finite("v", start, start.ndim - 1)
     shape = (*channel.batch_shape, channel.elements)

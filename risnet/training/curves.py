@@ -37,9 +37,11 @@ class LearningCurves(lightning.Callback):
         if not trainer.is_global_zero or not trainer.enable_validation or trainer.barebones:
             return
         if trainer.global_step == 0:
-            batches = (trainer.strategy.batch_to_device(batch) for batch in self.validation)
+            batches = (learner.as_batch(trainer.strategy.batch_to_device(batch)) for batch in self.validation)
             self.curve[0] = evaluate(learner.model, learner.objective, batches)
-        self.levels = {name: evaluate(s, learner.objective, self.validation) for name, s in self.baselines.items()}
+        self.levels = {
+            name: evaluate(s, learner.objective, self.validation.joined()) for name, s in self.baselines.items()
+        }
         if any(isinstance(logger, TensorBoardLogger) for logger in trainer.loggers):
             self.writers = {name: writer_for(self.run_dir, name) for name in self.levels}
         for step, levels in self.curve.items():

@@ -1,12 +1,16 @@
 """Feed a source of channels to Lightning."""
 
 from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
 
 import lightning
 import torch
 
+from risnet.channels.channel import Channel
+from risnet.channels.sampling import Distribution
 from risnet.checks import whole
-from risnet.experiments.data import Batch, Source
+from risnet.experiments.data import Batch, DrawnChannels, HeldChannels, Source
 
 
 class Epoch:
@@ -42,19 +46,40 @@ class Validation:
     def __iter__(self) -> Iterator[Batch]:
         return iter(self.batches)
 
+    def joined(self) -> list[Batch]:
+        """As few batches as their sizes allow, since the classical solvers are far faster on large ones."""
+        alike = groupby(self.batches, key=lambda batch: (batch.true.users, batch.true.elements))
+        cat: Any = torch.cat
+        return [Batch(*map(cat, zip(*group, strict=True))) for _, group in alike]
+
 
 class ChannelData(lightning.LightningDataModule):
-    """Fresh channels for training, and a fixed set for validation.
+    """Fresh batches for training, and fixed sets for validation and testing.
 
     Every rank validates on the whole set. It is small, and the metrics then equal those of one process.
+
+    Args:
+        source: a `Scenario` to draw from, or a `Channel` to split 70 : 15 : 15.
+        batch_size: channels a step, on each rank.
+        steps_per_epoch: steps between validations.
+        seed: of the training batches.
     """
 
-    def __init__(self, source: Source, batch_size: int, steps_per_epoch: int, seed: int) -> None:
+    def __init__(
+        self,
+        source: Source | Distribution[Any] | Channel,
+        batch_size: int = 16,
+        steps_per_epoch: int = 50,
+        seed: int = 0,
+    ) -> None:
         super().__init__()
-        self.source, self.seed = source, whole("seed", seed)
+        if isinstance(source, Distribution):
+            source = DrawnChannels(source)
+        self.source: Source = HeldChannels(source) if isinstance(source, Channel) else source
+        self.seed = whole("seed", seed)
         self.batch_size = whole("batch_size", batch_size, 1)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
-        self.validation = Validation(source.validation(self.batch_size))
+        self.validation = Validation(self.source.validation(self.batch_size))
 
     def mark(self) -> float:
         """A number that tells these channels from others."""
@@ -66,7 +91,7 @@ class ChannelData(lightning.LightningDataModule):
     def val_dataloader(self) -> Validation:
         return self.validation
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        assert self.trainer is not None
-        dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
-        return Batch(*(channel.to(dtype).to(device) for channel in batch))
+    def test_dataloader(self) -> Validation:
+        return Validation([self.source.test()])
+
+    predict_dataloader = test_dataloader

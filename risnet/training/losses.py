@@ -1,5 +1,6 @@
 """Training objectives. They need no labels: each is a figure of merit of the model's own answer."""
 
+import importlib
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -8,6 +9,7 @@ from risnet.channels.arrays import Array, per_user
 from risnet.channels.channel import Channel
 from risnet.checks import number, one_of
 from risnet.metrics import powers, rates_of, scaled_gains
+from risnet.solvers.ascent.quasi_newton import Merit
 
 OBJECTIVES = ("sum_rate", "min_rate", "nulling")
 
@@ -19,23 +21,29 @@ class Objective:
     Args:
         name: "sum_rate" is the mean of the weighted rates. "min_rate" is a soft minimum of the rates.
             "nulling" is the mean of log2(1 + signal) - log2(1 + 1e6 ISR): strong signals, and interference
-            down to -60 dB, however far below the noise that is.
+            down to -60 dB, however far below the noise that is. It may also be a function of the channel and v, or
+            the dotted path to one.
         weights: for "sum_rate", one for each pair.
         temperature: of the soft minimum, in bit/s/Hz.
     """
 
-    name: str = "sum_rate"
+    name: str | Merit = "sum_rate"
     weights: Array | None = None
     temperature: float = 0.05
 
     def __post_init__(self) -> None:
-        one_of("objective", self.name, OBJECTIVES)
+        if isinstance(self.name, str) and "." in self.name:
+            _imported(self.name)
+        elif not callable(self.name):
+            one_of("objective", self.name, OBJECTIVES)
         number("temperature", self.temperature, 1e-6)
         if self.weights is not None and self.name != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
 
     def __call__(self, channel: Channel, v: Tensor) -> Tensor:
         """`[B]`; higher is better."""
+        if callable(self.name) or self.name not in OBJECTIVES:
+            return (self.name if callable(self.name) else _imported(self.name))(channel, v)
         gains = scaled_gains(channel, v)
         if self.name == "nulling":
             signal, interference = powers(gains)
@@ -46,3 +54,11 @@ class Objective:
         if self.weights is not None:
             rates = rates * per_user("weights", self.weights, rates.shape, rates.device).to(rates.dtype)
         return rates.mean(-1)
+
+
+def _imported(path: str) -> Merit:
+    module, _, name = path.rpartition(".")
+    function = getattr(importlib.import_module(module), name, None)
+    if not callable(function):
+        raise ValueError(f"objective={path} names no function")
+    return function

@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import lightning
 import torch
@@ -13,15 +14,19 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from risnet.channels.arrays import NonFiniteError
+from risnet.channels.arrays import Array, NonFiniteError, as_tensor
 from risnet.channels.channel import Channel
+from risnet.channels.files.formats import read_torch
 from risnet.checks import number, one_of
 from risnet.cores import sharing_cores
 from risnet.experiments.data import Batch
-from risnet.learned.storage import model_entry
-from risnet.metrics import NULLED_DB, max_isr_db, min_rate, sum_rate
+from risnet.learned.storage import load_model, model_entry
+from risnet.metrics import NULLED_DB, Answer, max_isr_db, min_rate, sum_rate
+from risnet.modes import evaluating
+from risnet.solvers.ascent.quasi_newton import Merit
 from risnet.solvers.pipeline import Pipeline
-from risnet.training.losses import Objective
+from risnet.solvers.solution import Solution
+from risnet.training.losses import OBJECTIVES, Objective
 from risnet.training.optimization import schedule, warm_cosine, with_defaults
 
 ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
@@ -41,15 +46,12 @@ def validation_metrics(objective: Objective, channel: Channel, v: Tensor) -> dic
 @torch.no_grad()
 def evaluate(scheme: nn.Module, objective: Objective, batches: Iterable[Batch]) -> dict[str, float]:
     """`validation_metrics` over all the batches, in evaluation mode."""
-    modes, sums, total = {module: module.training for module in scheme.modules()}, defaultdict[str, float](float), 0
-    scheme.eval()
-    for seen, true in batches:
-        metrics = validation_metrics(objective, true, scheme(seen, weights=objective.weights).v)
-        for tag, value in metrics.items():
-            sums[tag] += float(value) * len(true)
-        total += len(true)
-    for module, training in modes.items():
-        module.training = training
+    sums, total = defaultdict[str, float](float), 0
+    with evaluating(scheme):
+        for seen, true in batches:
+            for tag, value in validation_metrics(objective, true, scheme(seen, weights=objective.weights).v).items():
+                sums[tag] += float(value) * len(true)
+            total += len(true)
     return {tag: value / total for tag, value in sums.items()}
 
 
@@ -57,40 +59,73 @@ class Learner(lightning.LightningModule):
     """Trains a model on the rates of its own answers. The weights that validated best travel in every checkpoint.
 
     Args:
-        model: a stage with parameters.
-        objective: what to maximize.
+        model: a stage with parameters, or any module that stands in for one.
+        objective: "sum_rate", "min_rate", "nulling", or a function of the channel and v to maximize.
         learning_rate: the optimizer's `lr`.
         optimizer: a class, or a `partial` of one, that is called with the parameters.
         scheduler: a class, or a `partial` of one, that is called with the optimizer; or None. It is given
             `total_steps` or `T_max` if it takes them.
         interval: whether the scheduler moves on every "step" or every "epoch".
+        weights: for "sum_rate", one for each pair.
     """
 
     def __init__(
         self,
-        model: Pipeline,
-        objective: Objective,
-        learning_rate: float,
+        model: nn.Module,
+        objective: Objective | Merit | str = "sum_rate",
+        learning_rate: float = 0.005,
         optimizer: Callable[..., Optimizer] = ADAM,
         scheduler: Callable[..., LRScheduler] | None = warm_cosine,
         interval: str = "step",
+        weights: Array | None = None,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise ValueError("the model has nothing to train")
-        self.model, self.objective = model, objective
+        self.model = model if isinstance(model, Pipeline) else Pipeline(model)
+        self.objective = objective if isinstance(objective, Objective) else Objective(objective, weights)
         self.learning_rate = number("learning_rate", learning_rate, 0)
         self.build_optimizer, self.build_scheduler = optimizer, scheduler
         self.interval = one_of("the scheduler's interval", interval, ("step", "epoch"))
         self.threads: int | None = None
         self.best: dict[str, Any] = {"objective": -math.inf, "weights": None}
 
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | Path, *args: Any, allow: Collection[str] = (), **kwargs: Any
+    ) -> Self:
+        """The learner with a checkpoint's model, objective and learning rate, unless they are given as keywords.
+
+        `allow` is as in `risnet.load_model`. To go on training on an objective of your own, give it again.
+        """
+        if "model" not in kwargs:
+            kwargs["model"] = load_model(checkpoint_path, allow).requires_grad_().train()
+        if saved := read_torch(Path(checkpoint_path)).get("risnet_learner"):
+            kwargs.setdefault("learning_rate", saved["learning_rate"])
+            if "objective" not in kwargs:
+                name = saved["objective"] if saved["objective"] in OBJECTIVES else _forgotten_objective
+                kwargs["objective"] = Objective(name, kwargs.pop("weights", saved["weights"]), saved["temperature"])
+        kwargs.setdefault("weights_only", True)
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
+    def forward(self, channel: Channel, v: Answer | None = None) -> Solution:
+        return self.model(channel, v, weights=self.objective.weights)
+
+    def as_batch(self, batch: Batch | Channel) -> Batch:
+        """A batch of channels, or of estimates and true channels, in the trainer's precision."""
+        dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
+        seen, true = (batch, batch) if isinstance(batch, Channel) else batch
+        return Batch(seen.to(dtype), true.to(dtype))
+
+    def on_after_batch_transfer(self, batch: Batch | Channel, dataloader_idx: int) -> Batch:
+        return self.as_batch(batch)
+
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         size = len(batch.true) * batch.true.users**2 * batch.true.elements + sum(p.numel() for p in self.parameters())
         self.threads = 1 if size < SMALL else None  # on one thread, rounding does not follow the machine's load
         try:
             with sharing_cores(self.threads):
-                v = self.model(batch.seen, weights=self.objective.weights).v
+                v = self(batch.seen).v
                 loss = -self.objective(batch.true, v).mean()
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
@@ -119,10 +154,17 @@ class Learner(lightning.LightningModule):
             )
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        v = self.model(batch.seen, weights=self.objective.weights).v
+        v = self(batch.seen).v
         metrics = validation_metrics(self.objective, batch.true, v)
         self._require_finite("validation objective", metrics["val/objective"])
         self.log_dict(metrics, batch_size=len(batch.true), sync_dist=True)
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        metrics = validation_metrics(self.objective, batch.true, self(batch.seen).v)
+        self.log_dict({tag.replace("val", "test"): value for tag, value in metrics.items()}, batch_size=len(batch.true))
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> Solution:
+        return self(batch.seen)
 
     def on_validation_epoch_end(self) -> None:
         step = torch.tensor(float(self.global_step))  # Lightning would chart these one step early
@@ -136,6 +178,13 @@ class Learner(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["risnet"], checkpoint["risnet_best"] = model_entry(self.model), self.best
+        name, weights = self.objective.name, self.objective.weights
+        checkpoint["risnet_learner"] = {
+            "objective": name if isinstance(name, str) else None,
+            "weights": None if weights is None else as_tensor("weights", weights).tolist(),
+            "temperature": self.objective.temperature,
+            "learning_rate": self.learning_rate,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint["risnet_best"]
@@ -147,3 +196,7 @@ class Learner(lightning.LightningModule):
         steps = self.trainer.estimated_stepping_batches
         plan: Any = schedule(self.build_scheduler, optimizer, steps, self.interval)
         return {"optimizer": optimizer, "lr_scheduler": plan}
+
+
+def _forgotten_objective(channel: Channel, v: Tensor) -> Tensor:
+    raise ValueError("a checkpoint does not hold an objective of your own; pass objective= to load_from_checkpoint")

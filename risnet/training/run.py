@@ -18,7 +18,7 @@ from risnet.experiments.report import report_comparison
 from risnet.experiments.schemes import build_pipeline, build_schemes, build_source, hyperparameters, plain
 from risnet.experiments.tables import Row
 from risnet.learned.quantizer import StraightThroughQuantizer
-from risnet.learned.storage import RELEASED, load_model, model_entry, pretrained, save_model
+from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
 from risnet.solvers.pipeline import Pipeline
 from risnet.training.callbacks import HandBack, quieten_lightning
 from risnet.training.checkpoints import RunRecord
@@ -43,7 +43,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
-    if resume is not None and read_torch(resume)["risnet"]["architecture"] != model_entry(model)["architecture"]:
+    if resume is not None and _shapes(read_torch(resume)["risnet"]["weights"]) != _shapes(model.state_dict()):
         raise ValueError(f"{resume} holds another model than this config builds")
     untrained, schemes = copy.deepcopy(model).eval(), build_schemes(cfg, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
@@ -90,6 +90,10 @@ def _model(cfg: DictConfig) -> Pipeline:
         kept = (stage for stage in model.stages if not isinstance(stage, StraightThroughQuantizer))
         model = Pipeline(*kept, StraightThroughQuantizer(cfg.bits))
     return model.requires_grad_().train()
+
+
+def _shapes(weights: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
+    return {name: weight.shape for name, weight in weights.items()}
 
 
 def _learner(cfg: DictConfig, model: Pipeline, objective: Objective) -> Learner:

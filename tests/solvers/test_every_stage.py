@@ -2,10 +2,17 @@
 
 import pytest
 import torch
+from torch.utils.data import DataLoader
 
 import risnet
 from risnet import Pipeline, Status
 from tests.support import as_cascaded, assert_unit_modulus, draw, numpy_nulled, phases
+
+
+class Matched(torch.nn.Module):
+    def forward(self, channel, v):
+        return v + channel.cascaded[..., 0, 0, :].sgn().conj() / 2
+
 
 # The stage, and what it must improve from a random start.
 STAGES = {
@@ -32,6 +39,7 @@ STAGES = {
     "pretrained_sum_rate": (risnet.pretrained("sum_rate"), "sum"),
     "pretrained_min_rate": (risnet.pretrained("min_rate"), "min"),
     "pipeline": (Pipeline(risnet.MomentumAP(), risnet.RiemannianCG(10)), "sum"),
+    "own_module": (risnet.Multistart(Pipeline(Matched(), risnet.GaussNewtonAscent(6)), 2), "sum"),
     "nulling": (risnet.solver("nulling"), "null"),
 }
 FIGURES = {"sum": risnet.sum_rate, "min": risnet.min_rate, "isr": lambda c, v: -risnet.max_isr_db(c, v)}
@@ -117,3 +125,29 @@ def test_ignores_the_default_dtype(stage):
     finally:
         torch.set_default_dtype(torch.float32)
     torch.testing.assert_close(v, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_keeps_its_precision_under_autocast_and_inference_mode(stage, dtype):
+    channel = draw(3, 24, 6, double=False)
+    expected = stage(channel).v
+    with torch.autocast("cpu", dtype), torch.inference_mode():
+        assert torch.equal(stage(channel).v, expected)
+
+
+def test_comes_back_from_a_file_with_its_settings(name, stage, tmp_path):
+    channel = draw()
+    risnet.save_model(stage, tmp_path / "model.pt")
+    loaded = risnet.load_model(tmp_path / "model.pt", [f"{__name__}.Matched"] * (name == "own_module"))
+    assert repr(loaded) == repr(stage if isinstance(stage, Pipeline) else Pipeline(stage))
+    assert torch.equal(loaded(channel).v, stage(channel).v)
+
+
+def test_its_solutions_are_indexed_joined_and_started_from(stage):
+    channel = draw(2, 12, 3)
+    parts = [stage(part, history=True) for part in DataLoader(channel, batch_size=2)]
+    whole = torch.cat(parts)
+    assert (len(whole), len(whole.history), len(repr(whole)) < 120) == (3, 3, True)
+    assert torch.equal(whole[2].v, parts[1].v[0])
+    assert whole.to("cpu", torch.float32).history.curves.dtype == torch.float32
+    assert torch.equal(stage(channel, whole).v, stage(channel, whole.v).v)

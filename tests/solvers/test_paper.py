@@ -9,8 +9,8 @@ import torch
 
 import risnet
 from risnet import AlternatingProjection, EigenInit, Pipeline, RandomInit, RiemannianCG, Status
-from risnet.solvers import penalty_sca, semidefinite_relaxation
-from risnet.solvers.fractional_programming import quadratic_transform
+from risnet.solvers.ascent.fractional_programming import quadratic_transform
+from risnet.solvers.convex import penalty_sca, semidefinite_relaxation
 from tests.support import draw, mean, numpy_ap, numpy_nulled, numpy_rates, phases
 
 

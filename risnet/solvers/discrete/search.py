@@ -9,9 +9,9 @@ from torch import Tensor
 from risnet.channels.links import Links
 from risnet.checks import one_of, whole
 from risnet.metrics import powers
+from risnet.solvers.discrete.quantization import MAX_BITS, nearest_on_grid
 from risnet.solvers.driver import Iterate, IterativeSolver
 from risnet.solvers.objectives import CRITERIA
-from risnet.solvers.quantization import MAX_BITS, nearest_on_grid
 from risnet.solvers.solution import Solution
 
 LONGEST_REST = 10

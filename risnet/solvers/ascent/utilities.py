@@ -5,8 +5,8 @@ from torch import Tensor
 from risnet.channels.links import Links
 from risnet.checks import number, whole
 from risnet.metrics import max_isr_db_of, powers
-from risnet.solvers.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
-from risnet.solvers.nulling import TARGET_DB
+from risnet.solvers.ascent.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
+from risnet.solvers.nulling.base import TARGET_DB
 from risnet.solvers.solution import Status
 from risnet.torus import squared
 
@@ -24,8 +24,8 @@ class GaussNewtonAscent(GaussNewtonSolver):
         continuation: steps over which the noise falls to its true value while sum_k log SINR_k is
             maximized, so that no link is switched off early. Use about 15 from a random start.
         first_noise: the noise at the first of those steps, over its true value.
-        tolerance: a sample has converged once it gains no more than this many bit/s/Hz
-        patience: in this many steps.
+        tolerance: the least gain, in bit/s/Hz, that counts.
+        patience: a sample has converged after this many steps without such a gain.
     """
 
     objective = "sum_rate"

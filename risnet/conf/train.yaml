@@ -11,7 +11,7 @@ defaults:
   - _self_
   - experiment: null
 
-objective: sum_rate  # sum_rate, min_rate or nulling
+objective: sum_rate  # sum_rate, min_rate, nulling, or your function of (channel, v), as in my_module.fairness
 weights: null        # one for each pair, for a weighted sum rate
 temperature: 0.05    # of the soft minimum, in bit/s/Hz
 bits: null           # round the model's phases to this many bits, with a straight-through gradient

@@ -11,7 +11,7 @@ from risnet.channels.nullspace import Nullspace
 from risnet.checks import number
 from risnet.metrics import NULLED_DB, max_isr_db_of
 from risnet.solvers.driver import Iterate, IterativeSolver
-from risnet.solvers.feasibility import hopeless
+from risnet.solvers.nulling.feasibility import hopeless
 from risnet.solvers.solution import Solution, Status
 from risnet.torus import squared
 

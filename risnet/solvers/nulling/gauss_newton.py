@@ -5,8 +5,8 @@ from torch import Tensor
 
 from risnet.channels.links import Links
 from risnet.checks import number
-from risnet.solvers.least_squares import DampedLeastSquares
-from risnet.solvers.nulling import TARGET_DB, NullingIterate, NullingSolver
+from risnet.solvers.ascent.least_squares import DampedLeastSquares
+from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.torus import phasor, project
 
 

@@ -11,6 +11,11 @@ paths: 5
 direct_db: null    # such as -120; null blocks the direct links
 power_dbm: 30
 noise_dbm: -100
+tx_region: [[5, 45], [-5, -45], -20]  # x, y and z in metres: two ends, or one value
+rx_region: [[5, 45], [5, 45], -20]
+tx_positions: null # K points, in place of the region
+rx_positions: null
+path_loss: [30, 22] # a hop loses 30 + 22 log10(distance) dB
 csi_error: null    # schemes see estimates with this error, and are scored on the true channels
 
 samples: 128       # to test, compare or solve

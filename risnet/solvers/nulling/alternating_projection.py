@@ -7,7 +7,7 @@ from torch import Tensor
 from risnet.channels.links import Links
 from risnet.channels.nullspace import Nullspace
 from risnet.checks import number
-from risnet.solvers.nulling import TARGET_DB, NullingIterate, NullingSolver
+from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.torus import project
 
 
@@ -44,8 +44,8 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
         target_db: stop once the maximum ISR is below this.
         step_size: how far to go toward the null space; 1 lands on it.
         momentum: the share of the last move that is added to each step.
-        tolerance: a sample has stalled once its leakage falls by no more than this many dB
-        patience: in this many steps.
+        tolerance: the least fall of the leakage, in dB, that counts.
+        patience: a sample has stalled after this many steps without such a fall.
     """
 
     def __init__(

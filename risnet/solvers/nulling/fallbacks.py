@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from risnet.batching import take
 from risnet.channels.links import Links
 from risnet.metrics import NULLED_DB, max_isr_db_of
-from risnet.solvers.single_precision import round_keeping_null
+from risnet.solvers.nulling.single_precision import round_keeping_null
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from risnet.channels.links import Links
 from risnet.checks import one_of, whole
 from risnet.metrics import powers
+from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step, steepest_step
 from risnet.solvers.driver import IterativeSolver
-from risnet.solvers.line_search import GainFunction, SearchState, begin, conjugate_step, steepest_step
 from risnet.solvers.objectives import score
 from risnet.torus import project, squared
 

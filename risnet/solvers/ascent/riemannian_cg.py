@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from risnet.channels.links import Links
+from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step
 from risnet.solvers.driver import IterativeSolver
-from risnet.solvers.line_search import GainFunction, SearchState, begin, conjugate_step
 from risnet.solvers.objectives import CRITERIA, rate_slopes
 
 
@@ -15,8 +15,8 @@ class RiemannianCG(IterativeSolver[SearchState]):
 
     Args:
         max_iterations: the most steps that a sample takes.
-        tolerance: a sample has converged once it gains no more than this many bit/s/Hz
-        patience: in this many steps.
+        tolerance: the least gain, in bit/s/Hz, that counts.
+        patience: a sample has converged after this many steps without such a gain.
     """
 
     def __init__(self, max_iterations: int = 5000, tolerance: float = 1e-3, patience: int = 100) -> None:

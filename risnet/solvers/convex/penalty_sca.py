@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risnet.channels.links import Links
 from risnet.checks import number, whole
-from risnet.solvers.convex import ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
+from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
 from risnet.solvers.initializers import random_start
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
@@ -43,15 +43,11 @@ class PenaltySCA(Stage):
         return Solution(v, steps, status, History.along(links, [start, v]) if history else None)
 
     def _solve_one(self, lifted: ComplexArray, v: ComplexArray) -> tuple[ComplexArray, int, int]:
-        program = _program(len(lifted), len(v))
-        penalty, sinr, steps, status = (
-            0.0,
-            float(worst_sinr(lifted @ np.append(v, 1))),
-            0,
-            Status.OUT_OF_ITERATIONS,
-        )
+        sinr = float(worst_sinr(lifted @ np.append(v, 1)))
+        penalty, steps, status = 0.0, 0, Status.OUT_OF_ITERATIONS
         while steps < self.max_iterations:
-            better = program.improve(lifted, v, sinr, penalty) if sinr > 0 else None
+            with ONE_AT_A_TIME:
+                better = _program(len(lifted), len(v)).improve(lifted, v, sinr, penalty) if sinr > 0 else None
             if better is None:
                 status = Status.STALLED
                 break

@@ -1,5 +1,6 @@
 """What the CVXPY baselines share."""
 
+import threading
 import warnings
 from types import ModuleType
 from typing import Any
@@ -11,6 +12,9 @@ from numpy.typing import NDArray
 from risnet.channels.links import Links
 
 ComplexArray = NDArray[np.complex128]
+
+# A compiled program holds its parameters, and CVXPY and CVXOPT keep global state, so threads must take turns.
+ONE_AT_A_TIME = threading.Lock()
 
 
 def require_cvxpy() -> ModuleType:

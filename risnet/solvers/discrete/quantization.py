@@ -9,7 +9,7 @@ from torch import Tensor
 from risnet.channels.links import Links, cross_only
 from risnet.checks import number, one_of, whole
 from risnet.cores import fit_threads
-from risnet.solvers.gauss_newton_ascent import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage

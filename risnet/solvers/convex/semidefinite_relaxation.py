@@ -9,12 +9,12 @@ from torch import Tensor
 
 from risnet.channels.links import Links
 from risnet.checks import number, whole
-from risnet.solvers.convex import ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
+from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class BoundedSolution(Solution):
     """A solution with `upper_bound`, `[...]`: no v reaches a higher minimum rate, in bit/s/Hz."""
 
@@ -59,7 +59,8 @@ class SemidefiniteRelaxation(Stage):
         steps, status = 0, Status.CONVERGED
         while low > 0 and high > low * (1 + self.tolerance):
             target, steps = float(np.sqrt(low * high)), steps + 1
-            answer = _program(users, size).test(signal - target * interference, target)
+            with ONE_AT_A_TIME:
+                answer = _program(users, size).test(signal - target * interference, target)
             if answer is None:
                 status = Status.STALLED
                 break

@@ -8,7 +8,7 @@ from risnet.channels.nullspace import Nullspace
 from risnet.checks import number, whole
 from risnet.cores import fit_threads
 from risnet.products import Matrices
-from risnet.solvers.alternating_projection import projection_step
+from risnet.solvers.nulling.alternating_projection import projection_step
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
 from risnet.torus import inner, project, squared
@@ -46,7 +46,7 @@ def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
         mixes = mixes * scale + gains / (users * (squared(gains) + 1e-3))
     candidates = project(mixes @ rows.conj())
     merit = (squared(candidates @ rows.mT + direct * elements**0.5) + 1e-3).log().sum(-1)
-    return candidates.take_along_dim(merit.argmax(-1).view(-1, 1, 1), 1).squeeze(1)
+    return candidates.gather(1, merit.argmax(-1).view(-1, 1, 1).expand(-1, 1, elements)).squeeze(1)
 
 
 class SignalSeekingAP(Stage):
@@ -60,9 +60,9 @@ class SignalSeekingAP(Stage):
         steps: all steps, settling included.
         settle: the last steps, which take no push.
         first_push: the first push, in radians for a typical element.
-        last_push: the last one.
+        last_push: the last push, in the same unit.
         step_size: as in `AlternatingProjection`.
-        momentum: likewise.
+        momentum: as in `AlternatingProjection`.
     """
 
     def __init__(

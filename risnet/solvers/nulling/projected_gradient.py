@@ -8,7 +8,7 @@ from torch import Tensor
 from risnet.channels.links import Links, cross_only
 from risnet.checks import number
 from risnet.solvers.driver import Iterate
-from risnet.solvers.nulling import TARGET_DB, NullingSolver
+from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
 from risnet.torus import inner, project, squared
 
 PAPER_ENTRY_POWER = 0.1  # a cascaded entry's mean power in the units in which the paper's first step is 1

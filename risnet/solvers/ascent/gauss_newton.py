@@ -12,8 +12,8 @@ from torch import Tensor
 
 from risnet.batching import choose
 from risnet.channels.links import Links
+from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.driver import Iterate, IterativeSolver
-from risnet.solvers.least_squares import DampedLeastSquares
 from risnet.solvers.objectives import CRITERIA, by_link
 from risnet.torus import phasor, project
 

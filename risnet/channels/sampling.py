@@ -1,0 +1,109 @@
+"""Random numbers, and what every distribution of channels offers."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from risnet.channels.limits import check_bytes
+from risnet.channels.system import System
+from risnet.checks import whole
+from risnet.cores import sharing_cores
+
+Drawn = TypeVar("Drawn", bound=System)
+Seed = torch.Generator | int | None
+
+
+class _NotGiven(int):
+    """A seed of 0 that the caller did not choose."""
+
+
+NO_SEED = _NotGiven(0)
+_last_unseeded: dict[tuple[str, int], tuple[str, int]] = {}  # by the caller's file and line
+
+
+class Distribution(Generic[Drawn]):
+    """A random source of channels. Subclasses supply `draw` and `entries`."""
+
+    @property
+    def entries(self) -> int:
+        """The complex numbers in one sample."""
+        raise NotImplementedError
+
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype) -> Drawn:
+        """`sample`, with its arguments checked."""
+        raise NotImplementedError
+
+    def sample(self, samples: int, generator: Seed = NO_SEED, dtype: torch.dtype = torch.complex64) -> Drawn:
+        """Draw channels in double precision, so that one seed gives the same ones in either dtype.
+
+        `generator` is a `torch.Generator`, whose device they are on; a seed; or None for torch's global
+        generator. Left out, it is the seed 0, and a call that repeats an earlier one gets a warning.
+        """
+        dtype = dtype.to_complex()
+        check_bytes(f"a batch of {samples} samples", whole("samples", samples) * self.entries * dtype.itemsize)
+        if generator is NO_SEED:
+            self._warn_of_repeats(samples)
+        with sharing_cores():
+            return self.draw(samples, as_generator(generator), dtype)
+
+    def dataset(self, batch_size: int | None = None, dtype: torch.dtype = torch.complex64) -> IterableDataset[Drawn]:
+        """An endless dataset of single channels, or of batches for a `DataLoader` with `batch_size=None`.
+
+        Every pass, worker and rank gets channels of its own. `torch.manual_seed` makes them repeatable.
+        """
+        return _Endless(self, None if batch_size is None else whole("batch_size", batch_size, 1), dtype)
+
+    def _warn_of_repeats(self, samples: int) -> None:
+        caller, drawn = sys._getframe(2), vars(self).setdefault("_unseeded_sizes", set())
+        place, call = (caller.f_code.co_filename, caller.f_lineno), (repr(self), samples)
+        if samples in drawn or _last_unseeded.get(place) == call:
+            warnings.warn(
+                "sample() gives the same channels on every call; pass generator=None for new ones, or a seed",
+                stacklevel=3,
+            )
+        drawn.add(samples)
+        _last_unseeded[place] = call
+
+
+class _Endless(IterableDataset[Drawn]):
+    def __init__(self, distribution: Distribution[Drawn], batch_size: int | None, dtype: torch.dtype) -> None:
+        self.distribution, self.batch_size, self.dtype = distribution, batch_size, dtype
+
+    def __iter__(self) -> Iterator[Drawn]:
+        rank = (
+            torch.distributed.get_rank()
+            if torch.distributed.is_available() and torch.distributed.is_initialized()
+            else 0
+        )
+        rng = keyed(int(torch.randint(2**62, (), device="cpu")), rank)  # each worker's global generator differs
+        while True:
+            batch = self.distribution.sample(self.batch_size or 16, rng, self.dtype)
+            yield from [batch] if self.batch_size else batch
+
+
+def as_generator(source: Seed) -> torch.Generator:
+    """A seed gets a CPU generator of its own, so that the global random state is left alone. None is the global one."""
+    if source is None:
+        return torch.default_generator
+    return source if isinstance(source, torch.Generator) else torch.Generator().manual_seed(whole("seed", source))
+
+
+def keyed(*key: int) -> torch.Generator:
+    """A generator whose stream is independent of that of any other key."""
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+
+
+def gaussian(shape: Sequence[int], rng: torch.Generator) -> Tensor:
+    """Independent CN(0, 1) entries in double precision."""
+    return torch.randn(tuple(shape), generator=rng, dtype=torch.complex128, device=rng.device)
+
+
+def uniform(shape: Sequence[int], rng: torch.Generator) -> Tensor:
+    """Independent entries in [0, 1) in double precision."""
+    return torch.rand(tuple(shape), generator=rng, dtype=torch.float64, device=rng.device)

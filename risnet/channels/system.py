@@ -1,0 +1,170 @@
+"""What every kind of system is made of: two hops through the surface, paths around it, a power and a noise."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require, require_finite
+from risnet.channels.limits import check_size
+from risnet.channels.links import CascadedLinks, HopLinks, Links, Origin
+from risnet.modes import check_device
+from risnet.records import Record
+
+
+@dataclass(init=False, repr=False, eq=False)
+class _Sized:
+    """Lightning finds a batch's size in the fields of a dataclass."""
+
+    noise: Tensor = field(init=False)
+
+
+class System(_Sized, Record):
+    """A batch of channels from J senders to K receivers, whose gains are linear in the surface's coefficients."""
+
+    tx: Tensor | None
+    rx: Tensor | None
+    direct: Tensor | None
+    power: Tensor
+    _cascaded: Tensor | None
+
+    def _assemble(self, paths: dict[str, Tensor], direct: Array | None, power: Array, noise: Array) -> None:
+        """Check and keep `paths`, which are the two hops with one batch shape, or the cascaded links."""
+        first, *_ = paths.values()
+        hops = "cascaded" not in paths
+        *batch, users, senders, elements = (*paths["rx"].shape[:-1], *first.shape[-2:]) if hops else first.shape
+        check_size(users, elements, senders)
+        check_device(first.device)
+        if direct is not None:
+            paths["direct"] = as_tensor("direct", direct).to(first.device)
+            wanted, found = [*batch, users, senders], list(paths["direct"].shape)
+            if found[-2:] != wanted[-2:] or not _broadcasts(found, wanted):
+                raise ValueError(f"direct must have the shape [..., receiver, sender] = {wanted}, got {found}")
+            paths["direct"] = paths["direct"].expand(wanted)
+        for name, gain in paths.items():
+            if gain.device != first.device:
+                raise ValueError(f"{name} is on {gain.device}, but tx is on {first.device}")
+            require_finite(name, gain, len(batch))
+        dtype = complex_dtype(*paths.values())
+        paths = {name: gain.to(dtype) for name, gain in paths.items()}
+        self.tx, self.rx, self._cascaded, self.direct = map(paths.get, ("tx", "rx", "cascaded", "direct"))
+        self._set_levels(power, noise, (*batch, users), first.device)
+
+    def _set_levels(self, power: Array, noise: Array, shape: tuple[int, ...], device: torch.device) -> None:
+        self.power = per_user("power", power, shape, device)
+        self.noise = per_user("noise", noise, shape, device)
+        require(self.noise > 0, "noise must be positive, but is zero", len(shape) - 1)
+
+    @property
+    def cascaded(self) -> Tensor:
+        """`[..., K, J, N]`: the path from sender j via element n to receiver k."""
+        if self.tx is None or self.rx is None:
+            return self._paths
+        return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
+
+    @property
+    def _paths(self) -> Tensor:
+        """`[..., J, N]`: `tx`, or else the cascaded links."""
+        paths = self._cascaded if self.tx is None else self.tx
+        assert paths is not None
+        return paths
+
+    @property
+    def users(self) -> int:
+        """K, the number of receivers."""
+        return self.noise.shape[-1]
+
+    @property
+    def elements(self) -> int:
+        """N."""
+        return self._paths.shape[-1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.noise.shape[:-1]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """complex64 or complex128."""
+        return self._paths.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors live."""
+        return self.noise.device
+
+    def with_levels(self, power: Array | None = None, noise: Array | None = None) -> Self:
+        """The same gains at another power or noise, in watts."""
+        system = copy.copy(self)
+        power, noise = self.power if power is None else power, self.noise if noise is None else noise
+        system._set_levels(power, noise, self.noise.shape, self.device)
+        return system
+
+    def with_paths(self, cascaded: Tensor, direct: Tensor | None) -> Self:
+        """The same levels with other gains, which are not checked."""
+        return self._replace(tx=None, rx=None, _cascaded=cascaded, direct=direct)
+
+    def _replace(self, **parts: Any) -> Self:
+        system = copy.copy(self)
+        vars(system).update(parts)
+        return system
+
+    def _dtype_for(self, tensor: Tensor, dtype: torch.dtype | None) -> torch.dtype | None:
+        return super()._dtype_for(tensor, dtype) if tensor.is_complex() else None  # the levels stay in double
+
+    def amplitudes(self) -> tuple[Tensor, Tensor]:
+        """The factors `[..., J, 1]` and `[..., K, 1]` that make every power and every noise 1."""
+        return self.power.sqrt().unsqueeze(-1), self.noise.rsqrt().unsqueeze(-1)
+
+    def links(self, weights: Tensor | None = None) -> Links:
+        """The gains in units of the noise, which is how solvers see them; `weights` is `[..., K]`."""
+        real, (send, hear) = self.dtype.to_real(), self.amplitudes()
+        scale = (hear * send.mT).to(real)
+        direct = torch.zeros_like(scale, dtype=self.dtype) if self.direct is None else self.direct * scale
+        weights = torch.ones_like(self.noise, dtype=real) if weights is None else weights.to(real)
+        origin = None
+        if len(self.batch_shape) == 1:
+            origin = Origin((self,), torch.arange(self.batch_shape[0], device=self.device))
+        if self.tx is None or self.rx is None:
+            return CascadedLinks(direct, weights, (self.cascaded * scale.unsqueeze(-1)).contiguous(), origin=origin)
+        tx, rx = self.tx * send.to(real), self.rx * hear.to(real)
+        return HopLinks(direct, weights, tx.contiguous(), rx.contiguous(), tx.mT.contiguous(), origin=origin)
+
+    @classmethod
+    def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:
+        if any(system.tx is None for system in records):
+            records = [system.with_paths(system.cascaded, system.direct) for system in records]
+        if any(system.direct is not None for system in records):
+            records = [s._replace(direct=s.direct_or_zero()) for s in records]
+        return records
+
+    def direct_or_zero(self) -> Tensor:
+        """The direct links, with zeros if they are blocked."""
+        if self.direct is not None:
+            return self.direct
+        return self._paths.new_zeros(*self.noise.shape, self._paths.shape[-2])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: part for name, part in state.items() if name != "elements"})  # once kept, in pickles
+
+    def _describe(self, sizes: str) -> str:
+        form = f"direct={self.direct is not None}, {str(self.dtype).removeprefix('torch.')}"
+        return f"{type(self).__name__}(batch={list(self.batch_shape)}, {sizes}, {form})"
+
+
+def shared_hops(tx: Tensor, rx: Tensor) -> dict[str, Tensor] | None:
+    """The hops with one batch shape, where all samples share one of them; None if their batch shapes disagree."""
+    for batch in (tx.shape[:-2], rx.shape[:-2]):
+        if _broadcasts(tx.shape[:-2], batch) and _broadcasts(rx.shape[:-2], batch):
+            return {
+                name: hop if hop.shape[:-2] == batch else hop.expand(*batch, -1, -1)
+                for name, hop in (("tx", tx), ("rx", rx))
+            }
+    return None
+
+
+def _broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:
+    return len(shape) <= len(onto) and all(a in (b, 1) for a, b in zip(shape[::-1], onto[::-1], strict=False))

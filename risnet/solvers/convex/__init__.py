@@ -1,0 +1,1 @@
+"""The paper's max-min baselines, which solve convex programs with CVXPY."""

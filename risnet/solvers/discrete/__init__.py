@@ -1,0 +1,1 @@
+"""Stages for elements with a few states."""

@@ -1,0 +1,1 @@
+"""Stages that null the interference, and the conditions for a null."""
