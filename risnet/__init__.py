@@ -7,10 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from risnet.channels.channel import Channel
+from risnet.channels.downlink import Downlink
 from risnet.channels.estimation import with_csi_error
 from risnet.channels.files.reading import load_channel
 from risnet.channels.files.writing import save_channel
 from risnet.channels.models import Scenario
+from risnet.channels.site import DownlinkScenario
+from risnet.channels.surface import Surface
+from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.initializer import LearnedInit
 from risnet.learned.mlp import MLPInit
 from risnet.learned.quantizer import StraightThroughQuantizer
@@ -27,6 +31,8 @@ from risnet.solvers.convex.penalty_sca import PenaltySCA
 from risnet.solvers.convex.semidefinite_relaxation import SemidefiniteRelaxation
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding, phase_index
 from risnet.solvers.discrete.search import DiscreteSearch
+from risnet.solvers.downlink.alternating import AlternatingOptimization
+from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface, ZeroForcing
 from risnet.solvers.driver import Iterate, IterativeSolver
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.initializers import EigenInit, RandomInit
@@ -37,6 +43,7 @@ from risnet.solvers.nulling.line_of_sight import LineOfSightNulling, sufficient_
 from risnet.solvers.nulling.projected_gradient import ProjectedGradient
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.objectives import rate_slopes, score
+from risnet.solvers.on_surface import OnSurface
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.selection import Multistart
 from risnet.solvers.solution import Solution, Status
@@ -50,9 +57,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "WMMSE",
+    "AlternatingOptimization",
     "AlternatingProjection",
     "Channel",
     "DiscreteSearch",
+    "Downlink",
+    "DownlinkScenario",
     "EigenInit",
     "ErrorAware",
     "FractionalProgramming",
@@ -64,8 +75,11 @@ __all__ = [
     "LearnedInit",
     "LineOfSightNulling",
     "MLPInit",
+    "MaxMinPrecoder",
     "MomentumAP",
     "Multistart",
+    "NoSurface",
+    "OnSurface",
     "PenaltySCA",
     "Pipeline",
     "ProjectedGradient",
@@ -81,7 +95,10 @@ __all__ = [
     "Status",
     "StraightThroughQuantizer",
     "Subgradient",
+    "Surface",
     "UnrolledAP",
+    "UnrolledDownlink",
+    "ZeroForcing",
     "compare",
     "feasibility",
     "gains",

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from risnet.channels.arrays import Array, coefficients, complex_dtype, per_user
-from risnet.channels.channel import Channel
 from risnet.channels.links import cross_only
+from risnet.channels.system import System
 from risnet.modes import numerics
 from risnet.records import Record
 from risnet.torus import squared
@@ -18,15 +18,16 @@ NULLED_DB = -60.0
 Answer: TypeAlias = Array | Record  # coefficients v, `[..., N]`, or a `Solution`
 
 
-def gains(channel: Channel, v: Answer) -> Tensor:
+def gains(channel: System, v: Answer) -> Tensor:
     """The gain from transmitter j to receiver k, `[..., K, K]`, in physical amplitude.
 
-    In all metrics v is `[..., N]` or a `Solution`, and its leading axes broadcast against the channel's.
+    In all metrics v is `[..., N]` or a `Solution`, and its leading axes broadcast against the channel's. A
+    downlink needs a `Solution`, for its precoder, and its transmitters are then the K streams.
     """
-    return scaled_gains(channel.with_levels(1.0, 1.0), v)
+    return scaled_gains(channel.as_pairs(v).with_levels(1.0, 1.0), coefficients(v))
 
 
-def sinr(channel: Channel, v: Answer) -> Tensor:
+def sinr(channel: System, v: Answer) -> Tensor:
     """Each pair's signal over its interference and noise, `[..., K]`, not in dB.
 
     sinr[k] = p_k |gain[k,k]|^2 / (sum_{j != k} p_j |gain[k,j]|^2 + noise_k)
@@ -35,16 +36,17 @@ def sinr(channel: Channel, v: Answer) -> Tensor:
     return signal / (interference + 1)
 
 
-def rates(channel: Channel, v: Answer) -> Tensor:
+def rates(channel: System, v: Answer) -> Tensor:
     """Each pair's rate log2(1 + sinr), `[..., K]`, in bit/s/Hz.
 
+    >>> from risnet import Channel
     >>> rates(Channel([[1.0, 1.0]], [[1.0, 1.0]], noise=4.0), [1.0, 1.0]).tolist()
     [1.0]
     """
     return rates_of(scaled_gains(channel, v))
 
 
-def sum_rate(channel: Channel, v: Answer, weights: Array | None = None) -> Tensor:
+def sum_rate(channel: System, v: Answer, weights: Array | None = None) -> Tensor:
     """The sum of the rates, `[...]`, each times its weight if `weights` (`[..., K]`) is given."""
     each = rates(channel, v)
     if weights is not None:
@@ -52,12 +54,12 @@ def sum_rate(channel: Channel, v: Answer, weights: Array | None = None) -> Tenso
     return each.sum(-1)
 
 
-def min_rate(channel: Channel, v: Answer) -> Tensor:
+def min_rate(channel: System, v: Answer) -> Tensor:
     """The worst pair's rate, `[...]`."""
     return rates(channel, v).amin(-1)
 
 
-def max_isr_db(channel: Channel, v: Answer) -> Tensor:
+def max_isr_db(channel: System, v: Answer) -> Tensor:
     """The worst pair's interference-to-signal ratio in dB, `[...]`. Below -60 dB counts as nulled.
 
     The result is always finite: powers are floored 300 dB below the noise, so a pair with neither signal
@@ -68,16 +70,16 @@ def max_isr_db(channel: Channel, v: Answer) -> Tensor:
     return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v)).to(real)
 
 
-def scaled_gains(channel: Channel, v: Answer) -> Tensor:
+def scaled_gains(channel: System, v: Answer) -> Tensor:
     """The gains `[..., K, K]` in units of the noise, in the higher of the two arguments' precisions."""
-    v = coefficients(v).to(channel.device)
+    channel, v = channel.as_pairs(v), coefficients(v).to(channel.device)
     check_coefficients(channel, v)
     dtype = torch.promote_types(channel.dtype, complex_dtype(v))
     with numerics(channel.device):
         return channel.to(dtype).links().gains(v.to(dtype))
 
 
-def check_coefficients(channel: Channel, v: Tensor) -> None:
+def check_coefficients(channel: System, v: Tensor) -> None:
     """Refuse a v whose shape does not go with the channel."""
     pairs = zip(reversed(v.shape[:-1]), reversed(channel.batch_shape), strict=False)
     if v.shape[-1:] != (channel.elements,) or any(a != b and 1 not in (a, b) for a, b in pairs):

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from risnet.channels.arrays import coefficients
-from risnet.channels.channel import Channel
 from risnet.channels.geometry import array_shape
+from risnet.channels.system import System
 from risnet.checks import one_of
 from risnet.experiments.style import label, literal, series_style
 from risnet.metrics import Answer, scaled_gains
@@ -18,7 +18,7 @@ from risnet.solvers.solution import History, Solution
 __all__ = ["convergence", "gains", "phases"]
 
 
-def gains(channel: Channel, solution: Answer, ax: Axes | None = None, top_db: float | None = None) -> Axes:
+def gains(channel: System, solution: Answer, ax: Axes | None = None, top_db: float | None = None) -> Axes:
     """Every link's power over the noise, for the first sample. The colours span the 80 dB below `top_db`."""
     matrix = scaled_gains(channel, solution)
     decibels = 20 * matrix.reshape(-1, *matrix.shape[-2:])[0].abs().clamp_min(1e-12).log10().numpy(force=True)

@@ -1,13 +1,14 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
+import warnings
 from functools import lru_cache
 from typing import Any
 
 import torch
 
 import risnet.recipes as recipes
-from risnet.channels.arrays import Array
-from risnet.channels.channel import Channel
+from risnet.channels.arrays import Array, outside_risnet
+from risnet.channels.system import System
 from risnet.checks import flag, one_of
 from risnet.metrics import Answer
 from risnet.solvers.ascent.quasi_newton import Merit, QuasiNewton
@@ -15,12 +16,12 @@ from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.selection import BestOf
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage, check_channel
+from risnet.solvers.stage import Stage, check_channel, chunk_size
 
 EFFORTS = ("fast", "balanced", "best")
 
 
-def null_interference(channel: Channel, start: Answer | None = None, progress: bool = False) -> Solution:
+def null_interference(channel: System, start: Answer | None = None, progress: bool = False) -> Solution:
     """Null all interference to a maximum ISR below -60 dB, with strong desired signals.
 
     A sample's status is `CONVERGED` exactly if it is nulled. Otherwise v is the point of the lowest maximum
@@ -31,7 +32,7 @@ def null_interference(channel: Channel, start: Answer | None = None, progress: b
 
 
 def maximize_sum_rate(
-    channel: Channel,
+    channel: System,
     effort: str = "balanced",
     weights: Array | None = None,
     bits: int | None = None,
@@ -55,7 +56,7 @@ def maximize_sum_rate(
 
 
 def maximize_min_rate(
-    channel: Channel,
+    channel: System,
     effort: str = "balanced",
     bits: int | None = None,
     csi_error: float | None = None,
@@ -63,10 +64,12 @@ def maximize_min_rate(
     progress: bool = False,
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    return _solve(channel, start, None, progress, "min_rate", effort, bits, csi_error)
+    solution = _solve(channel, start, None, progress, "min_rate", effort, bits, csi_error)
+    warn_of_cut_off_users(channel)
+    return solution
 
 
-def maximize(channel: Channel, objective: Merit, start: Answer | None = None, progress: bool = False) -> Solution:
+def maximize(channel: System, objective: Merit, start: Answer | None = None, progress: bool = False) -> Solution:
     """Maximize `objective(channel, v)`, which gives one differentiable number for each channel of a flat batch.
 
     It is called on parts of the batch, so it must take what it needs from the channel that it is given. Without
@@ -107,12 +110,12 @@ def solver(
         levels = recipes.sum_rate(refine) if objective == "sum_rate" else recipes.min_rate(refine)
     else:
         levels = recipes.on_grid(objective, bits, refine)
-    stage = Pipeline(*levels[: level + 1])
+    stage = levels[level]
     return stage if csi_error is None else ErrorAware(stage, csi_error)
 
 
 @torch.no_grad()
-def _solve(channel: Channel, start: Answer | None, weights: Array | None, progress: bool, *recipe: Any) -> Solution:
+def _solve(channel: System, start: Answer | None, weights: Array | None, progress: bool, *recipe: Any) -> Solution:
     check_channel(channel)
     stage = _shared(channel.device, channel.dtype, *recipe, refine=start is not None)
     return stage(channel, start, weights=weights, progress=progress)
@@ -123,3 +126,15 @@ def _shared(device: torch.device, dtype: torch.dtype, *recipe: Any, refine: bool
     """Stages hold settings and weights only, so calls share them. The weights are moved once, here."""
     with torch.inference_mode(False):
         return solver(*recipe, refine=refine).to(device, dtype.to_real())  # type: ignore[misc]
+
+
+def warn_of_cut_off_users(channel: System) -> None:
+    """No v helps a user who has no path or no power, so the minimum rate is zero whatever the solver does."""
+    flat = channel.flatten()
+    size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device, flat.senders)
+    for first in range(0, len(flat), size):
+        if len(cut_off := (flat[first : first + size].links().strongest() == 0).nonzero()):
+            sample, user = cut_off[0].tolist()
+            where = f"user {user} of sample {first + sample} has no path or no power"
+            warnings.warn(f"{where}, so the minimum rate is zero whatever v is", stacklevel=outside_risnet())
+            return

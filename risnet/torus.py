@@ -34,3 +34,15 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 def squared(z: Tensor) -> Tensor:
     """|z|^2, which unlike `abs` is smooth at zero."""
     return (z * z.conj()).real
+
+
+def carrier(v: Tensor) -> Tensor:
+    """Ones that turn as v turns: a factor that hands a product's gradient on to v, phase for phase."""
+    return 1 + (v - v.detach()) * v.detach().conj()
+
+
+def onto_torus(v: Tensor) -> Tensor:
+    """`project`, except that what is of unit modulus already keeps its bits, and so its rates."""
+    if v.requires_grad:
+        return project(v)
+    return torch.where((squared(v) - 1).abs() < 8 * torch.finfo(v.dtype).eps, v, project(v))

@@ -22,6 +22,7 @@ from risnet.channels.files.atomic import refuse_existing
 from risnet.channels.units import dbm_to_watts
 
 LIGHT_SPEED = 299_792_458.0
+OFF_PLUMB = 1e-3  # metres
 TERMINALS_A_PASS = 16  # all share one budget of rays and paths
 
 Points = NDArray[np.float64]
@@ -76,7 +77,10 @@ def trace(scene: Any, terminals: Points, arguments: argparse.Namespace) -> NDArr
     from sionna import rt
 
     names = [f"terminal-{i}" for i in range(len(terminals))]
-    for name, position in zip(names, terminals, strict=True):
+    # Straight below or above the surface, vertical polarization has no direction, and Sionna's answer is arbitrary.
+    plumb = np.hypot(*(terminals - arguments.surface)[:, :2].T) < OFF_PLUMB / 2
+    ahead = np.array([math.cos(math.radians(arguments.facing)), math.sin(math.radians(arguments.facing)), 0])
+    for name, position in zip(names, terminals + np.outer(plumb, OFF_PLUMB * ahead), strict=True):
         scene.add(rt.Receiver(name, position.tolist()))
     paths = rt.PathSolver()(scene, max_depth=arguments.depth, samples_per_src=100_000, seed=arguments.seed)
     amplitudes, _ = paths.cir(normalize_delays=False, out_type="numpy")

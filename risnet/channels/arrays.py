@@ -40,11 +40,11 @@ def coefficients(answer: Any) -> Tensor:
     v = as_tensor("v", getattr(answer, "v", answer))
     if not (v.is_complex() or traced() or v.is_meta) and (v.abs() > 1 + 1e-5).any():
         advice = "v is real and has entries above 1 in size. If these are phases, pass torch.exp(1j * phase)"
-        warnings.warn(advice, stacklevel=_outside_risnet())
+        warnings.warn(advice, stacklevel=outside_risnet())
     return v
 
 
-def _outside_risnet() -> int:
+def outside_risnet() -> int:
     """The `stacklevel` of the user's own line, since Python shows a warning once for each place."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("risnet", "torch", "contextlib"):
@@ -58,13 +58,15 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.complex128 if double else torch.complex64
 
 
-def require(holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueError] = ValueError) -> None:
+def require(
+    holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueError] = ValueError, advice: str = ""
+) -> None:
     """Raise `complaint`, naming the first sample at fault, unless `holds` everywhere."""
     if traced() or holds.is_meta or holds.all():
         return
     first = holds.reshape(-1).to(torch.uint8).argmin().item()
     sample = [int(i) for i in np.unravel_index(int(first), holds.shape)[:batch_dims]]
-    raise kind(complaint + (f" in sample {', '.join(map(str, sample))}" if sample else ""))
+    raise kind(complaint + (f" in sample {', '.join(map(str, sample))}" if sample else "") + advice)
 
 
 def require_finite(name: str, tensor: Tensor, batch_dims: int) -> None:
@@ -88,5 +90,6 @@ def per_user(name: str, value: Array, shape: tuple[int, ...], device: torch.devi
         ) from None
     batch_dims = len(shape) - 1 if tensor.ndim > 1 else 0
     require_finite(name, full, batch_dims)
-    require(full >= 0, f"{name} is negative", batch_dims)
+    unit = " (watts are expected, not dBm)" * (name in ("power", "noise"))
+    require(full >= 0, f"{name} is negative", batch_dims, advice=unit)
     return full

@@ -5,16 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.channels.channel import Channel
-from risnet.channels.links import CascadedLinks, Links, Origin, cross_only
-from risnet.channels.sampling import Seed, as_generator, gaussian
+from risnet.channels.links import CascadedLinks, Links, Origin
+from risnet.channels.sampling import Drawn, Seed, as_generator, gaussian
 from risnet.checks import number
 from risnet.cores import sharing_cores
 from risnet.torus import squared
 
 
 @sharing_cores()
-def with_csi_error(channel: Channel, csi_error: float, generator: Seed = 0) -> Channel:
+def with_csi_error(channel: Drawn, csi_error: float, generator: Seed = 0) -> Drawn:
     """An estimate of `channel`, as a cascaded channel.
 
     Each entry of a cascaded or direct link gets an independent complex Gaussian error, whose variance is
@@ -27,7 +26,7 @@ def with_csi_error(channel: Channel, csi_error: float, generator: Seed = 0) -> C
         return link + (deviation * size * gaussian(link.shape, rng).to(link.device)).to(link.dtype)
 
     direct = None if channel.direct is None else blur(channel.direct.unsqueeze(-1)).squeeze(-1)
-    return Channel.from_cascaded(blur(channel.cascaded), direct, channel.power, channel.noise)
+    return channel.with_paths(blur(channel.cascaded), direct)
 
 
 def expected_links(estimate: Links, csi_error: float) -> Links:
@@ -38,7 +37,7 @@ def expected_links(estimate: Links, csi_error: float) -> Links:
     gains by 1 + e changes no SINR, so the estimate is kept and the noise is scaled instead.
     """
     dense, error = estimate.dense(), torch.full_like(estimate.weights[:, :1], csi_error)
-    if isinstance(estimate, CascadedLinks) and estimate.users > 1:
+    if isinstance(estimate, CascadedLinks) and min(estimate.users, estimate.senders) > 1:
         dense, error = _denoise(dense, csi_error)
         channel = estimate.channel()
         send, hear = channel.amplitudes()
@@ -49,17 +48,17 @@ def expected_links(estimate: Links, csi_error: float) -> Links:
             origin=Origin((channel.with_paths(paths, channel.direct),), torch.arange(len(dense), device=dense.device)),
         )
     leakage = error.unsqueeze(-1) * squared(dense).sum(-1) + csi_error * squared(estimate.direct)
-    return estimate.with_noise((1 + error) ** 2 + cross_only(leakage).sum(-1))
+    return estimate.with_noise((1 + error) ** 2 + estimate.leaking(leakage))
 
 
 def _denoise(cascaded: Tensor, csi_error: float) -> tuple[Tensor, Tensor]:
     """The estimate with less error, and the relative error `[B, 1]` that is left.
 
-    An element's K x K paths are rx tx^T, of rank one. Only 2K - 1 of the error's K^2 dimensions look like
+    An element's K x J paths are rx tx^T, of rank one. Only K + J - 1 of the error's K J dimensions look like
     that, so a rank-one fit removes the others. It is used only for the samples whose misfit is about what
     the error explains; others were not made this way, or were fitted already.
     """
-    users = cascaded.shape[1]
+    users, senders = cascaded.shape[1:3]
     power = squared(cascaded).mean(-1, keepdim=True) + 1e-30
     scale = power.mean(1, keepdim=True).sqrt() * (power.mean(2, keepdim=True) / power.mean((1, 2), keepdim=True)).sqrt()
     paths = cascaded / scale  # the error is now about equally strong on all links
@@ -69,7 +68,7 @@ def _denoise(cascaded: Tensor, csi_error: float) -> tuple[Tensor, Tensor]:
         left = (paths * right.conj()).sum(2, keepdim=True)
         left = left * (squared(left).sum(1, keepdim=True) + 1e-30).rsqrt()
         right = (paths * left.conj()).sum(1, keepdim=True)
-    fit, kept = left * right, (2 * users - 1) / users**2
+    fit, kept = left * right, (users + senders - 1) / (users * senders)
     misfit = squared(paths - fit).sum((1, 2, 3)) / (squared(paths).sum((1, 2, 3)) + 1e-30)
     ratio = misfit / ((1 - kept) * csi_error / (1 + csi_error))
     trusted = (ratio > 0.4) & (ratio < 1.4)

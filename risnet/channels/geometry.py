@@ -37,12 +37,18 @@ def array_response(directions: Tensor, shape: tuple[int, int]) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
+def points(name: str, value: object, count: int) -> Tensor:
+    """`value` as `[count, 3]`, or a ValueError."""
+    places = as_tensor(name, value)
+    if places.is_complex() or places.shape != (count, 3) or not (places.isfinite().all() and places.any(-1).all()):
+        raise ValueError(f"{name} must be {count} finite point(s) (x, y, z) away from the surface, got {value!r}")
+    return places
+
+
 def placing(side: str, region: Region, positions: object, users: int) -> Callable[[int, torch.Generator], Tensor]:
     """Check the `region` and `positions` of a `side`, and return what draws places `[samples, K, 3]` from them."""
     if positions is not None:
-        fixed = as_tensor(f"{side}_positions", positions)
-        if fixed.is_complex() or fixed.shape != (users, 3) or not (fixed.isfinite().all() and fixed.any(-1).all()):
-            raise ValueError(f"{side}_positions must be K = {users} finite points (x, y, z), none at the surface")
+        fixed = points(f"{side}_positions", positions, users)
         return lambda samples, rng: fixed.to(rng.device, torch.float64).expand(samples, -1, -1)
     spans = [span if isinstance(span, Sequence) else (span, span) for span in region] if _is_list(region) else []
     if len(spans) != 3 or any(len(span) != 2 for span in spans):

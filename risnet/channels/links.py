@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from risnet.channels.elements import IDEAL, Elements
 from risnet.channels.nullspace import Nullspace, find_nullspace
+from risnet.torus import phasor
 
 
 def cross_only(by_link: Tensor) -> Tensor:
@@ -31,11 +33,17 @@ class Links(ABC):
 
     Solvers work on these alone, which makes their results and tolerances independent of units.
     Below, a[k, j] is the cascaded link from transmitter j to receiver k, a vector of length N.
+
+    A solver moves a *point*. For pairs on an ideal surface that is v itself. A downlink appends its precoder,
+    and a real surface turns the point's phasors into its coefficients.
     """
+
+    system: ClassVar[str] = "pairs"
 
     direct: Tensor  # [..., K, K], zero where blocked
     weights: Tensor  # [..., K], each pair's weight in the sum rate
     origin: Origin | None = field(default=None, kw_only=True)
+    surface: Elements = field(default=IDEAL, kw_only=True)
 
     @property
     @abstractmethod
@@ -56,7 +64,7 @@ class Links(ABC):
 
     @abstractmethod
     def with_noise(self, noise: Tensor) -> Self:
-        """The links if each receiver's noise were `noise` (`[..., K]`) times what it is."""
+        """The links if each receiver's noise were `noise` (`[..., K]` or `[..., 1]`) times what it is."""
 
     @abstractmethod
     def dense(self) -> Tensor:
@@ -69,6 +77,11 @@ class Links(ABC):
     @property
     def users(self) -> int:
         """K."""
+        return self.direct.shape[-2]
+
+    @property
+    def senders(self) -> int:
+        """K for pairs, and M for a downlink."""
         return self.direct.shape[-1]
 
     @property
@@ -76,9 +89,49 @@ class Links(ABC):
         """Whether a gradient may flow into the channel."""
         return any(isinstance(value, Tensor) and value.requires_grad for value in vars(self).values())
 
+    def on(self, surface: Elements) -> Self:
+        """The same links through other elements."""
+        return self if surface is self.surface else replace(self, surface=surface)
+
+    def point(self, v: Tensor, precoder: Tensor | None = None) -> Tensor:
+        """The point of v and, for a downlink, a precoder."""
+        return v
+
+    def split(self, point: Tensor) -> tuple[Tensor, Any]:
+        """The inverse of `point`."""
+        return point, None
+
+    def received(self, v: Tensor) -> Tensor:
+        """`[..., receiver, sender]`, through the surface and around it."""
+        return self.reflect(self.surface.reflected(v)) + self.direct
+
     def gains(self, v: Tensor) -> Tensor:
-        """`[..., receiver, transmitter]` for coefficients `[..., N]`."""
-        return self.reflect(v) + self.direct
+        """`[..., receiver, transmitter]` at a point."""
+        return self.received(v)
+
+    def strongest(self) -> Tensor:
+        """`[..., K]`: about the amplitude that each receiver could get alone, with all its reflections in phase."""
+        return self.desired().abs().sum(-1) + self.direct.diagonal(dim1=-2, dim2=-1).abs()
+
+    def leaking(self, by_link: Tensor) -> Tensor:
+        """`[..., K]`: the interference that reaches each receiver, from a power `[..., K, J]` on each link."""
+        return cross_only(by_link).sum(-1)
+
+    def move(self, point: Tensor, step: Tensor) -> Tensor:
+        """The point after a step `[B, P]` in its real parameters, which for pairs are the phases."""
+        return point * phasor(step)
+
+    def reach(self, point: Tensor) -> Tensor:
+        """`[B, P]`: roughly the share of the gains that each parameter commands."""
+        return torch.full_like(point.real, 1 / self.elements)
+
+    def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
+        """`[B, P, K * K]`: the gains' derivative in each parameter, times `scale`. `columns` is `dense`, by element."""
+        return columns * (scale * self.surface.slope(point)).unsqueeze(-1)
+
+    def bend(self, point: Tensor, slopes: Tensor) -> Tensor:
+        """`[B, P]`: minus the second derivative of Re sum(slopes * gains) in each parameter."""
+        return (self.combine(slopes) * self.surface.bend(point)).real
 
     def adjoint(self, slopes: Tensor) -> Tensor:
         """Carry a gradient in the gains, `[..., K, K]`, back to a gradient in v, `[..., N]`."""
@@ -109,10 +162,16 @@ class Links(ABC):
         channel = self.origin.source[0][self.origin.samples]
         return channel if self.origin.noise is None else channel.with_levels(noise=channel.noise * self.origin.noise)
 
+    def as_caller_sees(self, point: Tensor) -> tuple[Any, Tensor]:
+        """The pairs, in the caller's units, and the coefficients that a point stands for."""
+        return self.channel(), self.surface.reflected(point)
+
     def double(self) -> "Links":
         """The same links in double precision, free of the rounding of scaling in single."""
         return (
-            self if self.direct.dtype == torch.complex128 else self.channel().to(torch.complex128).links(self.weights)
+            self
+            if self.direct.dtype == torch.complex128
+            else self.channel().to(torch.complex128).links(self.weights).on(self.surface)
         )
 
     def _noisier(self, noise: Tensor) -> Origin | None:
@@ -171,7 +230,7 @@ class CascadedLinks(Links):
 
     def reflect(self, v: Tensor) -> Tensor:
         flat = v.unsqueeze(-2) @ self.cascaded.flatten(-3, -2).mT
-        return flat.squeeze(-2).unflatten(-1, (self.users, self.users))
+        return flat.squeeze(-2).unflatten(-1, (self.users, self.senders))
 
     def combine(self, coefficients: Tensor) -> Tensor:
         return (coefficients.flatten(-2).unsqueeze(-2) @ self.cascaded.flatten(-3, -2)).squeeze(-2)

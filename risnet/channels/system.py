@@ -1,7 +1,7 @@
 """What every kind of system is made of: two hops through the surface, paths around it, a power and a noise."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require, require_finite
 from risnet.channels.limits import check_size
 from risnet.channels.links import CascadedLinks, HopLinks, Links, Origin
-from risnet.modes import check_device
+from risnet.modes import check_device, traced
 from risnet.records import Record
 
 
@@ -54,9 +54,12 @@ class System(_Sized, Record):
         self._set_levels(power, noise, (*batch, users), first.device)
 
     def _set_levels(self, power: Array, noise: Array, shape: tuple[int, ...], device: torch.device) -> None:
-        self.power = per_user("power", power, shape, device)
+        self.power = self._checked_power(power, shape, device)
         self.noise = per_user("noise", noise, shape, device)
         require(self.noise > 0, "noise must be positive, but is zero", len(shape) - 1)
+
+    def _checked_power(self, power: Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
+        return per_user("power", power, shape, device)
 
     @property
     def cascaded(self) -> Tensor:
@@ -76,6 +79,11 @@ class System(_Sized, Record):
     def users(self) -> int:
         """K, the number of receivers."""
         return self.noise.shape[-1]
+
+    @property
+    def senders(self) -> int:
+        """J: the transmitters of pairs, or a base station's antennas."""
+        return self._paths.shape[-2]
 
     @property
     def elements(self) -> int:
@@ -103,9 +111,31 @@ class System(_Sized, Record):
         system._set_levels(power, noise, self.noise.shape, self.device)
         return system
 
+    def as_pairs(self, answer: Any) -> "System":
+        """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""
+        return self
+
     def with_paths(self, cascaded: Tensor, direct: Tensor | None) -> Self:
         """The same levels with other gains, which are not checked."""
         return self._replace(tx=None, rx=None, _cascaded=cascaded, direct=direct)
+
+    def through(self, centre: Tensor, radius: Tensor, merge: Callable[[Tensor], Tensor] | None = None) -> Self:
+        """The system whose coefficients x stand for v = centre + radius * x, both `[N]`.
+
+        `merge` combines or drops elements along the last axis of the cascaded links.
+        """
+        direct = self.direct
+        if traced() or centre.any():
+            paths = self._paths @ centre if self.rx is None else (self.rx * centre) @ self._paths.mT
+            direct = self.direct_or_zero() + paths
+        if self.rx is None or merge is not None:
+            return self.with_paths((merge or Tensor.contiguous)(self.cascaded * radius), direct)
+        return self._replace(rx=self.rx * radius, direct=direct)
+
+    def only(self, elements: Tensor) -> Self:
+        """The system with only the elements in the mask."""
+        parts = {name: getattr(self, name) for name in ("tx", "rx", "_cascaded")}
+        return self._replace(**{name: part[..., elements] for name, part in parts.items() if part is not None})
 
     def _replace(self, **parts: Any) -> Self:
         system = copy.copy(self)
@@ -145,7 +175,7 @@ class System(_Sized, Record):
         """The direct links, with zeros if they are blocked."""
         if self.direct is not None:
             return self.direct
-        return self._paths.new_zeros(*self.noise.shape, self._paths.shape[-2])
+        return self._paths.new_zeros(*self.noise.shape, self.senders)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: part for name, part in state.items() if name != "elements"})  # once kept, in pickles

@@ -1,11 +1,24 @@
 """Turn a command line as people type it into one that Hydra's grammar takes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
-PATH_KEYS = ("data.path", "checkpoint", "resume", "init_from", "output")
+from risnet.channels.files.reading import holds_a_downlink
+
+PATH_KEYS = (
+    "data.path",
+    "checkpoint",
+    "resume",
+    "init_from",
+    "output",
+    "surface.states",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
 OPEN_SECTIONS = ("trainer", "optimizer", "scheduler", "logger", "callbacks")  # any argument of a class may be set
 ONE_CLASS = ("optimizer", "scheduler", "logger")
+OWN_CONFIGS = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}  # which may choose the data
 OPTIONAL_RIVALS = ("random_rcg", "random_ap_rcg")  # risnet-train runs them if one of their keys is set
 
 
@@ -13,33 +26,64 @@ def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
     """The arguments of `risnet-COMMAND`, as Hydra must see them to do what they say."""
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     arguments = [_quote_path(argument, sweeping) for argument in arguments]
-    return _for_training(arguments) if command == "train" else arguments
+    given = {m[1]: m[2] for argument in arguments if (m := re.fullmatch(r"\+*([\w./]+)=(.*)", argument))}
+    added = []
+    if "data.path" in given and not given.keys() & {"data", "resume"} and not OWN_CONFIGS & _options(arguments):
+        added.append("data=file")
+        arguments = [argument.lstrip("+") if argument.startswith("+data.path=") else argument for argument in arguments]
+    if command in ("train", "compare") and (preset := _preset(given)):
+        added.append(f"preset={command}_{preset}")
+    if command == "train":
+        added, arguments = added + _implied_for_training(given), _opened(arguments, given)
+    first = next((i for i, argument in enumerate(arguments) if "=" in argument and argument[0] != "-"), 0)
+    return [*arguments[:first], *added, *arguments[first:]]  # overrides must stand together
+
+
+def _preset(given: Mapping[str, str]) -> str | None:
+    """The default model and schemes are for pairs. Other data has defaults of its own, unless the user has chosen."""
+    if given.keys() & {"preset", "resume"} or given.get("experiment", "debug") != "debug":
+        return None
+    downlink = (
+        given.get("data") == "downlink"
+        or given.get("data.downlink", "").lower() in ("true", "yes", "on", "1")
+        or "antenna" in given.get("data.axes", "")
+        or holds_a_downlink(Path(given.get("data.path", "").strip("'\"")).expanduser())
+    )
+    return "downlink" if downlink else None
+
+
+def _options(arguments: Sequence[str]) -> set[str]:
+    return {argument.partition("=")[0] for argument in arguments if argument.startswith("-")}
 
 
 def _quote_path(argument: str, sweeping: bool) -> str:
     """Quote a path for Hydra, whose grammar rejects brackets and non-ASCII letters, and splits at commas."""
     key, _, value = argument.partition("=")
-    as_meant = value in ("", "null") or value[0] in "'\"" or value.startswith("${") or value[0] + value[-1] == "[]"
+    as_meant = value in ("", "null") or value[0] in "'\"" or "${" in value or value[0] + value[-1] == "[]"
     if key not in PATH_KEYS or as_meant or (sweeping and "," in value):
         return argument
-    escaped = value.replace("'", "\\'")
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * len(m[2]), value)  # only before a quote is \ special
     return f"{key}='{escaped}'"
 
 
-def _for_training(arguments: list[str]) -> list[str]:
-    given = {m[1]: m[2] for argument in arguments if (m := re.fullmatch(r"\+*([\w./]+)=(.*)", argument))}
-    # On resuming, the keys that exist are those of the run's config, which Hydra has not seen.
-    sections = OPEN_SECTIONS + ("data", "model", "scheme") * (given.get("resume", "null") != "null")
+def _implied_for_training(given: Mapping[str, str]) -> list[str]:
     added = []
     for group in ONE_CLASS:  # another class does not take the default one's arguments
         inline = given.get(group, "").startswith("{")
         if ("_target_" in given[group]) if inline else (f"{group}._target_" in given and group not in given):
             added.append(f"~{group}")
-    if "scheme" not in given and "scheme" not in sections:
-        rivals = [name for name in OPTIONAL_RIVALS if any(key.startswith(f"scheme.{name}.") for key in given)]
-        added += [f"+scheme=[{','.join(rivals)}]"] * bool(rivals)
+    rivals = [name for name in OPTIONAL_RIVALS if any(key.startswith(f"scheme.{name}.") for key in given)]
+    if rivals and not given.keys() & {"scheme", "resume"}:
+        added.append(f"+scheme=[{','.join(rivals)}]")
     if given.get("hydra/sweeper") == "optuna" and "hydra.sweeper.direction" not in given:
         added.append("hydra.sweeper.direction=maximize")
+    return added
+
+
+def _opened(arguments: Sequence[str], given: Mapping[str, str]) -> list[str]:
+    """The arguments, with or without a plus wherever Hydra would insist on the other."""
+    # On resuming, the keys that exist are those of the run's config, which Hydra has not seen.
+    sections = OPEN_SECTIONS + ("data", "model", "scheme") * (given.get("resume", "null") != "null")
 
     def adapt(argument: str) -> str:
         if match := re.fullmatch(r"\+?(logger|scheduler)=(null|false)", argument, re.IGNORECASE):
@@ -48,5 +92,4 @@ def _for_training(arguments: list[str]) -> list[str]:
             return "++" + argument.lstrip("+")
         return argument.removeprefix("+") if re.match(r"\+(optimizer|scheduler|callbacks)=", argument) else argument
 
-    first = next((i for i, argument in enumerate(arguments) if "=" in argument and argument[0] != "-"), 0)
-    return [*arguments[:first], *added, *map(adapt, arguments[first:])]  # overrides must stand together
+    return [adapt(argument) for argument in arguments]

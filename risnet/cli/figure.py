@@ -16,10 +16,10 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.schemes import plain
     from risnet.experiments.style import save_figure
     from risnet.experiments.sweep import Sweep
-    from risnet.experiments.tables import write_csv
+    from risnet.experiments.tables import file_name, write_csv
 
     one_of("size", cfg.size, ("default", "paper"))
-    name, plot = cfg.figure.name, Plot(**plain(cfg.figure.plot))
+    name, plot = file_name(cfg.figure.name), Plot(**plain(cfg.figure.plot))
     sweep = Sweep(cfg, Path(cfg.points_dir))
     rows = sweep.run()
     write_csv(rows, run_dir / f"{name}.csv")

@@ -1,4 +1,4 @@
-"""Two faults of Hydra 1.3, for which it has no hook."""
+"""Faults of Hydra 1.3, for which it has no hook."""
 
 import argparse
 import codecs
@@ -6,21 +6,24 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile
+from operator import call
 from pathlib import Path
 from unittest import mock
 
 import yaml
+from hydra._internal import utils
 from hydra._internal.core_plugins import file_config_source
 
 
 @contextmanager
 def mended_hydra() -> Iterator[None]:
-    """Let Hydra read YAML as Windows and editors save it, and build its parser on Python 3.14.
+    """Let Hydra read YAML as Windows and editors save it, leave errors to us, and build its parser.
 
-    From that version on, argparse checks each help text as it is added, and one of Hydra's is no string.
+    From Python 3.14 on, argparse checks each help text as it is added, and one of Hydra's is no string.
     """
     with (
         mock.patch.object(file_config_source, "open", _open_config, create=True),
+        mock.patch.object(utils, "run_and_report", call),
         mock.patch.object(argparse._ActionsContainer, "_check_help", create=True),
     ):
         yield

@@ -12,12 +12,15 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
 from hydra.types import RunMode
-from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 
+from risnet import __version__
 from risnet.cli.arguments import for_hydra
 from risnet.cli.hydra_fixes import mended_hydra
+from risnet.cli.idle import warn_of_idle_settings
 from risnet.cli.runs import Result
+from risnet.cli.schema import unknown_key, validate
 from risnet.cores import sharing_cores
 
 Job = Callable[[DictConfig, Path], Result]
@@ -40,17 +43,25 @@ def config_directory() -> Path:
 
 def launch(config_name: str, job: Job) -> None:
     """Run `job` as a Hydra application."""
+    if "--version" in sys.argv:
+        print(f"risnet {__version__}")
+        raise SystemExit(0)
     sys.argv[1:] = for_hydra(config_name, sys.argv[1:])
 
     @hydra.main(config_path=str(config_directory()), config_name=config_name, version_base="1.3")
     def task(cfg: DictConfig) -> Result:
-        return _run(job, cfg)
+        return _run(config_name, job, cfg)
 
     with mended_hydra():
-        task()
+        try:
+            task()
+        except (HydraException, OmegaConfBaseException) as error:
+            if os.environ.get("HYDRA_FULL_ERROR") == "1":
+                raise
+            raise SystemExit(f"error: {_one_line(error)}") from None
 
 
-def _run(job: Job, cfg: DictConfig) -> Result:
+def _run(command: str, job: Job, cfg: DictConfig) -> Result:
     settings = HydraConfig.get()
     runtime = settings.runtime
     # A user's own classes may sit in the working directory, or beside their configs.
@@ -58,6 +69,9 @@ def _run(job: Job, cfg: DictConfig) -> Result:
     try:
         with warnings.catch_warnings(), sharing_cores():
             warnings.showwarning = _show_warning
+            if cfg.get("resume") is None:  # a resumed run's config is checked once it is known
+                validate(cfg, command, OmegaConf.to_yaml(settings))
+            warn_of_idle_settings(cfg, command, settings.overrides.task)
             return job(cfg, Path(runtime.output_dir))
     except Exception as error:
         misconfigured = type(error).__name__ == "MisconfigurationException"  # Lightning's, which may not be loaded
@@ -72,9 +86,12 @@ def _run(job: Job, cfg: DictConfig) -> Result:
 
 
 def _one_line(error: BaseException) -> str:
+    cause = error.__cause__
+    if isinstance(cause, ConfigAttributeError) and "Could not override" in str(error) and cause.parent_node is not None:
+        return unknown_key(str(error).split("'")[1], (), cause.parent_node._get_root())
     while isinstance(error, InstantiationException) and error.__cause__:
         error = error.__cause__
-    return " ".join(str(error).split())
+    return " ".join(str(error).partition("Config search path:")[0].split())
 
 
 def _show_warning(message: Warning | str, *context: Any, **more: Any) -> None:

@@ -11,7 +11,7 @@ from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import BooleanNode, DictConfig, OmegaConf
 
 from risnet.channels.files.formats import read_torch
 from risnet.cli import trust
@@ -55,6 +55,8 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     changes = _changes(_composed(first["groups"]), _composed(first["groups"] | groups)) if _new(groups, first) else ()
     for key, value in chain(changes, ((key, _select(typed, key)) for key in keys)):
         _assign(config, key, value)
+    for key in (key for key in keys if isinstance(_select(saved, key), bool) and isinstance(_select(config, key), str)):
+        _assign(config, key, BooleanNode(_select(config, key))._value())  # as the first run's was
     for key, value in sorted(_changes(_resolved(saved), _resolved(config)), key=lambda change: change[0] not in keys):
         if key in FIXED_TRAINER or not (key.split(".")[0] in FREE or key in FREE_DATA):
             raise ValueError(

@@ -8,6 +8,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
+from risnet.cli.schema import validate
 
 
 def train(cfg: DictConfig, run_dir: Path) -> Result:
@@ -17,6 +18,8 @@ def train(cfg: DictConfig, run_dir: Path) -> Result:
 
     settings = HydraConfig.get()
     cfg, record, checkpoint = plan(cfg)
+    if checkpoint is not None:
+        validate(cfg, "train", strict=False)  # a key that does not exist has contradicted the run already
     devices = cfg.trainer.devices
     count = len(devices) if isinstance(devices, ListConfig) else devices
     if settings.mode == RunMode.MULTIRUN and (count != 1 or str(cfg.trainer.strategy).startswith("ddp")):

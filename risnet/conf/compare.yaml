@@ -3,6 +3,7 @@ defaults:
   - data: paper
   - scheme: [random_ap, eigen_ap, random_rcg, eigen_ap_rcg, nulling, pretrained_sum_rate, sum_rate_balanced]
   - _self_
+  - preset: null  # chosen for you, to fit the data
 
 weights: null  # one for each pair, for a weighted sum rate
 bits: 2        # for the schemes with discrete phases

@@ -11,6 +11,8 @@ bits: null           # keep the phases on a grid of 2^bits; a scheme's or checkp
 csi_error: null      # the channels are estimates with this relative error
 
 format: npz          # npz, mat or csv, for solution.FORMAT in the run directory
+corner: top_left     # for format=hex: where the first element is; also top_right, bottom_left, bottom_right
+shape: null          # for format=hex: [per row, rows], if the data does not say
 output: null         # or a path of your own, whose extension gives the format
 overwrite: false
 save_channels: false # also write the channels, in risnet's layout, to the run directory

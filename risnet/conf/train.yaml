@@ -10,6 +10,7 @@ defaults:
   - callbacks: none
   - _self_
   - experiment: null
+  - preset: null  # chosen for you, to fit the data
 
 objective: sum_rate  # sum_rate, min_rate, nulling, or your function of (channel, v), as in my_module.fairness
 weights: null        # one for each pair, for a weighted sum rate

@@ -2,28 +2,26 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
 from risnet.batching import concatenate
 from risnet.channels.arrays import Array, per_user
-from risnet.channels.channel import Channel
+from risnet.channels.system import System
 from risnet.experiments.data import Batch
 from risnet.experiments.intervals import fraction_interval, mean_interval
 from risnet.experiments.tables import Table
 from risnet.metrics import NULLED_DB, max_isr_db, rates
 from risnet.modes import evaluating
 from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
-from risnet.solvers.nulling.base import NullingSolver
-from risnet.solvers.nulling.fallbacks import UntilNulled
+from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.nulling.feasibility import feasibility
-from risnet.solvers.nulling.line_of_sight import LineOfSightNulling
-from risnet.solvers.pipeline import Pipeline, as_stage
-from risnet.solvers.solution import Solution, Status
+from risnet.solvers.pipeline import as_stage
+from risnet.solvers.solution import History, Solution, Status, null_verdict
 from risnet.solvers.stage import Stage, check_channel
 
 BLOCK = 256  # channels between updates of the progress bar
@@ -83,8 +81,8 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     seen, true = batch.seen.flatten(), batch.true.flatten()
     if len(true) == 0:
         raise ValueError("there are no channels to run on")
-    weight = per_user("weights", 1.0 if weights is None else weights, batch.true.power.shape, true.device)
-    weight = weight.reshape_as(true.power)
+    weight = per_user("weights", 1.0 if weights is None else weights, batch.true.noise.shape, true.device)
+    weight = weight.reshape_as(true.noise)
     parts, seconds = [], 0.0
     bar = tqdm(total=len(seen), desc=label, unit="channel", delay=1, leave=False, disable=None if label else True)
     with evaluating(scheme), bar:
@@ -95,9 +93,19 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
             seconds += time.perf_counter() - start
             bar.update(len(parts[-1].v))
     solution = concatenate(parts)
-    return Outcome(
-        solution, rates(true, solution.v), weight, max_isr_db(true, solution.v), seconds, _aims_at_null(scheme)
-    )
+    isr_db, aimed = max_isr_db(true, solution), bool(scheme.aims_at_null)
+    if aimed:  # a null of the estimate is none of the true channel
+        solution = replace(solution, status=null_verdict(isr_db, solution.status))
+    return Outcome(solution, rates(true, solution), weight, isr_db, seconds, aimed)
+
+
+@torch.no_grad()
+def true_history(scheme: Stage, batch: Batch, weights: Array | None = None) -> History:
+    """The scheme's way through the channels that it sees, scored on the true ones."""
+    blind = batch.seen is not batch.true or any(isinstance(part, ErrorAware) for part in scheme.modules())
+    with History.keeping_paths(blind), evaluating(scheme):
+        history = scheme(batch.seen.flatten(), weights=weights, history=True).history
+    return history.rescored(batch.true.flatten().links()) if blind else history
 
 
 def run_schemes(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
@@ -120,9 +128,9 @@ def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metr
 
 def compare(
     schemes: Mapping[str, Callable[..., Any]],
-    channel: Channel,
+    channel: System,
     weights: Array | None = None,
-    true: Channel | None = None,
+    true: System | None = None,
 ) -> Table:
     """Run and time several schemes on the same channels, and return the rows of `results.csv`.
 
@@ -142,16 +150,11 @@ def compare(
     return tabulate(run_schemes(stages, Batch(channel, channel if true is None else true), weights))
 
 
-def explain_failures(channel: Channel, outcomes: Mapping[str, Outcome]) -> None:
+def explain_failures(channel: System, outcomes: Mapping[str, Outcome]) -> None:
     """Print the feasibility report of the channels on which a nulling scheme missed its goal."""
     misses = {name: o.solution.status != Status.CONVERGED for name, o in outcomes.items() if o.aimed_at_null}
     if culprits := [name for name, missed in misses.items() if missed.any()]:
         failed = torch.stack(list(misses.values())).any(0)
         print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels ({', '.join(culprits)}). Of those:")
         print(feasibility(channel.flatten()[failed]))
-
-
-def _aims_at_null(stage: nn.Module) -> bool:
-    if isinstance(stage, Pipeline):
-        return _aims_at_null(stage.stages[-1])
-    return isinstance(stage, NullingSolver | UntilNulled | LineOfSightNulling)
+        print("A null does not survive rounded phases, or an error in the channel that it was found on.")

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
-from risnet.channels.channel import Channel
+from risnet.channels.downlink import Downlink
 from risnet.channels.estimation import with_csi_error
 from risnet.channels.files.reading import load_channel
 from risnet.channels.limits import check_bytes
 from risnet.channels.models import Scenario
 from risnet.channels.sampling import Distribution, keyed
+from risnet.channels.site import DownlinkScenario
+from risnet.channels.system import System
 from risnet.channels.units import dbm_to_watts, watts_to_dbm
 from risnet.checks import number, one_of, whole
+from risnet.solve import warn_of_cut_off_users
 from risnet.torus import squared
 
 SPLITS = ("train", "validation", "test")
@@ -25,8 +28,13 @@ PLAUSIBLE_SNR_DB = (-20.0, 110.0)
 class Batch(NamedTuple):
     """Schemes see the first channel and are scored on the second. They differ under a CSI error."""
 
-    seen: Channel
-    true: Channel
+    seen: System
+    true: System
+
+    def first(self, count: int) -> "Batch":
+        """Of the flattened samples."""
+        true = self.true.flatten()[:count]
+        return Batch(true if self.seen is self.true else self.seen.flatten()[:count], true)
 
 
 class Source(Protocol):
@@ -47,7 +55,7 @@ class Source(Protocol):
         """A batch that depends on `key` alone."""
 
 
-def _batch(channel: Channel, csi_error: float | None, rng: torch.Generator) -> Batch:
+def _batch(channel: System, csi_error: float | None, rng: torch.Generator) -> Batch:
     return Batch(channel if csi_error in (None, 0) else with_csi_error(channel, csi_error, rng), channel)
 
 
@@ -102,6 +110,9 @@ class GeneratedChannels(DrawnChannels):
             N = 2K(K-1) + surplus, and `headroom`, as N = 2K(K-1) * headroom.
     """
 
+    kind: type[Any] = Scenario
+    passes_on: tuple[Any, ...] = (Scenario, lambda surplus, headroom: None)
+
     def __init__(
         self,
         samples: int = 128,
@@ -111,30 +122,39 @@ class GeneratedChannels(DrawnChannels):
         mix: Sequence[Mapping[str, Any]] | None = None,
         **scenario: Any,
     ) -> None:
-        super().__init__(_scenario(scenario), samples, validation_samples, seed, csi_error)
+        super().__init__(_scenario(self.kind, scenario), samples, validation_samples, seed, csi_error)
         self.settings = scenario
         self.mix = [dict(entry) for entry in mix or [{}]]
         self.shares = torch.tensor([number("share", entry.pop("share", 1), 0) for entry in self.mix])
         for entry in self.mix:  # a mistake shows now, not in the middle of training
-            _scenario(scenario | {name: _pick(name, value, keyed(0)) for name, value in entry.items()})
+            _scenario(self.kind, scenario | {name: _pick(name, value, keyed(0)) for name, value in entry.items()})
 
     def _draw(self, samples: int, rng: torch.Generator) -> Batch:
         entry = self.mix[int(torch.multinomial(self.shares, 1, generator=rng))]
-        scenario = _scenario(self.settings | {name: _pick(name, value, rng) for name, value in entry.items()})
+        scenario = _scenario(
+            self.kind, self.settings | {name: _pick(name, value, rng) for name, value in entry.items()}
+        )
         return _batch(scenario.sample(samples, rng), self.csi_error, rng)
 
 
-def _scenario(settings: Mapping[str, Any]) -> Scenario:
+class GeneratedDownlinks(GeneratedChannels):
+    """The same for a `DownlinkScenario`."""
+
+    kind = DownlinkScenario
+    passes_on = (DownlinkScenario,)
+
+
+def _scenario(kind: type[Any], settings: Mapping[str, Any]) -> Any:
     settings = dict(settings)
     surplus, headroom = settings.pop("surplus", None), settings.pop("headroom", None)
-    known = [field.name for field in fields(Scenario)]
+    known = [field.name for field in fields(kind)]
     for name in settings:
         one_of("a data setting", name, [*known, "surplus", "headroom"])
     if surplus is not None or headroom is not None:
         users = whole("users", settings.get("users", Scenario.users), 1)
         scale = 1 if headroom is None else number("headroom", headroom, 0)
         settings["elements"] = max(1, round(2 * users * (users - 1) * scale + number("surplus", surplus or 0)))
-    return Scenario(**settings)
+    return kind(**settings)
 
 
 def _pick(name: str, value: Any, rng: torch.Generator) -> Any:
@@ -154,7 +174,7 @@ class HeldChannels:
 
     def __init__(
         self,
-        channel: Channel,
+        channel: System,
         split: Sequence[float] = (0.7, 0.15, 0.15),
         seed: int = 0,
         csi_error: float | None = None,
@@ -206,6 +226,8 @@ class FileChannels(HeldChannels):
         reading: further arguments of `load_channel`.
     """
 
+    passes_on = (load_channel,)
+
     def __init__(
         self,
         path: str,
@@ -219,19 +241,21 @@ class FileChannels(HeldChannels):
         for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
             if dbm is not None:
                 values = dbm if isinstance(dbm, list | tuple) else [dbm]
-                reading[role] = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
+                watts = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
+                reading[role] = watts if values is dbm else watts[0]
         super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
 
 
-def describe(channel: Channel) -> str:
+def describe(channel: System) -> str:
     """One line on the sizes and levels in use. Warns if they look like a misreading."""
     count = channel.batch_shape.numel()
-    text = f"K={channel.users}, N={channel.elements}, {count} sample{'s' * (count != 1)}"
+    antennas = f"a downlink with M={channel.antennas}, " if isinstance(channel, Downlink) else ""
+    text = f"{antennas}K={channel.users}, N={channel.elements}, {count} sample{'s' * (count != 1)}"
     if count == 0:
         return text
     # The best that a pair could get alone, with all its reflections in phase.
     links = channel.flatten()[:256].to(torch.complex128).links()
-    amplitude = links.desired().abs().sum(-1) + links.direct.diagonal(dim1=-2, dim2=-1).abs()
+    amplitude = links.strongest()
     snr_db = float(10 * squared(amplitude).median().clamp_min(1e-40).log10())
     if not PLAUSIBLE_SNR_DB[0] < snr_db < PLAUSIBLE_SNR_DB[1]:
         warnings.warn(
@@ -239,8 +263,7 @@ def describe(channel: Channel) -> str:
             "need a matching noise; check data.power_dbm and data.noise_dbm",
             stacklevel=2,
         )
-    if channel.users > channel.elements:
-        warnings.warn("there are more pairs than elements; check data.axes", stacklevel=2)
+    warn_of_cut_off_users(channel)
     direct = "with" if channel.direct is not None else "no"
     return f"{text}, {direct} direct links, power {_dbm(channel.power)}, noise {_dbm(channel.noise)}"
 

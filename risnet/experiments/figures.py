@@ -59,7 +59,7 @@ class Plot:
         keys = ["scheme"] * several + list(self.series)
         for axes, (title, part) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
             _KINDS[self.kind](self, axes, _grouped(part, keys))
-            axes.set_title(title, fontsize=10)
+            axes.set_title(literal(title), fontsize=10)
             if self.log_x:
                 axes.set_xscale("log")
             elif all(isinstance(row[self.x], int) for row in part):

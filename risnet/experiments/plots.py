@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from matplotlib.figure import Figure
 
 import risnet.plot as plot
-from risnet.channels.channel import Channel
+from risnet.channels.system import System
 from risnet.experiments.style import label, legend, literal, new_figure, series_style
 from risnet.experiments.tables import Row
 from risnet.metrics import scaled_gains
@@ -63,7 +63,7 @@ def convergence(
     return figure
 
 
-def gain_matrices(channel: Channel, answers: Mapping[str, Solution]) -> dict[str, Figure]:
+def gain_matrices(channel: System, answers: Mapping[str, Solution]) -> dict[str, Figure]:
     """For each scheme, every link's power over the noise. All share one colour scale."""
     strongest = max(float(scaled_gains(channel, answer).abs().max()) for answer in answers.values())
     top, figures = 10 * math.ceil(2 * math.log10(max(strongest, 1e-12))), {}

@@ -4,17 +4,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from risnet.channels.arrays import Array
 from risnet.experiments import plots
-from risnet.experiments.comparison import Outcome, explain_failures, run_schemes, tabulate
+from risnet.experiments.comparison import Outcome, explain_failures, run_schemes, tabulate, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.style import save_figure
-from risnet.experiments.tables import Row, write_csv
+from risnet.experiments.tables import Row, file_name, write_csv
 from risnet.solvers.initializers import RandomInit
 from risnet.solvers.solution import History
 from risnet.solvers.stage import Stage
@@ -27,7 +26,7 @@ HEADLINE = ("sum_rate", "min_rate", "nulled_fraction", "ms_per_channel")
 
 def writer_for(run_dir: Path, name: str) -> SummaryWriter:
     """Each scheme is a TensorBoard run of its own, so that equal tags share a chart."""
-    return SummaryWriter(str(run_dir / "tensorboard" / name))
+    return SummaryWriter(str(run_dir / "tensorboard" / file_name(name)))
 
 
 def report_comparison(
@@ -82,7 +81,7 @@ def illustrate(
     save_figure(plots.convergence(histories), run_dir / "plots" / "convergence.png")
     save_figure(gains[RANDOM], run_dir / "plots" / f"gains_{RANDOM}.png")
     for name, figures in cards.items():
-        files = {kind: run_dir / "plots" / f"{kind}_{name}.png" for kind in figures}
+        files = {kind: run_dir / "plots" / f"{kind}_{file_name(name)}.png" for kind in figures}
         for kind, figure in figures.items():
             save_figure(figure, files[kind])
         if dashboard:
@@ -102,11 +101,10 @@ def illustrate(
                 writer.add_figure(tag, figure, close=False)
 
 
-@torch.no_grad()
 def _histories(schemes: Mapping[str, Stage], batch: Batch, outcomes: Mapping[str, Outcome]) -> dict[str, History]:
-    seen = batch.seen.flatten()[:TRACED_SAMPLES]
+    traced = batch.first(TRACED_SAMPLES)
     return {
-        name: scheme(seen, weights=outcomes[name].weights[:TRACED_SAMPLES], history=True).history
+        name: true_history(scheme, traced, outcomes[name].weights[:TRACED_SAMPLES])
         for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False, disable=None)
     }
 

@@ -27,12 +27,20 @@ def build_source(data: DictConfig) -> Source:
 
 def build_pipeline(stages: Mapping[str, Any]) -> Pipeline:
     """A scheme or a model: named stages, in order. A stage that is set to null is left out."""
+    for name, stage in stages.items() if isinstance(stages, Mapping) else [("", stages)]:
+        if stage is not None and not (isinstance(stage, Mapping) and "_target_" in stage):
+            raise ValueError(f"a scheme or model is named stages that each have a _target_, but has {name}: {stage}")
     return Pipeline(*(instantiate(stage, _convert_="all") for stage in stages.values() if stage is not None))
 
 
 def build_schemes(cfg: DictConfig, *groups: Mapping[str, Any] | None) -> dict[str, Pipeline]:
     """The schemes of the given config groups, then those of `cfg.checkpoint`, by name."""
-    schemes = {name: build_pipeline(stages) for group in groups for name, stages in (group or {}).items()}
+    schemes = {
+        str(name): build_pipeline(stages)
+        for group in groups
+        for name, stages in (group or {}).items()
+        if stages is not None
+    }
     paths = checkpoint_paths(cfg)
     for number, path in enumerate(paths, 1):
         schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{number}"] = load_model(path, plain(cfg.allow))

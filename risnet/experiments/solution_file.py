@@ -29,6 +29,7 @@ def save_solution(solution: Solution, rates: Tensor, bits: int | None, path: Pat
         "status": solution.status,
         "iterations": solution.iterations,
     }
+    tensors |= {name: part for name in ("precoder", "state") if (part := getattr(solution, name)) is not None}
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     header = {"format_version": SOLUTION_VERSION}
     if bits is not None:

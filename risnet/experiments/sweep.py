@@ -14,9 +14,10 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from risnet import __version__
+from risnet.channels.channel import Channel
 from risnet.channels.files.atomic import atomic_write
 from risnet.checks import one_of
-from risnet.experiments.comparison import run_scheme
+from risnet.experiments.comparison import run_scheme, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.schemes import build_schemes, build_source, checkpoint_paths, plain
 from risnet.experiments.tables import Row
@@ -29,10 +30,9 @@ def _summary(scheme: Stage, batch: Batch) -> list[Row]:
     return [run_scheme(scheme, batch).summary()]
 
 
-@torch.no_grad()
 def _trace(scheme: Stage, batch: Batch) -> list[Row]:
     """A row for each of some iterations: the median maximum ISR, and the band that holds 90% of the trials."""
-    curves = scheme(batch.seen.flatten(), history=True).history.max_isr_db
+    curves = true_history(scheme, batch).max_isr_db
     steps = np.unique(np.geomspace(1, max(curves.shape[1] - 1, 1), 150).round().astype(int)).clip(
         max=curves.shape[1] - 1
     )
@@ -83,7 +83,7 @@ class Sweep:
         batch = build_source(cfg.data).everything()
         channel = batch.true.flatten()
         facts: dict[str, Any] = {"users": channel.users, "elements": channel.elements}
-        if channel.direct is not None:
+        if channel.direct is not None and isinstance(channel, Channel):
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel]).mean())
         schemes = build_schemes(cfg, *_groups(cfg))
         return [

@@ -2,6 +2,8 @@
 
 import csv
 import math
+import re
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,13 +21,32 @@ def write_csv(rows: Sequence[Row], path: Path, overwrite: bool = False) -> None:
         temporary.open("w", newline="", encoding="utf-8") as file,
     ):
         writer = csv.DictWriter(file, columns)
-        writer.writeheader()
-        writer.writerows(rows)
+        writer.writerow({column: _no_formula(column) for column in columns})
+        writer.writerows({column: _no_formula(value) for column, value in row.items()} for row in rows)
 
 
-def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
-    """An aligned table that reads well in a terminal too."""
-    cells = [header, *lines]
+def _no_formula(value: Any) -> Any:
+    """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
+    risky = (
+        isinstance(value, str)
+        and re.match(r"\s*[=+@-]|[\t\r]", value)
+        and not re.fullmatch(r"[-+]\d*\.?\d+([eE][-+]?\d+)?", value)
+    )
+    return f"'{value}" if risky else value
+
+
+def file_name(name: str) -> str:
+    """A name as one plain part of a path. Names that have to change get a mark, so that they stay apart."""
+    plain = re.sub(r"^\W|[^\w.+=@ -]|[. ]$", "_", name)[:80]
+    return plain if plain == name != "" else f"{plain}-{zlib.crc32(name.encode(errors='replace')):08x}"
+
+
+def markdown(header: Sequence[str], lines: Iterable[Sequence[str]], escape: bool = False) -> str:
+    """An aligned table that reads well in a terminal too. With `escape`, the cells are text and not Markdown."""
+    cells = [
+        [re.sub(r"([\\|`*<])", r"\\\1", " ".join(cell.split())) if escape else cell for cell in line]
+        for line in (header, *lines)
+    ]
     widths = [max(3, *(len(line[i]) for line in cells)) for i in range(len(header))]
     rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
     padded = (
@@ -33,7 +54,7 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
             line[0].ljust(widths[0]),
             *(cell.rjust(width) for cell, width in zip(line[1:], widths[1:], strict=True)),
         ]
-        for line in (header, rule, *cells[1:])
+        for line in (cells[0], rule, *cells[1:])
     )
     return "\n".join(f"| {' | '.join(line)} |" for line in padded)
 
@@ -67,7 +88,7 @@ def results_table(rows: Sequence[Row], leading: Sequence[str] = (), paired: tupl
         "ms a channel": ("ms_per_channel", ".2f"),
     }
     used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
-    return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows))
+    return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows), escape=True)
 
 
 class Table(list[Row]):

@@ -39,11 +39,6 @@ class Perceptron(nn.Module):
         return hidden
 
 
-def carrier(v: Tensor) -> Tensor:
-    """Ones that turn as v turns: a factor that hands a product's gradient on to v, phase for phase."""
-    return 1 + (v - v.detach()) * v.detach().conj()
-
-
 class GradientLimit:
     """Keeps each sample's gradient from growing as it flows back through the iterates of one run.
 

@@ -15,11 +15,11 @@ from risnet.learned.architecture import build, check_limits, describe, is_ours
 from risnet.solvers.pipeline import Pipeline
 
 FORMAT_VERSION = 1
-RELEASED = ("sum_rate", "min_rate")
+RELEASED = ("sum_rate", "min_rate", "downlink")
 
 
 def pretrained(name: str) -> Pipeline:
-    """A released model, "sum_rate" or "min_rate", as a stage. It serves any K and N.
+    """A released model, as a stage of any size: "sum_rate" or "min_rate" for pairs, "downlink" for its sum rate.
 
     Like `load_model`, it returns a new copy that is frozen and in evaluation mode.
     """

@@ -9,12 +9,12 @@ from torch.utils.checkpoint import checkpoint
 from risnet.channels.links import Links
 from risnet.checks import flag, number, whole
 from risnet.cores import fit_threads
-from risnet.learned.layers import carrier
 from risnet.metrics import NULLED_DB, max_isr_db_of
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.alternating_projection import projection_step
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
+from risnet.torus import carrier
 
 
 class UnrolledAP(Stage):

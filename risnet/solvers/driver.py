@@ -78,6 +78,10 @@ class IterativeSolver(Stage, Generic[State]):
         """`[B]`: which samples have met a goal, for algorithms that have one."""
         return None
 
+    def undecided(self, state: State) -> Tensor | None:
+        """`[B]`: which samples' last step says nothing about a plateau, and so must not use up their patience."""
+        return None
+
     def default_start(self, links: Links) -> Tensor:
         """Where to begin if the caller gives no v."""
         return eigen_start(links)
@@ -127,6 +131,8 @@ class IterativeSolver(Stage, Generic[State]):
         ledger.milestone = torch.where(gained, progress, ledger.milestone)
         ledger.deadline.masked_fill_(gained, max(iteration, self.warm_up) + self.patience)
 
+        if (undecided := self.undecided(state)) is not None:
+            ledger.deadline += undecided
         flat = ledger.deadline <= iteration
         ended = flat | ~finite if solved is None else flat | ~finite | solved
         ended = ledger.running & (ended | (iteration == self.max_iterations))

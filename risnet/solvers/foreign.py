@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from risnet.channels.channel import Channel
 from risnet.channels.links import Links
+from risnet.channels.precoded import normalized
+from risnet.channels.system import System
 from risnet.solvers.initializers import fixed_answer
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage
+from risnet.solvers.solution import Reflection, Solution
+from risnet.solvers.stage import BOTH, Stage
 
 
 def check_stage(stage: nn.Module) -> nn.Module:
@@ -22,11 +23,14 @@ def check_stage(stage: nn.Module) -> nn.Module:
 def run(stage: nn.Module, links: Links, v: Tensor | None, history: bool) -> Solution:
     """`stage.solve`, for any module. A foreign one gets the chunk as a channel, in the caller's units."""
     if isinstance(stage, Stage):
+        stage.check_system(links)
         return stage.solve(links, v, history)
-    return run_foreign(stage, links.channel(), v, history)
+    answer = run_foreign(stage, links.channel(), None if v is None else links.split(v)[0], history)
+    precoder = None if answer.precoder is None else normalized(answer.precoder)
+    return replace(answer, v=links.point(answer.v, precoder), precoder=None)
 
 
-def run_foreign(module: nn.Module, channel: Channel, v: object, history: bool) -> Solution:
+def run_foreign(module: nn.Module, channel: System, v: object, history: bool) -> Solution:
     """The module's answer as a `Solution`: checked, of unit modulus, and with a history if asked."""
     try:
         inspect.signature(module.forward).bind(channel, v)
@@ -36,11 +40,19 @@ def run_foreign(module: nn.Module, channel: Channel, v: object, history: bool) -
         answer = module(channel, v)
     if answer is None:
         raise TypeError(f"{type(module).__name__} must return coefficients or a Solution, but returned None")
-    kept = _Keep()(channel, answer, history=history)
-    return replace(answer, v=kept.v, history=answer.history or kept.history) if isinstance(answer, Solution) else kept
+    kept = _Keep(unit_modulus=not isinstance(answer, Reflection))(channel, answer, history=history)
+    if not isinstance(answer, Solution):
+        return kept
+    return replace(answer, v=kept.v, history=answer.history or kept.history, precoder=kept.precoder)
 
 
 class _Keep(Stage):
+    systems = BOTH
+
+    def __init__(self, unit_modulus: bool) -> None:
+        super().__init__()
+        self.unit_modulus = unit_modulus
+
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         assert v is not None
         return fixed_answer(links, v, history)

@@ -9,7 +9,7 @@ from risnet.channels.links import Links
 from risnet.channels.sampling import as_generator
 from risnet.checks import whole
 from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import Stage
+from risnet.solvers.stage import BOTH, Stage
 from risnet.torus import phasor, project
 
 
@@ -19,6 +19,8 @@ class RandomInit(Stage):
     A sample's phases depend on `seed` and on that sample's channel alone: not on its place in the batch,
     its units or its precision. For another draw, use another seed.
     """
+
+    systems = BOTH
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
@@ -65,4 +67,5 @@ def random_start(links: Links, seed: int, draws: int = 1) -> Tensor:
     size = (1 + signs.shape[1], draws * links.elements)
     terms = torch.rand(size, generator=as_generator(seed), dtype=torch.float64, device="cpu").to(signs.device)
     turns = (terms[0] + signs.to(terms.dtype) @ terms[1:]).reshape(-1, links.elements)
-    return phasor(2 * math.pi * turns).to(links.direct.dtype)
+    v = phasor(2 * math.pi * turns).to(links.direct.dtype).view(-1, draws, links.elements)
+    return links.point(v.transpose(0, 1)).transpose(0, 1).flatten(0, 1)

@@ -22,7 +22,7 @@ CRITERIA: dict[str, Criterion] = {
 def score(objective: str | Callable[[Any, Tensor], Tensor], links: Links, v: Tensor) -> Tensor:
     """`[B]`: how good v is for "sum_rate", "min_rate", "nulling" or a function of a channel and v. Higher is better."""
     if callable(objective):
-        return objective(links.channel(), v)
+        return objective(*links.as_caller_sees(v))
     return CRITERIA[objective](links.gains(v), links.weights)
 
 

@@ -7,18 +7,18 @@ from typing import Any
 from torch import Tensor, nn
 
 from risnet.channels.arrays import Array
-from risnet.channels.channel import Channel
 from risnet.channels.links import Links
-from risnet.metrics import Answer
+from risnet.channels.system import System
+from risnet.metrics import Answer, max_isr_db, max_isr_db_of
 from risnet.solvers.foreign import check_stage, run, run_foreign
-from risnet.solvers.solution import Solution
+from risnet.solvers.solution import Solution, null_verdict
 from risnet.solvers.stage import Composite, Stage
 
 
 class Pipeline(Composite):
     """Run stages in order, each from the answer of the one before.
 
-    Iterations add up, histories are joined, and the status is the last stage's. A stage may also be any
+    Iterations add up, histories are joined, and the status is the last stage's, rounding aside. A stage may also be any
     `nn.Module` that is called as `module(channel, v)` and returns a `Solution` or a tensor `[..., N]`.
 
     >>> import risnet
@@ -36,7 +36,7 @@ class Pipeline(Composite):
 
     def forward(
         self,
-        channel: Channel,
+        channel: System,
         v: Answer | None = None,
         *,
         weights: Array | None = None,
@@ -52,16 +52,22 @@ class Pipeline(Composite):
                 latest = stage(channel, start, weights=weights, history=history, progress=progress)
             else:
                 latest = run_foreign(stage, channel, getattr(start, "v", start), history)
-            solution = _follow(solution, latest)
+            solution = follow(solution, latest, stage)
         assert solution is not None
-        return solution
+        return self._judged(solution, lambda: max_isr_db(channel, solution))
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         solution = None
         for stage in self.stages:
-            solution = _follow(solution, run(stage, links, v if solution is None else solution.v, history))
+            solution = follow(solution, run(stage, links, v if solution is None else solution.v, history), stage)
         assert solution is not None
-        return solution
+        return self._judged(solution, lambda: max_isr_db_of(links.gains(solution.v)))
+
+    def _judged(self, solution: Solution, isr_db: Callable[[], Tensor]) -> Solution:
+        """A null that a later stage has rounded away is no longer one."""
+        if not self.aims_at_null or getattr(self.stages[-1], "aims_at_null", False) is not None:
+            return solution
+        return replace(solution, status=null_verdict(isr_db(), solution.status))
 
 
 def as_stage(scheme: Any) -> Stage:
@@ -73,16 +79,20 @@ def as_stage(scheme: Any) -> Stage:
 
 
 class _Function(nn.Module):
-    def __init__(self, function: Callable[[Channel], Any]) -> None:
+    def __init__(self, function: Callable[[System], Any]) -> None:
         super().__init__()
         self.function = function
 
-    def forward(self, channel: Channel) -> Any:
+    def forward(self, channel: System) -> Any:
         return self.function(channel)
 
 
-def _follow(earlier: Solution | None, later: Solution) -> Solution:
+def follow(earlier: Solution | None, later: Solution, stage: nn.Module) -> Solution:
+    """The `later` answer, which `stage` made from the `earlier`, with the iterations and history of both."""
     if earlier is None:
         return later
     history = earlier.history.then(earlier.iterations, later.history) if earlier.history and later.history else None
-    return replace(later, iterations=earlier.iterations + later.iterations, history=history)
+    status = earlier.status if getattr(stage, "aims_at_null", False) is None else later.status
+    if not isinstance(stage, Composite) and not getattr(stage, "unit_modulus", True):  # it has left v as it was
+        later = replace(earlier, v=later.v, iterations=later.iterations, precoder=later.precoder)
+    return replace(later, iterations=earlier.iterations + later.iterations, status=status, history=history)

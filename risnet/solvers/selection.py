@@ -1,6 +1,7 @@
 """Run several searches and keep each sample's best answer."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from risnet.solvers.foreign import check_stage, run
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.solvers.objectives import CRITERIA, score
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Composite, chunk_size, in_chunks
+from risnet.solvers.stage import Composite, Stage, chunk_size, in_chunks
 
 Goal = str | Callable[[Any, Tensor], Tensor]
 
@@ -55,7 +56,9 @@ class Multistart(Composite):
             scores[part] = score(self.objective, copies, solution.v)
             return solution
 
-        runs = in_chunks(search, len(points), chunk_size(links.users, links.elements, points.dtype, points.device))
+        runs = in_chunks(
+            search, len(points), chunk_size(links.users, links.elements, points.dtype, points.device, links.senders)
+        )
         return take(runs, owner[:: self.starts] * self.starts + scores.view(-1, self.starts).argmax(-1))
 
 
@@ -69,9 +72,10 @@ class Improve(Composite):
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         solution = run(self.stage, links, None if self.afresh else v, history)
-        return (
-            solution if v is None else best_answer(self.objective, links, [fixed_answer(links, v, history), solution])
-        )
+        if v is None:
+            return solution
+        kept = replace(fixed_answer(links, v, history), status=solution.status)  # which says how the search ended
+        return best_answer(self.objective, links, [kept, solution])
 
 
 class BestOf(Composite):
@@ -94,3 +98,14 @@ def best_answer(objective: Goal, links: Links, solutions: Sequence[Solution]) ->
     for other in others:
         best = choose(score(objective, links, other.v) > score(objective, links, best.v), other, best)
     return best
+
+
+class BySystem(Composite):
+    """One stage for pairs, and another for a downlink."""
+
+    def __init__(self, pairs: Stage, downlink: Stage) -> None:
+        super().__init__()
+        self.pairs, self.downlink = pairs, downlink
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        return (self.pairs if links.system == Links.system else self.downlink).solve(links, v, history)

@@ -1,6 +1,8 @@
 """What every stage returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import Self
@@ -9,12 +11,14 @@ import torch
 from torch import Tensor
 
 from risnet.channels.links import Links
-from risnet.metrics import max_isr_db_of, rates_of
+from risnet.metrics import NULLED_DB, max_isr_db_of, rates_of
 from risnet.records import Record
+
+_PATHS = ContextVar("paths", default=False)
 
 
 class Status(IntEnum):
-    """How a sample's run ended. Whatever the status, v is finite and has unit modulus."""
+    """How a sample's run ended. Whatever the status, v is finite, and the surface can make it."""
 
     CONVERGED = 0
     """The stage met its goal: a null, a maximum, or simply the end of a fixed number of steps."""
@@ -63,7 +67,25 @@ class History(Record):
         with torch.no_grad():
             gains = links.gains(v)
             rates = rates_of(gains)
-            return torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains)], -1)
+            figures = torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains)], -1)
+            return (
+                torch.cat([figures, torch.view_as_real(v.resolve_conj()).flatten(-2)], -1) if _PATHS.get() else figures
+            )
+
+    @staticmethod
+    @contextmanager
+    def keeping_paths(keep: bool = True) -> Iterator[None]:
+        """Histories that are made in this block also hold their points, for `rescored`."""
+        token = _PATHS.set(keep)
+        try:
+            yield
+        finally:
+            _PATHS.reset(token)
+
+    def rescored(self, links: Links, convert: Callable[[Tensor], Tensor] = Tensor.contiguous) -> "History":
+        """The history of the kept points, after `convert`, on other links."""
+        points = torch.view_as_complex(self.curves[..., 3:].unflatten(-1, (-1, 2)).contiguous())
+        return History.along(links, [convert(point) for point in points.to(links.direct.dtype).unbind(1)])
 
     @staticmethod
     def along(links: Links, path: Sequence[Tensor]) -> "History":
@@ -88,16 +110,21 @@ class Solution(Record):
     """A configuration of the surface for each channel of a batch. It is indexed, moved and joined as a channel is.
 
     Attributes:
-        v: `[..., N]`, of unit modulus, in the channel's dtype and on its device.
+        v: `[..., N]`, what the elements reflect, in the channel's dtype and on its device. On an ideal surface it
+            has unit modulus.
         iterations: `[...]`, the steps that each sample took.
         status: `[...]`, values of `Status`.
         history: present if the stage was called with `history=True`.
+        precoder: for a downlink, `[..., M, K]`, in square roots of watts.
+        state: `[..., N]`, each element's state, where the surface has a finite set of them.
     """
 
     v: Tensor
     iterations: Tensor
     status: Tensor
     history: History | None = None
+    precoder: Tensor | None = None
+    state: Tensor | None = None
 
     @property
     def phase(self) -> Tensor:
@@ -123,6 +150,10 @@ class Solution(Record):
     def __bool__(self) -> bool:
         return True
 
+    def rescored(self, links: Links, convert: Callable[[Tensor], Tensor] = Tensor.contiguous) -> Self:
+        """With its history, if it has one, as in `History.rescored`."""
+        return replace(self, history=self.history.rescored(links, convert)) if self.history else self
+
     def tally(self) -> str:
         """How many samples ended with each status, in words."""
         counts = {status.name.lower().replace("_", " "): int((self.status == status).sum()) for status in Status}
@@ -132,3 +163,14 @@ class Solution(Record):
         parts = [f"batch={list(self.batch_shape)}", f"N={self.v.shape[-1]}", "" if self.v.is_meta else self.tally()]
         parts += [f.name for f in fields(self)[3:] if getattr(self, f.name) is not None]
         return f"Solution({', '.join(filter(None, parts))}, {str(self.v.dtype).removeprefix('torch.')})"
+
+
+@dataclass(frozen=True, repr=False)
+class Reflection(Solution):
+    """A solution whose v is what a real surface reflects, and so must not be scaled to unit modulus."""
+
+
+def null_verdict(isr_db: Tensor, claimed: Tensor) -> Tensor:
+    """`CONVERGED` exactly where there is a null; elsewhere, the reason that was claimed."""
+    missed = claimed.masked_fill(claimed == Status.CONVERGED, Status.STALLED)
+    return missed.masked_fill(isr_db < NULLED_DB, Status.CONVERGED)

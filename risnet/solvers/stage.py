@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
 from typing import Any, Self
@@ -11,23 +12,28 @@ from torch import Tensor, nn
 
 from risnet.batching import concatenate, map_tensors, unflatten
 from risnet.channels.arrays import Array, coefficients, per_user, require_finite
-from risnet.channels.channel import Channel
 from risnet.channels.links import Links
+from risnet.channels.precoded import PrecodedLinks, normalized
+from risnet.channels.system import System
 from risnet.checks import flag
 from risnet.cores import fit_threads
 from risnet.metrics import Answer, check_coefficients
 from risnet.modes import numerics, traced
 from risnet.solvers.solution import History, Solution
-from risnet.torus import project, squared
+from risnet.torus import onto_torus
 
 CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
 ACCELERATOR_CHUNK_BYTES = 256 * 2**20
+BOTH: tuple[str, ...] = (Links.system, PrecodedLinks.system)
 
 
 class Stage(nn.Module):
     """A step from a channel, and perhaps a start point, to a `Solution`. Subclasses supply `solve`."""
 
     native = True  # whether it works on `Links` alone, and so may run in inference mode
+    systems: tuple[str, ...] = (Links.system,)  # what it serves
+    unit_modulus = True  # whether its start point is to be scaled to the torus
+    aims_at_null: bool | None = False  # None for a stage that has no aim, and only passes an answer on
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -51,7 +57,7 @@ class Stage(nn.Module):
 
     def forward(
         self,
-        channel: Channel,
+        channel: System,
         v: Answer | None = None,
         *,
         weights: Array | None = None,
@@ -71,6 +77,7 @@ class Stage(nn.Module):
         check_channel(channel)
         history, flat = flag("history", history), channel.flatten()
         start = None if v is None else _start_point(channel, v)
+        precoder = _start_precoder(channel, v)
         weight = None
         if weights is not None:
             weight = per_user("weights", weights, channel.noise.shape, channel.device).reshape_as(flat.noise)
@@ -79,19 +86,35 @@ class Stage(nn.Module):
         def solve(part: slice) -> Solution:
             fit_threads()
             links = flat[part].links(None if weight is None else weight[part])
-            return self.solve(links, None if start is None else _on_torus(start[part]), history)
+            point = None
+            if start is not None:
+                v = onto_torus(start[part]) if self.unit_modulus else start[part]
+                point = links.point(v, None if precoder is None else precoder[part])
+            self.check_system(links)
+            return _unpacked(self.solve(links, point, history), links, flat.power[part])
 
         with numerics(channel.device):
             if traced():
                 solution = solve(slice(None))
             elif len(flat):
-                size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device)
+                size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device, flat.senders)
                 work = partial(in_chunks, solve, len(flat), size, flag("progress", progress))
-                solution = self._with_least_autograd(work, [start, weight, *vars(channel).values()])
+                solution = self._with_least_autograd(work, [start, precoder, weight, *vars(channel).values()])
             else:
-                none = torch.ones(0, flat.elements, dtype=flat.dtype, device=flat.device)
-                solution = Solution.of(none, history=History(none.real.new_zeros(0, 1, 3)) if history else None)
+                solution = self.empty_answer(flat, history)
         return unflatten(solution, channel.batch_shape)
+
+    def check_system(self, links: Links) -> None:
+        """Refuse a system for which this stage makes no sense."""
+        if links.system not in self.systems:
+            raise ValueError(f"{type(self).__name__} serves {' and '.join(self.systems)} only, but got {links.system}")
+
+    def empty_answer(self, channel: System, history: bool) -> Solution:
+        """The solution of a flat batch of no channels."""
+        links, none = channel.links(), torch.ones(0, channel.elements, dtype=channel.dtype, device=channel.device)
+        self.check_system(links)
+        record = History(none.real.new_zeros(0, 1, 3)) if history else None
+        return _unpacked(Solution.of(links.point(none), history=record), links, channel.power)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk: `links` has one batch axis, and v, if given, has unit modulus."""
@@ -107,16 +130,38 @@ class Stage(nn.Module):
 class Composite(Stage):
     """A stage whose children are stages, or any modules that stand in for them."""
 
+    systems = BOTH
+
+    def empty_answer(self, channel: System, history: bool) -> Solution:
+        last = self.parts()[-1]
+        return (
+            last.empty_answer(channel, history)
+            if isinstance(last, Composite)
+            else super().empty_answer(channel, history)
+        )
+
+    def parts(self) -> list[nn.Module]:
+        """The children, in order."""
+        return list(chain.from_iterable(c if isinstance(c, nn.ModuleList) else [c] for c in self.children()))
+
     @property
     def native(self) -> bool:  # type: ignore[override]
-        parts = chain.from_iterable(c if isinstance(c, nn.ModuleList) else [c] for c in self.children())
-        return all(isinstance(part, Stage) and part.native for part in parts)
+        return all(isinstance(part, Stage) and part.native for part in self.parts())
+
+    @property
+    def unit_modulus(self) -> bool:  # type: ignore[override]
+        return getattr(self.parts()[0], "unit_modulus", True)
+
+    @property
+    def aims_at_null(self) -> bool | None:  # type: ignore[override]
+        aims = (getattr(part, "aims_at_null", False) for part in reversed(self.parts()))
+        return next((aim for aim in aims if aim is not None), None)
 
 
 def check_channel(channel: object) -> None:
     """Refuse what is no channel."""
-    if not isinstance(channel, Channel):
-        raise TypeError(f"expected a risnet.Channel, got {type(channel).__name__}")
+    if not isinstance(channel, System):
+        raise TypeError(f"expected a risnet.Channel or Downlink, got {type(channel).__name__}")
 
 
 def without_autograd(work: Callable[[], Solution]) -> Solution:
@@ -128,11 +173,11 @@ def without_autograd(work: Callable[[], Solution]) -> Solution:
     return map_tensors(Tensor.clone, solution)
 
 
-def chunk_size(users: int, elements: int, dtype: torch.dtype, device: torch.device) -> int:
+def chunk_size(users: int, elements: int, dtype: torch.dtype, device: torch.device, senders: int = 0) -> int:
     """How many samples to work on at once."""
     _keep_freed_memory()
     budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    links = max(users, 3) ** 2
+    links = max(users, 3) * max(users, senders, 3)
     return max(1, budget // (links * max(elements, users**2) * dtype.itemsize))  # the links, or their Gram matrix
 
 
@@ -163,14 +208,7 @@ def _with_bar(slices: Sequence[slice]) -> Iterator[slice]:
             bar.update(part.stop - part.start)
 
 
-def _on_torus(v: Tensor) -> Tensor:
-    """`project`, except that what is of unit modulus already keeps its bits, and so its rates."""
-    if v.requires_grad or traced():
-        return project(v)
-    return torch.where((squared(v) - 1).abs() < 8 * torch.finfo(v.dtype).eps, v, project(v))
-
-
-def _start_point(channel: Channel, v: Answer) -> Tensor:
+def _start_point(channel: System, v: Answer) -> Tensor:
     start = coefficients(v).to(channel.device, channel.dtype)
     check_coefficients(channel, start)
     require_finite("v", start, start.ndim - 1)
@@ -178,3 +216,23 @@ def _start_point(channel: Channel, v: Answer) -> Tensor:
     if torch.broadcast_shapes(start.shape, shape) != shape:
         raise ValueError(f"v has the shape {list(start.shape)}, more than one start for each of {list(shape)}")
     return start.broadcast_to(shape).reshape(-1, channel.elements)
+
+
+def _start_precoder(channel: System, v: Answer | None) -> Tensor | None:
+    """`[B, M, K]` at norm 1, if the start has one. More power never lowers a rate."""
+    precoder = getattr(v, "precoder", None)
+    if precoder is None:
+        return None
+    shape = (*channel.batch_shape, channel.senders, channel.users)
+    if precoder.shape[-2:] != shape[-2:]:
+        raise ValueError(f"the start's precoder must have the shape {list(shape)}, got {list(precoder.shape)}")
+    require_finite("precoder", precoder, precoder.ndim - 2)
+    return normalized(precoder.to(channel.device, channel.dtype)).broadcast_to(shape).reshape(-1, *shape[-2:])
+
+
+def _unpacked(solution: Solution, links: Links, power: Tensor) -> Solution:
+    """A solution whose v is a point, with the point's precoder in its own field and in the caller's units."""
+    v, precoder = links.split(solution.v)
+    if precoder is None:
+        return solution
+    return replace(solution, v=v, precoder=precoder * power.sqrt().to(links.weights).view(-1, 1, 1))

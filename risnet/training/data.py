@@ -7,8 +7,8 @@ from typing import Any
 import lightning
 import torch
 
-from risnet.channels.channel import Channel
 from risnet.channels.sampling import Distribution
+from risnet.channels.system import System
 from risnet.checks import whole
 from risnet.experiments.data import Batch, DrawnChannels, HeldChannels, Source
 
@@ -48,7 +48,7 @@ class Validation:
 
     def joined(self) -> list[Batch]:
         """As few batches as their sizes allow, since the classical solvers are far faster on large ones."""
-        alike = groupby(self.batches, key=lambda batch: (batch.true.users, batch.true.elements))
+        alike = groupby(self.batches, key=lambda batch: (batch.true.users, batch.true.senders, batch.true.elements))
         cat: Any = torch.cat
         return [Batch(*map(cat, zip(*group, strict=True))) for _, group in alike]
 
@@ -67,7 +67,7 @@ class ChannelData(lightning.LightningDataModule):
 
     def __init__(
         self,
-        source: Source | Distribution[Any] | Channel,
+        source: Source | Distribution[Any] | System,
         batch_size: int = 16,
         steps_per_epoch: int = 50,
         seed: int = 0,
@@ -75,7 +75,7 @@ class ChannelData(lightning.LightningDataModule):
         super().__init__()
         if isinstance(source, Distribution):
             source = DrawnChannels(source)
-        self.source: Source = HeldChannels(source) if isinstance(source, Channel) else source
+        self.source: Source = HeldChannels(source) if isinstance(source, System) else source
         self.seed = whole("seed", seed)
         self.batch_size = whole("batch_size", batch_size, 1)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.channels.arrays import Array, per_user
-from risnet.channels.channel import Channel
+from risnet.channels.arrays import Array, coefficients, per_user
+from risnet.channels.system import System
 from risnet.checks import number, one_of
-from risnet.metrics import powers, rates_of, scaled_gains
+from risnet.metrics import Answer, powers, rates_of, scaled_gains
 from risnet.solvers.ascent.quasi_newton import Merit
 
 OBJECTIVES = ("sum_rate", "min_rate", "nulling")
@@ -40,8 +40,9 @@ class Objective:
         if self.weights is not None and self.name != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
 
-    def __call__(self, channel: Channel, v: Tensor) -> Tensor:
+    def __call__(self, channel: System, answer: Answer) -> Tensor:
         """`[B]`; higher is better."""
+        channel, v = channel.as_pairs(answer), coefficients(answer)
         if callable(self.name) or self.name not in OBJECTIVES:
             return (self.name if callable(self.name) else _imported(self.name))(channel, v)
         gains = scaled_gains(channel, v)

@@ -15,8 +15,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from risnet.channels.arrays import Array, NonFiniteError, as_tensor
-from risnet.channels.channel import Channel
 from risnet.channels.files.formats import read_torch
+from risnet.channels.system import System
 from risnet.checks import number, one_of
 from risnet.cores import sharing_cores
 from risnet.experiments.data import Batch
@@ -33,7 +33,7 @@ ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
 SMALL = 2**18  # link entries and parameters; a step on fewer gains nothing from threads
 
 
-def validation_metrics(objective: Objective, channel: Channel, v: Tensor) -> dict[str, Tensor]:
+def validation_metrics(objective: Objective, channel: System, v: Answer) -> dict[str, Tensor]:
     """Batch means, under the tags that a model and the baselines share."""
     return {
         "val/objective": objective(channel, v).mean(),
@@ -49,7 +49,7 @@ def evaluate(scheme: nn.Module, objective: Objective, batches: Iterable[Batch]) 
     sums, total = defaultdict[str, float](float), 0
     with evaluating(scheme):
         for seen, true in batches:
-            for tag, value in validation_metrics(objective, true, scheme(seen, weights=objective.weights).v).items():
+            for tag, value in validation_metrics(objective, true, scheme(seen, weights=objective.weights)).items():
                 sums[tag] += float(value) * len(true)
             total += len(true)
     return {tag: value / total for tag, value in sums.items()}
@@ -108,24 +108,22 @@ class Learner(lightning.LightningModule):
         kwargs.setdefault("weights_only", True)
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
-    def forward(self, channel: Channel, v: Answer | None = None) -> Solution:
+    def forward(self, channel: System, v: Answer | None = None) -> Solution:
         return self.model(channel, v, weights=self.objective.weights)
 
-    def as_batch(self, batch: Batch | Channel) -> Batch:
+    def as_batch(self, batch: Batch | System) -> Batch:
         """A batch of channels, or of estimates and true channels, in the trainer's precision."""
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
-        seen, true = (batch, batch) if isinstance(batch, Channel) else batch
+        seen, true = (batch, batch) if isinstance(batch, System) else batch
         return Batch(seen.to(dtype), true.to(dtype))
 
-    def on_after_batch_transfer(self, batch: Batch | Channel, dataloader_idx: int) -> Batch:
-        return self.as_batch(batch)
-
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Batch | System, batch_idx: int) -> Tensor:
+        batch = self.as_batch(batch)
         size = len(batch.true) * batch.true.users**2 * batch.true.elements + sum(p.numel() for p in self.parameters())
         self.threads = 1 if size < SMALL else None  # on one thread, rounding does not follow the machine's load
         try:
             with sharing_cores(self.threads):
-                v = self(batch.seen).v
+                v = self(batch.seen)
                 loss = -self.objective(batch.true, v).mean()
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
@@ -153,18 +151,20 @@ class Learner(lightning.LightningModule):
                 f"the {what} is not finite at step {self.global_step}; try a lower learning_rate. {kept}"
             )
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        v = self(batch.seen).v
+    def validation_step(self, batch: Batch | System, batch_idx: int) -> None:
+        batch = self.as_batch(batch)
+        v = self(batch.seen)
         metrics = validation_metrics(self.objective, batch.true, v)
         self._require_finite("validation objective", metrics["val/objective"])
         self.log_dict(metrics, batch_size=len(batch.true), sync_dist=True)
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
-        metrics = validation_metrics(self.objective, batch.true, self(batch.seen).v)
+    def test_step(self, batch: Batch | System, batch_idx: int) -> None:
+        batch = self.as_batch(batch)
+        metrics = validation_metrics(self.objective, batch.true, self(batch.seen))
         self.log_dict({tag.replace("val", "test"): value for tag, value in metrics.items()}, batch_size=len(batch.true))
 
-    def predict_step(self, batch: Batch, batch_idx: int) -> Solution:
-        return self(batch.seen)
+    def predict_step(self, batch: Batch | System, batch_idx: int) -> Solution:
+        return self(self.as_batch(batch).seen)
 
     def on_validation_epoch_end(self) -> None:
         step = torch.tensor(float(self.global_step))  # Lightning would chart these one step early
@@ -198,5 +198,5 @@ class Learner(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": plan}
 
 
-def _forgotten_objective(channel: Channel, v: Tensor) -> Tensor:
+def _forgotten_objective(channel: System, v: Tensor) -> Tensor:
     raise ValueError("a checkpoint does not hold an objective of your own; pass objective= to load_from_checkpoint")

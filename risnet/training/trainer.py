@@ -1,6 +1,5 @@
 """Build Lightning's `Trainer` from the config's `trainer`, `logger` and `callbacks`."""
 
-import inspect
 import os
 import sys
 from collections.abc import Mapping
@@ -14,7 +13,6 @@ from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig
 
-from risnet.checks import one_of
 from risnet.training.callbacks import EpochLines, ProgressBar
 from risnet.training.checkpoints import LastCheckpoint
 from risnet.training.optimization import with_defaults
@@ -24,8 +22,6 @@ DEFAULTS = {"num_sanity_val_steps": 0, "enable_model_summary": False, "use_distr
 
 def build_trainer(cfg: DictConfig, run_dir: Path, ours: list[lightning.Callback]) -> lightning.Trainer:
     """A trainer with the callbacks `ours`, and then the user's."""
-    for name in cfg.trainer:
-        one_of("a key under trainer", name, inspect.signature(lightning.Trainer).parameters)
     arguments = DEFAULTS | {"default_root_dir": run_dir} | instantiate(cfg.trainer, _convert_="all")
     theirs = _listed("trainer.callbacks", arguments.pop("callbacks", None), lightning.Callback)
     theirs += _listed("callbacks", instantiate(cfg.get("callbacks"), _convert_="all"), lightning.Callback)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from risnet.checks import flag
+
 
 def refuse_existing(path: Path) -> None:
     """Raise if writing to `path` would replace something."""
@@ -17,7 +19,7 @@ def refuse_existing(path: Path) -> None:
 def atomic_write(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path, which becomes `path` only if the block succeeds."""
     path = Path(path).expanduser()
-    if not overwrite:
+    if not flag("overwrite", overwrite):
         refuse_existing(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial")

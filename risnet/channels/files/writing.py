@@ -7,22 +7,27 @@ import numpy as np
 import torch
 
 from risnet.channels.channel import Channel
+from risnet.channels.downlink import Downlink
 from risnet.channels.files.atomic import atomic_write
 from risnet.channels.files.formats import EXTENSIONS
 from risnet.channels.limits import check_bytes
+from risnet.channels.system import System
 
-CHANNEL_VERSION = 1
+VERSIONS = {Channel: 1, Downlink: 2}  # version 2 adds downlinks, which a reader of version 1 would take for pairs
+DOWNLINK_MARK = "risnet_downlink"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
 
 
-def save_channel(channel: Channel, path: str | Path, overwrite: bool = False) -> None:
+def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> None:
     """Write a channel as `.npz`, `.mat`, `.h5` or `.pt`, so that `load_channel(path)` returns it exactly."""
     tensors = {"cascaded": channel.cascaded} if channel.tx is None else {"tx": channel.tx, "rx": channel.rx}
     tensors |= {"direct": channel.direct, "power": channel.power, "noise": channel.noise}
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
     check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
-    marks = {"format_version": np.array(CHANNEL_VERSION), BATCH_AXES: np.array(len(channel.batch_shape))}
-    write_arrays(arrays | marks, Path(path), overwrite)
+    downlink = isinstance(channel, Downlink)
+    marks = {"format_version": VERSIONS[Downlink if downlink else Channel], BATCH_AXES: len(channel.batch_shape)}
+    marks |= {DOWNLINK_MARK: 1} if downlink else {}
+    write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
 
 
 def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) -> None:

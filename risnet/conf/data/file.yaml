@@ -8,6 +8,7 @@ direct: null
 power: null         # variables that hold watts
 noise: null
 axes: null          # such as "element user sample", or one for each variable
+downlink: null      # true if tx is from a base station's antennas
 conjugate_rx: false
 power_dbm: null     # else the file's, else 30
 noise_dbm: null     # else the file's, else -100

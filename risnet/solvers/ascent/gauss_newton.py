@@ -1,8 +1,8 @@
-"""Maximize a function of the SINRs by damped Gauss-Newton steps on the phases.
+"""Maximize a function of the SINRs by damped Gauss-Newton steps on the phases, and on a downlink's precoder.
 
 At high SNR the rates lie along narrow curved ridges, on which the interference stays small. First-order
 methods crawl there. These steps know the ridge's width from the links' Jacobian, and follow its bend with
-a second-order correction.
+corrections that reuse the factorization: one as a rule, and more where the ridge is very narrow.
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +14,13 @@ from risnet.batching import choose
 from risnet.channels.links import Links
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.initializers import eigen_start
 from risnet.solvers.objectives import CRITERIA, by_link
-from risnet.torus import phasor, project
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import BOTH
+from risnet.torus import inner, onto_torus, project
 
+MAX_CORRECTIONS = 6
 TINY = 1e-20  # keeps a silent link's log finite
 
 
@@ -29,15 +33,17 @@ class Utility:
     signal: Tensor  # [B, K]
     disturbance: Tensor  # [B, K]
     stiffness: Tensor | None = None  # [B, K]: the value's curvature as one log SINR leaves the others
+    guard: float = 0.0  # a share by which every receiver resists new interference, even one that counts for nothing now
 
 
 @dataclass(frozen=True)
 class AscentState(Iterate):
     gains: Tensor  # [B, K, K]
-    columns: Tensor  # [B, N, K * K]: the links, element by element
+    columns: Tensor  # [B, N, K * J]: the links, element by element
     damping: Tensor  # [B]
-    turn: Tensor  # [B, N]: the last move
-    free: Tensor  # [B, N]: 1 for the elements that may move, else 0
+    turn: Tensor  # [B, P]: the last move
+    free: Tensor  # [B, P]: 1 for the parameters that may move, else 0
+    overshot: Tensor  # [B]: whether the last step promised a gain, but was too long to be taken
 
 
 class GaussNewtonSolver(IterativeSolver[AscentState]):
@@ -45,15 +51,24 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
 
     objective: str
     momentum = 0.5
+    systems = BOTH
+
+    def default_start(self, links: Links) -> Tensor:
+        return links.point(eigen_start(links))
 
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         """The function that step number `iteration` climbs."""
         raise NotImplementedError
 
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        solution = super().solve(links, v, history)
+        v, precoder = links.split(solution.v)
+        return replace(solution, v=links.point(onto_torus(v), precoder))  # the turns' rounding errors add up
+
     def start(self, links: Links, v: Tensor) -> AscentState:
         columns = links.dense().flatten(1, 2).mT.contiguous()
-        ones = torch.ones_like(v.real)
-        return AscentState(links, v, links.gains(v), columns, 0.3 * ones[:, 0], 0 * ones, free=ones)
+        ones = torch.ones_like(links.reach(v))
+        return AscentState(links, v, links.gains(v), columns, 0.3 * ones[:, 0], 0 * ones, ones, ones[:, 0] < 0)
 
     def progress(self, state: AscentState) -> Tensor:
         return CRITERIA[self.objective](state.gains, state.links.weights)
@@ -64,20 +79,37 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
         model = _Model(state, here)
 
         def visit(turn: Tensor) -> tuple[AscentState, Utility]:
-            moved = project(v * phasor(turn))
+            moved = links.move(v, turn)
             gains = links.gains(moved)
             return replace(state, v=moved, gains=gains, turn=turn), self.utility(gains, links.weights, iteration)
 
         drift = self.momentum * state.turn
-        turn = drift + model.solve(model.residual + model.apply(drift))
-        trial, there = visit(turn)
-        surprise = model.change(trial.gains, there) - model.apply(turn)
-        corrected, beyond = visit(turn + model.solve(surprise))
+        planned = drift + model.solve(model.residual + model.apply(drift))
+        best, there = visit(planned)
+        value, correcting = there.value, torch.ones_like(there.value, dtype=torch.bool)
+        shrinkage = (4 * planned.square().mean(-1)).clamp(max=1)  # about what a correction leaves of the loss
+        trial = best
+        for _ in range(MAX_CORRECTIONS):
+            surprise = model.change(trial.gains, there) - model.apply(trial.turn)
+            trial, there = visit(planned + model.solve(surprise))
+            recovered = there.value - value
+            correcting = correcting & (recovered > 0)
+            best, value = choose(correcting, trial, best), torch.where(correcting, there.value, value)
+            correcting = correcting & ((value < here.value) | (recovered * shrinkage > 0.1 * (value - here.value)))
+            if not correcting.any():
+                break
 
-        gained = torch.maximum(there.value, beyond.value) >= here.value
-        best = choose(beyond.value > there.value, corrected, trial)
-        best = choose(gained, best, replace(state, turn=torch.zeros_like(turn)))
-        return replace(best, damping=torch.where(gained, 0.6 * state.damping, 4 * state.damping).clamp(1e-4, 1e6))
+        gained = value >= here.value
+        promise = -inner(model.residual, model.apply(planned - drift))
+        best = choose(gained, best, replace(state, turn=torch.zeros_like(planned)))
+        return replace(
+            best,
+            damping=torch.where(gained, 0.6 * state.damping, 4 * state.damping).clamp(1e-4, 1e6),
+            overshot=~gained & (promise > self.tolerance) & (state.damping < 1e4),
+        )
+
+    def undecided(self, state: AscentState) -> Tensor:
+        return state.overshot
 
 
 class _Model:
@@ -89,27 +121,34 @@ class _Model:
     """
 
     def __init__(self, state: AscentState, utility: Utility) -> None:
+        """With shares s, signals S and disturbances D, the rows are
+
+        interfering:  sqrt(s / D) gain
+        desired:      sqrt(s / S) (|gain| - 2 sqrt(S)),  which matches s log S to second order
+        """
         links, gains = state.links, state.gains
         self.gains, self.utility = gains, utility
         own, cross = utility.shares / utility.signal, utility.shares / utility.disturbance
         heading = project(gains.diagonal(dim1=-2, dim2=-1)).conj()
-        self.weights = by_link(own.sqrt() * heading, cross.sqrt())
-        residual = self.weights * gains
-        residual.diagonal(dim1=-2, dim2=-1).neg_()
-        self.residual = residual.flatten(1)
+        guarded = (cross + utility.guard / utility.disturbance).sqrt()  # steeper rows of the same slope
+        self.weights = by_link(own.sqrt() * heading, guarded)
+        self.residual = (by_link(-own.sqrt() * heading, cross / (guarded + TINY)) * gains).flatten(1)
 
         # The torus bends: turning an element shortens its pull along the gradient.
-        pull = (links.combine(gains.conj() * by_link(own, -cross)) * state.v).real
-        typical = utility.shares.sum(-1, keepdim=True) / links.elements + TINY
-        self.scale = (pull.clamp_min(0) + state.damping.unsqueeze(-1) * typical).rsqrt() * state.free
-        self.inverse_scale = torch.where(self.scale > 0, self.scale, torch.inf).reciprocal()
+        bend = links.bend(state.v, gains.conj() * by_link(own, -cross))
+        damping = state.damping.unsqueeze(-1) * (utility.shares.sum(-1, keepdim=True) * links.reach(state.v) + TINY)
+        curvature = bend.clamp_min(0) + damping
+        self.scale = curvature.rsqrt() * state.free  # in these units every parameter's curvature is 1
+        self.inverse_scale = curvature.sqrt() * state.free
+        self.system = DampedLeastSquares(self._rows(links.jacobian(state.v, state.columns, self.scale)))
 
-        jacobian = state.columns * (1j * self.scale * state.v).unsqueeze(-1)
-        slots = torch.view_as_real(jacobian)[:, :, :: links.users + 1, 1]
-        spread = 0 if utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
+    def _rows(self, jacobian: Tensor) -> Tensor:
+        """Turn the gains' Jacobian into that of the rows, in place."""
+        stiffness_rows = 0 if self.utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
         jacobian *= self.weights.flatten(1).unsqueeze(1)
-        slots[:] = spread
-        self.system = DampedLeastSquares(jacobian)
+        desired = jacobian[:, :, :: self.gains.shape[-1] + 1]
+        desired.imag[:] = stiffness_rows
+        return jacobian
 
     def solve(self, residual: Tensor) -> Tensor:
         return self.scale * self.system.solve(residual)

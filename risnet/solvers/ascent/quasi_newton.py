@@ -2,27 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from risnet.batching import choose
-from risnet.channels.channel import Channel
 from risnet.channels.links import Links
 from risnet.solvers.driver import Iterate, IterativeSolver
-from risnet.torus import phasor, project
+from risnet.solvers.objectives import score
+from risnet.solvers.stage import BOTH
 
 MEMORY = 12
 
-Merit = Callable[[Channel, Tensor], Tensor]
+Merit = Callable[[Any, Tensor], Tensor]  # of a `Channel` and v
 
 
 @dataclass(frozen=True)
 class QuasiNewtonState(Iterate):
     value: Tensor  # [B]
-    gradient: Tensor  # [B, N], in the phases
-    moves: Tensor  # [B, MEMORY, N]: the last steps, newest first
-    bends: Tensor  # [B, MEMORY, N]: how far the gradient fell over each
+    gradient: Tensor  # [B, P]
+    moves: Tensor  # [B, MEMORY, P]: the last steps, newest first
+    bends: Tensor  # [B, MEMORY, P]: how far the gradient fell over each
     scale: Tensor  # [B]: the inverse curvature along the newest
     length: Tensor  # [B]: the share of the full step to try
 
@@ -34,6 +35,7 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
     evaluation, and no sample waits for another's line search.
     """
 
+    systems = BOTH
     native = False  # autograd does not work in inference mode
 
     def __init__(self, objective: Merit, max_iterations: int = 1000, tolerance: float = 1e-5) -> None:
@@ -51,7 +53,7 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
 
     def step(self, state: QuasiNewtonState, iteration: int) -> QuasiNewtonState:
         move = state.length.unsqueeze(-1) * _direction(state)
-        v = project(state.v * phasor(move))
+        v = state.links.move(state.v, move)
         value, gradient = self._evaluate(state.links, v)
         moved = replace(state, v=v, value=value, gradient=gradient, length=(2 * state.length).clamp(max=1))
         bend = state.gradient - gradient
@@ -68,8 +70,8 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
 
     def _evaluate(self, links: Links, v: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            turn = torch.zeros_like(v.real, requires_grad=True)
-            value = self.objective(links.channel().detach(), v * phasor(turn))
+            turn = torch.zeros_like(links.reach(v), requires_grad=True)
+            value = score(self.objective, links, links.move(v, turn))
             if not isinstance(value, Tensor) or value.shape != v.shape[:1] or not value.requires_grad:
                 raise ValueError("the objective must return one real number a sample, differentiable in v")
             return value.detach().to(turn.dtype), torch.autograd.grad(value.sum(), turn)[0]

@@ -96,7 +96,7 @@ class LeastLeakage(GaussNewtonSolver):
     """
 
     objective = "nulling"
-    plateau = Status.STALLED
+    plateau, systems = Status.STALLED, (Links.system,)
 
     def __init__(self, max_iterations: int = 150, continuation: int = 20) -> None:
         super().__init__(max_iterations, tolerance=0.1, patience=10)
@@ -117,4 +117,5 @@ class LeastLeakage(GaussNewtonSolver):
 def _soft_minimum(signal: Tensor, disturbance: Tensor, temperature: float) -> Utility:
     shortfall = (disturbance / signal).log() / temperature
     shares = shortfall.softmax(-1).clamp_min(1e-12)  # denormal numbers are slow
-    return Utility(-temperature * shortfall.logsumexp(-1), shares, signal, disturbance, shares / temperature)
+    guard = 1 / shares.shape[-1]  # or a step for the worst pair would flood the others
+    return Utility(-temperature * shortfall.logsumexp(-1), shares, signal, disturbance, shares / temperature, guard)

@@ -1,24 +1,25 @@
-"""Tabu search over the phases of a surface with a few bits an element."""
+"""Tabu search over the states of the elements."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import one_of, whole
+from risnet.channels.links import Links, cross_only
+from risnet.checks import one_of
 from risnet.metrics import powers
-from risnet.solvers.discrete.quantization import MAX_BITS, nearest_on_grid
+from risnet.solvers.discrete.quantization import checked_bits, states_of
 from risnet.solvers.driver import Iterate, IterativeSolver
 from risnet.solvers.objectives import CRITERIA
-from risnet.solvers.solution import Solution
+from risnet.torus import squared
 
 LONGEST_REST = 10
 
 
 @dataclass(frozen=True)
 class TabuState(Iterate):
+    states: Tensor  # [B, N]
     gains: Tensor  # [B, K, K]
     energy: Tensor  # [B, 2, K, N]: each element's share of a receiver's signal and interference power
     released: Tensor  # [B, N]: the iteration from which an element may move again
@@ -26,68 +27,81 @@ class TabuState(Iterate):
 
 
 class DiscreteSearch(IterativeSolver[TabuState]):
-    """Round v, then keep turning the one element by one grid step that helps most, or hurts least.
+    """Round v, then keep switching the one element to the nearby state that helps most, or hurts least.
 
     An element that has moved must rest for some steps, unless moving it sets a record, which walks the
     search out of local optima. Moving one element is a rank-one change of the gains, so all moves are
     judged at about the cost of one gradient.
 
     Args:
-        bits: the grid has 2^bits phases.
+        bits: the grid has 2^bits phases. Inside `OnSurface`, None takes the surface's states.
         objective: "sum_rate" or "min_rate".
         max_iterations: the most moves a sample.
         patience: a sample has converged after this many moves without a new best.
     """
 
-    def __init__(self, bits: int, objective: str = "sum_rate", max_iterations: int = 5000, patience: int = 200) -> None:
+    def __init__(
+        self, bits: int | None = None, objective: str = "sum_rate", max_iterations: int = 5000, patience: int = 200
+    ) -> None:
         super().__init__(max_iterations, tolerance=1e-4, patience=patience)
-        self.bits = whole("bits", bits, 1, MAX_BITS)
+        self.bits = checked_bits(bits)
         self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        solution = super().solve(links, v, history)
-        return replace(solution, v=nearest_on_grid(solution.v, self.bits))  # without the turns' rounding errors
-
     def start(self, links: Links, v: Tensor) -> TabuState:
-        v = nearest_on_grid(v, self.bits)
+        alphabet = states_of(links, self.bits)
+        states = alphabet.nearest(v)
+        v = alphabet.at(states, v.dtype)
         energy = torch.stack(powers(links.dense().movedim(-1, 1)), 1).mT.contiguous()
-        rested = torch.zeros_like(v, dtype=torch.long)
-        return TabuState(links, v, links.gains(v), energy, rested, torch.zeros_like(energy[:, 0, 0, 0]))
+        no_record = torch.zeros_like(links.weights[:, 0])
+        return TabuState(links, v, states, links.gains(v), energy, torch.zeros_like(states), no_record)
 
     def progress(self, state: TabuState) -> Tensor:
         return CRITERIA[self.objective](state.gains, state.links.weights)
 
     def step(self, state: TabuState, iteration: int) -> TabuState:
-        links, elements, angle = state.links, state.links.elements, 2 * math.pi / 2**self.bits
-        values = self._neighbours(state, angle)
+        """Take the best move among those of elements that are not resting, and those that set a record."""
+        links, alphabet = state.links, states_of(state.links, self.bits)
+        candidates = alphabet.neighbours(state.states)  # [B, C, N]
+        change = (
+            links.surface.reflected(alphabet.at(candidates, state.v.dtype)) - links.surface.reflected(state.v)[:, None]
+        )
+        after = _after(state, change) if alphabet.groups is None else _after_in_groups(state, change, alphabet.groups)
+        values = self._value(after, links.weights)
+
         resting = (state.released > iteration).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
         value, move = values.masked_fill(resting, -math.inf).flatten(1).max(-1, keepdim=True)
-        element, turn = (
-            move % elements,
-            math.cos(angle) + 1j * math.sin(angle) * (1 - 2 * (move // elements)).to(value.dtype),
-        )
-        v = state.v.scatter(1, element, (state.v.gather(1, element) * turn).sgn())
-        rest = 2 + iteration * 7919 % 101 % max(2, min(elements // 2, LONGEST_REST))  # an irregular rest breaks cycles
-        released = state.released.scatter(1, element, iteration + rest)
-        return TabuState(
-            links, v, links.gains(v), state.energy, released, torch.maximum(state.record, value.squeeze(-1))
-        )
+        controls = torch.arange(links.elements, device=move.device) if alphabet.groups is None else alphabet.groups
+        moved = controls == controls[move % links.elements]
+        states = torch.where(moved, candidates.flatten(1).gather(1, move), state.states)
 
-    def _neighbours(self, state: TabuState, angle: float) -> Tensor:
-        """`[B, 2, N]`: the objective after turning each element one step up, or down.
+        rest = 2 + iteration * 7919 % 101 % max(2, min(links.elements // 2, LONGEST_REST))  # irregular, to break cycles
+        released, v = state.released.masked_fill(moved, iteration + rest), alphabet.at(states, state.v.dtype)
+        record = torch.maximum(state.record, value.squeeze(-1))
+        return TabuState(links, v, states, links.gains(v), state.energy, released, record)
 
-        A turn by the factor 1 + d changes |gain|^2 by 2 Re(d conj(gain) a_n v_n) + |d|^2 |a_n|^2.
-        """
-        links, conjugate = state.links, state.gains.conj()
-        own = conjugate.diagonal(dim1=-2, dim2=-1)
-        pulls = torch.stack([own.unsqueeze(-1) * links.desired(), links.combine_rows(conjugate - own.diag_embed())], 1)
-        pulls = pulls * state.v[:, None, None]
-        even = torch.stack(powers(state.gains), 1).unsqueeze(-1) + 2 * (1 - math.cos(angle)) * (
-            state.energy - pulls.real
-        )
-        odd = 2 * math.sin(angle) * pulls.imag
-        after = (torch.stack([even - odd, even + odd], 1) if self.bits > 1 else even.unsqueeze(1)).clamp_min_(0)
-        ratio = after[:, :, 0] / (after[:, :, 1] + 1) + 1
+    def _value(self, after: Tensor, weights: Tensor) -> Tensor:
+        signal, interference = after.unbind(2)
+        ratio = signal / (interference + 1) + 1
         if self.objective == "min_rate":
             return ratio.amin(-2).log2()
-        return (links.weights[:, None, :, None] * ratio.log2()).sum(-2)
+        return (weights[:, None, :, None] * ratio.log2()).sum(-2)
+
+
+def _after(state: TabuState, change: Tensor) -> Tensor:
+    """`[B, C, 2, K, N]`: the signal and interference powers after each `change` d of one coefficient.
+
+    |gain + a_n d|^2 = |gain|^2 + 2 Re(conj(gain) a_n d) + |a_n|^2 |d|^2
+    """
+    links, conjugate = state.links, state.gains.conj()
+    on_signal = conjugate.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * links.desired()
+    pulls = torch.stack([on_signal, links.combine_rows(cross_only(conjugate))], 1).unsqueeze(1)
+    now, change = torch.stack(powers(state.gains), 1)[:, None, :, :, None], change[:, :, None, None]
+    after = now.addcmul(state.energy.unsqueeze(1), squared(change))
+    return after.add_((pulls * change).real, alpha=2).clamp_min_(0)
+
+
+def _after_in_groups(state: TabuState, change: Tensor, groups: Tensor) -> Tensor:
+    """The same where an element takes its group along."""
+    each = state.links.dense().unsqueeze(1) * change[:, :, None, None]
+    together = torch.zeros_like(each).index_add(-1, groups, each)[..., groups]
+    return torch.stack(powers((state.gains[:, None, :, :, None] + together).movedim(-1, 2)), 2).mT

@@ -32,7 +32,7 @@ class NullingSolver(IterativeSolver[State]):
     Progress is measured in dB of leakage, and so is `tolerance`.
     """
 
-    plateau = Status.STALLED
+    plateau, aims_at_null = Status.STALLED, True
 
     def __init__(
         self, max_iterations: int, target_db: float, tolerance: float, patience: int, check_every: int
@@ -43,7 +43,7 @@ class NullingSolver(IterativeSolver[State]):
     def residual(self, state: State) -> Tensor:
         """`[B, M]`: what the algorithm drives to zero."""
         assert isinstance(state, NullingIterate)
-        return state.nullspace.residual(state.v)
+        return state.nullspace.residual(state.links.surface.reflected(state.v))
 
     def progress(self, state: State) -> Tensor:
         return -10 * squared(self.residual(state)).sum(-1).clamp_min(1e-36).log10()

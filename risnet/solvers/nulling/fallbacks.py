@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from risnet.batching import take
 from risnet.channels.links import Links
-from risnet.metrics import NULLED_DB, max_isr_db_of
+from risnet.metrics import max_isr_db_of
 from risnet.solvers.nulling.single_precision import round_keeping_null
-from risnet.solvers.solution import History, Solution, Status
+from risnet.solvers.solution import History, Solution, Status, null_verdict
 from risnet.solvers.stage import Stage
 
 
@@ -21,6 +21,8 @@ class UntilNulled(Stage):
     always on the answer as it is returned, worked out in double precision.
     """
 
+    aims_at_null = True
+
     def __init__(self, first: Stage, *fallbacks: Stage, last_resort: Stage) -> None:
         super().__init__()
         self.first, self.last_resort = first, last_resort
@@ -29,7 +31,7 @@ class UntilNulled(Stage):
     @torch.no_grad()
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         best, precise = self.first.solve(links, v, history), links.double()
-        best = replace(best, status=_verdict(_isr_db(precise, best.v), best.status))
+        best = replace(best, status=null_verdict(_isr_db(precise, best.v), best.status))
         for stage in (*self.fallbacks, self.last_resort):
             open_ = best.status != Status.CONVERGED
             if not open_.any():
@@ -45,10 +47,13 @@ class UntilNulled(Stage):
 def _retry(stage: Stage, links: Links, best: Solution, index: Tensor) -> Solution:
     links, old = take(links, index), take(best, index)
     new = stage.solve(links, old.v.to(torch.complex128), history=False)
-    v = new.v if old.v.dtype == new.v.dtype else round_keeping_null(links, new.v)
+    linear = not links.surface.dip
+    v = round_keeping_null(links, new.v) if linear and old.v.dtype != new.v.dtype else new.v.to(old.v.dtype)
     before, after = _isr_db(links, old.v), _isr_db(links, v)
     v = torch.where((after < before).unsqueeze(-1), v, old.v)
-    status = _verdict(torch.fmin(before, after), torch.where(old.status == Status.INFEASIBLE, old.status, new.status))
+    status = null_verdict(
+        torch.fmin(before, after), torch.where(old.status == Status.INFEASIBLE, old.status, new.status)
+    )
     iterations = best.iterations.index_add(0, index, new.iterations)
     record = best.history
     if record is not None:  # a fallback shows as one jump
@@ -60,9 +65,3 @@ def _retry(stage: Stage, links: Links, best: Solution, index: Tensor) -> Solutio
 
 def _isr_db(links: Links, v: Tensor) -> Tensor:
     return max_isr_db_of(links.gains(v.to(torch.complex128)))
-
-
-def _verdict(isr_db: Tensor, claimed: Tensor) -> Tensor:
-    """`CONVERGED` exactly where there is a null; elsewhere, the reason that was claimed."""
-    missed = claimed.masked_fill(claimed == Status.CONVERGED, Status.STALLED)
-    return missed.masked_fill(isr_db < NULLED_DB, Status.CONVERGED)

@@ -1,15 +1,18 @@
 """Can a channel's interference be nulled, and if not, why not?"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from risnet.batching import concatenate, take, unflatten
 from risnet.channels.channel import Channel
+from risnet.channels.controls import Controls
 from risnet.channels.links import Links, cross_only
 from risnet.channels.nullspace import significant, unit_rows
+from risnet.channels.surface import Surface
+from risnet.channels.system import System
 from risnet.cores import sharing_cores
 from risnet.solvers.stage import chunk_size
 from risnet.torus import squared
@@ -24,17 +27,18 @@ class Feasibility:
 
     Attributes:
         users: K.
-        elements: N.
+        elements: N, or the controls of a real surface.
         rank: how many of the K(K-1) interference links are independent.
         condition: their condition number, after scaling each to unit norm and within that rank.
         counting_bound: the fewest elements that give as many phases as real equations: twice the rank,
-            and one more without direct links, where a common phase changes nothing. Structured channels,
-            such as pure line of sight, can beat it.
+            and one more where a common phase changes nothing: on lossless elements, without direct links.
+            Structured channels, such as pure line of sight, can beat it.
         eta: the largest |direct| / sum_n |cascaded| of an interfering link. Nulling needs eta <= 1.
         load: the power that cancelling all direct interference at once takes, over the surface's N.
             Nulling needs load <= 1.
         desired_in_span: whether nulling the interference would also null a desired link.
         likely_elements: a rough N at which channels like this one are nulled.
+        unit: what those counts are of.
     """
 
     users: int
@@ -46,6 +50,7 @@ class Feasibility:
     load: Tensor
     desired_in_span: Tensor
     likely_elements: Tensor
+    unit: str = "elements"
 
     @property
     def infeasible(self) -> Tensor:
@@ -60,7 +65,7 @@ class Feasibility:
         findings = [
             (
                 self.elements < self.counting_bound,
-                f"too few elements; nulling needs at least {int(self.counting_bound.max())}, "
+                f"too few {self.unit}; nulling needs at least {int(self.counting_bound.max())}, "
                 f"and the surface has {self.elements}",
             ),
             (
@@ -90,22 +95,32 @@ class Feasibility:
         lines = [f"{int(hit.sum())} of {count} channels: {text}." for hit, text in findings if hit.any()]
         short = (self.elements < self.likely_elements) & (self.likely_elements < math.inf)
         if short.any():
-            lines.append(f"About {int(self.likely_elements[short].max())} elements would likely be enough.")
-        return "\n".join(lines) or "Nothing rules out nulling, and the surface has elements to spare."
+            lines.append(f"About {int(self.likely_elements[short].max())} {self.unit} would likely be enough.")
+        return "\n".join(lines) or f"Nothing rules out nulling, and the surface has {self.unit} to spare."
 
 
 @sharing_cores()
-def feasibility(channel: Channel) -> Feasibility:
-    """Check the conditions for nulling a channel's interference.
+def feasibility(channel: System, surface: Surface | None = None) -> Feasibility:
+    """Check the conditions for nulling a channel's interference, on an ideal surface or a real one of any phase.
+
+    On a real surface the report counts its controls: groups count once, and stuck elements as direct links.
 
     >>> import risnet
     >>> print(feasibility(risnet.Scenario(users=4, elements=16).sample(2)))
     2 of 2 channels: too few elements; nulling needs at least 25, and the surface has 16.
     About 29 elements would likely be enough.
     """
-    flat = channel.flatten()
+    if not isinstance(channel, Channel):
+        raise ValueError("feasibility serves pairs only; a downlink's precoder nulls by itself where M >= K")
+    if surface is not None and surface.state_count is not None:
+        raise ValueError("a null does not survive a finite set of states, so there are no conditions to check")
+    controls, flat = Controls(surface or Surface(), channel.elements, channel.device), channel.flatten()
     size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device)
-    report = concatenate([examine(flat[i : i + size].links()) for i in range(0, max(len(flat), 1), size)])
+    parts = (
+        controls.reduce(flat[i : i + size]).links().on(controls.elements) for i in range(0, max(len(flat), 1), size)
+    )
+    report = concatenate([examine(links) for links in parts])
+    report = replace(report, unit="elements" if controls.count == channel.elements else "controls")
     return unflatten(report, channel.batch_shape)
 
 
@@ -140,7 +155,7 @@ def examine(links: Links) -> Feasibility:
     # Links that outnumber the elements span everything. More elements would raise their rank.
     capped = rank == elements
     independent = torch.where(capped, (rows != 0).any(-1).sum(-1), rank)
-    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)))
+    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & (not links.surface.dip))
     return Feasibility(
         users=links.users,
         elements=elements,

@@ -31,8 +31,8 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
         return NullingIterate(links, v, links.nullspace)
 
     def step(self, state: NullingIterate, iteration: int) -> NullingIterate:
-        residual = state.nullspace.residual(state.v)
+        residual = self.residual(state)
         scale = (self.damping * torch.linalg.vector_norm(residual, dim=-1, keepdim=True) + 1e-12).rsqrt()
-        jacobian = state.nullspace.transposed.dense * (1j * scale * state.v).unsqueeze(-1)
+        jacobian = state.nullspace.transposed.dense * (scale * state.links.surface.slope(state.v)).unsqueeze(-1)
         turn = scale * DampedLeastSquares(jacobian).solve(residual)
         return NullingIterate(state.links, project(state.v * phasor(turn)), state.nullspace)

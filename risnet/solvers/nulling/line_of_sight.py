@@ -45,6 +45,8 @@ class LineOfSightNulling(Stage):
             square as N divides.
     """
 
+    aims_at_null = True
+
     def __init__(self, shape: Sequence[int] | None = None) -> None:
         super().__init__()
         self.shape = None if shape is None else array_shape(shape)

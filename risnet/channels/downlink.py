@@ -1,0 +1,100 @@
+"""A base station with M antennas that serves K users through a surface of N elements."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require_finite
+from risnet.channels.channel import Channel
+from risnet.channels.precoded import PrecodedLinks
+from risnet.channels.system import System, shared_hops
+from risnet.channels.units import PAPER_NOISE, PAPER_POWER
+
+
+class Downlink(System):
+    """A batch of downlinks. With surface coefficients v and a precoder, user k hears stream j through
+
+        H[k, m] = sum_n rx[k, n] * v[n] * tx[m, n] + direct[k, m]        (no conjugates)
+        gain    = H @ precoder
+
+    The precoder is `[..., M, K]`, and its squared norm is at most `power`.
+
+    Args:
+        tx: base station to surface, `[..., M, N]`. It may lack the batch axes, if all samples share it.
+        rx: surface to user, `[..., K, N]`.
+        direct: paths around the surface, `[..., K, M]`, or None if blocked.
+        power: the base station's total, in watts; anything that broadcasts to `[...]`.
+        noise: each user's noise in watts; anything that broadcasts to `[..., K]`.
+
+    Precision, indexing and joining are as for `Channel`.
+
+    >>> Downlink(torch.ones(4, 16), torch.ones(5, 2, 16))
+    Downlink(batch=[5], M=4, K=2, N=16, direct=False, complex64)
+    """
+
+    def __init__(
+        self, tx: Array, rx: Array, direct: Array | None = None, power: Array = PAPER_POWER, noise: Array = PAPER_NOISE
+    ) -> None:
+        tx, rx = as_tensor("tx", tx), as_tensor("rx", rx)
+        hops = shared_hops(tx, rx) if min(tx.ndim, rx.ndim) >= 2 and tx.shape[-1] == rx.shape[-1] else None
+        if hops is None:
+            raise ValueError(f"tx must be [..., M, N] and rx [..., K, N], got {list(tx.shape)} and {list(rx.shape)}")
+        self._assemble(hops, direct, power, noise)
+
+    @classmethod
+    def from_cascaded(
+        cls, cascaded: Array, direct: Array | None = None, power: Array = PAPER_POWER, noise: Array = PAPER_NOISE
+    ) -> Self:
+        """A downlink from `cascaded[..., k, m, n]`, the path from antenna m via element n to user k."""
+        cascaded = as_tensor("cascaded", cascaded)
+        if cascaded.ndim < 3:
+            raise ValueError(f"cascaded must have the shape [..., K, M, N], got {list(cascaded.shape)}")
+        link = cls.__new__(cls)
+        link._assemble({"cascaded": cascaded}, direct, power, noise)
+        return link
+
+    @property
+    def antennas(self) -> int:
+        """M."""
+        return self.senders
+
+    def _checked_power(self, power: Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
+        total = as_tensor("power", power)
+        try:
+            return per_user("power", total.unsqueeze(-1), (*shape[:-1], 1), device).squeeze(-1)
+        except ValueError as error:
+            if "broadcast" not in str(error):
+                raise
+            raise ValueError(
+                f"power is the base station's total: one a sample, {list(shape[:-1])}; got {list(total.shape)}"
+            ) from None
+
+    def amplitudes(self) -> tuple[Tensor, Tensor]:
+        return self.power.sqrt()[..., None, None].expand(*self.power.shape, self.antennas, 1), self.noise.rsqrt()[
+            ..., None
+        ]
+
+    def links(self, weights: Tensor | None = None) -> PrecodedLinks:
+        return PrecodedLinks.of(super().links(weights))
+
+    def with_precoder(self, precoder: Array) -> Channel:
+        """The K streams as K pairs of unit power, which have the same rates as this downlink with that precoder."""
+        matrix, wanted = as_tensor("precoder", precoder).to(self.device), [self.antennas, self.users]
+        if list(matrix.shape[-2:]) != wanted:
+            raise ValueError(f"precoder must end in the axes [M, K] = {wanted}, got {list(matrix.shape)}")
+        require_finite("precoder", matrix, matrix.ndim - 2)
+        dtype = torch.promote_types(self.dtype, complex_dtype(matrix))
+        link, matrix = self.to(dtype), matrix.to(dtype)
+        direct = None if link.direct is None else link.direct @ matrix
+        if link.tx is None or link.rx is None:
+            return Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, self.noise)
+        return Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
+
+    def as_pairs(self, answer: Any) -> Channel:
+        if getattr(answer, "precoder", None) is None:
+            raise ValueError("a downlink's rates need a precoder: pass a Solution, or use link.with_precoder(precoder)")
+        return self.with_precoder(answer.precoder)
+
+    def __repr__(self) -> str:
+        return self._describe(f"M={self.antennas}, K={self.users}, N={self.elements}")

@@ -1,0 +1,120 @@
+"""The elements as solvers see them: what a point's phasors reflect, and which points exist."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from risnet.checks import whole
+from risnet.torus import phasor, squared
+
+MAX_BITS = 16
+NEIGHBOURS = 12  # the most states that a search tries for an element at a time
+
+
+def phase_index(v: Tensor, bits: int) -> Tensor:
+    """Each element's m, from 0 to 2^bits - 1, of the nearest grid point exp(2 pi j m / 2^bits).
+
+    >>> phase_index(torch.tensor([1, 1j, -1, -1j]), bits=2).tolist()
+    [0, 1, 2, 3]
+    """
+    levels = 2 ** whole("bits", bits, 1, MAX_BITS)
+    return (v.angle() * (levels / (2 * math.pi))).round().long() % levels
+
+
+class Grid:
+    """The 2^bits even phases, as a finite set of states."""
+
+    groups: Tensor | None = None
+
+    def __init__(self, bits: int) -> None:
+        self.bits, self.count = bits, 2 ** whole("bits", bits, 1, MAX_BITS)
+
+    def nearest(self, point: Tensor) -> Tensor:
+        """The state `[..., N]` nearest to each entry."""
+        return phase_index(point, self.bits)
+
+    def at(self, state: Tensor, dtype: torch.dtype) -> Tensor:
+        """The point of the states `[..., N]`."""
+        every = torch.arange(self.count, dtype=torch.float64, device=state.device) * (2 * math.pi / self.count)
+        return phasor(every).to(dtype)[state]
+
+    def neighbours(self, state: Tensor) -> Tensor:
+        """`[B, C, N]`: the states worth trying next."""
+        return torch.stack([state + 1, state - 1][: self.bits], 1) % self.count
+
+
+class Table(Grid):
+    """Any states, `[N, S]`. With `groups`, `[N]`, the elements of a group are always in the same one."""
+
+    def __init__(self, points: Tensor, groups: Tensor | None = None) -> None:
+        self.points, self.groups, self.count = points, groups, points.shape[-1]
+        self.rows = torch.arange(len(points), device=points.device)
+        if groups is None and self.count > NEIGHBOURS + 1:
+            distinct = points[:1] if points.stride(0) == 0 else points
+            nearest = [(row.unsqueeze(-1) - row).abs().topk(NEIGHBOURS + 1, largest=False).indices for row in distinct]
+            self.near = torch.stack(nearest)[..., 1:].expand(len(points), -1, -1)
+        else:
+            states = torch.arange(self.count, device=points.device)
+            others = (states.unsqueeze(-1) + states[min(1, self.count - 1) :]) % self.count
+            self.near = others.expand(len(points), -1, -1)
+
+    def nearest(self, point: Tensor) -> Tensor:
+        distance = squared(point.unsqueeze(-1) - self.points.to(point.dtype))
+        if self.groups is not None:
+            distance = torch.zeros_like(distance).index_add(-2, self.groups, distance)[..., self.groups, :]
+        return distance.argmin(-1)
+
+    def at(self, state: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.points.to(dtype)[self.rows, state]
+
+    def neighbours(self, state: Tensor) -> Tensor:
+        return self.near[self.rows, state].mT
+
+
+class Elements:
+    """Elements with `states` or any phase, whose amplitude a(theta) dips to `min_amplitude` as `Surface` describes."""
+
+    def __init__(
+        self, states: Grid | None = None, min_amplitude: float = 1.0, steepness: float = 1.0, offset: float = 0.0
+    ) -> None:
+        self.states, self.steepness, self.offset = states, steepness, offset
+        self.dip = 1 - min_amplitude
+
+    def reflected(self, point: Tensor) -> Tensor:
+        """The coefficients v = a(theta) exp(j theta)."""
+        return point * self._amplitude(self._rise(point)[0]) if self.dip else point
+
+    def slope(self, point: Tensor) -> Tensor:
+        """The derivative of v in the phase, (a' + j a) exp(j theta)."""
+        if not self.dip:
+            return 1j * point
+        rise, cosine, steep = self._rise(point)
+        return point * torch.complex(steep * cosine / 2, self._amplitude(rise))
+
+    def bend(self, point: Tensor) -> Tensor:
+        """Minus its second derivative, (a - a'' - 2 j a') exp(j theta)."""
+        if not self.dip:
+            return point
+        rise, cosine, steep = self._rise(point)
+        second = steep * ((self.steepness - 1) * (1 - rise) - (rise - 0.5))
+        return point * torch.complex(self._amplitude(rise) - second, -steep * cosine)
+
+    def _rise(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """s = (sin(theta - offset) + 1) / 2, the cosine of that angle, and the derivative of a in s."""
+        turned = point * complex(math.cos(self.offset), -math.sin(self.offset))
+        rise = ((turned.imag + 1) / 2).clamp(1e-12, 1)
+        return rise, turned.real, self.dip * self.steepness * rise.clamp_min(1e-6) ** (self.steepness - 1)
+
+    def _amplitude(self, rise: Tensor) -> Tensor:
+        return 1 - self.dip + self.dip * rise**self.steepness
+
+
+IDEAL = Elements()
+
+
+def enclosing_circle(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and radius of the circle that best matches how far the points `[..., S]` reach in each direction."""
+    directions = phasor(torch.arange(64, dtype=torch.float64, device=points.device) * (math.pi / 32))
+    reach = (points.unsqueeze(-1) * directions.conj()).real.amax(-2)
+    return 2 * (reach * directions).mean(-1, keepdim=True), reach.mean(-1, keepdim=True)

@@ -1,0 +1,153 @@
+"""The hardware: which coefficients v a surface can make."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risnet.channels.arrays import Array, as_tensor
+from risnet.channels.elements import MAX_BITS
+from risnet.channels.files.states import read_states
+from risnet.channels.files.text import read_table
+from risnet.checks import number, whole
+
+STEEPNESS, OFFSET = 1.6, 0.43 * math.pi
+MAX_STATES = 4096
+
+
+class Surface:
+    """Real elements. With no arguments they are ideal: lossless, and of any phase.
+
+    Args:
+        bits: the phases are the 2^bits of the grid exp(2 pi j m / 2^bits).
+        states: measured coefficients in place of a grid: `[S]`, or `[N, S]` for each element, or the path of a CSV
+            file of magnitudes in dB and phases in degrees.
+        min_amplitude: the amplitude follows the phase, as in Abeywickrama, Zhang, Wu and Yuen (2020):
+            min_amplitude + (1 - min_amplitude) * ((sin(theta - offset) + 1) / 2)^steepness.
+        steepness: the exponent in that model.
+        offset: the shift in that model, in radians.
+        groups: `[N]` whole numbers, or the path of a CSV file of them. Elements with the same one share a control.
+        fixed: stuck elements, as {index: the coefficient that it reflects}. A dead one reflects 0.
+
+    >>> Surface(bits=1, fixed={17: 0.0})
+    Surface(bits=1, 1 fixed)
+    """
+
+    def __init__(
+        self,
+        bits: int | None = None,
+        states: Array | Path | None = None,
+        min_amplitude: float | None = None,
+        steepness: float = STEEPNESS,
+        offset: float = OFFSET,
+        groups: Array | Path | None = None,
+        fixed: Mapping[int, complex] | None = None,
+    ) -> None:
+        self.bits = None if bits is None else whole("bits", bits, 1, MAX_BITS)
+        self.states = None if states is None else _checked_states(states)
+        self.min_amplitude = None if min_amplitude is None else number("min_amplitude", min_amplitude, 0, 1)
+        self.steepness, self.offset = number("steepness", steepness, 0.1, 100), number("offset", offset)
+        self.groups = None if groups is None else _checked_groups(groups)
+        if not isinstance(fixed, Mapping | None):
+            raise ValueError(f"fixed must map an element's index to its coefficient, got {fixed!r}")
+        self.fixed = {_index(index): _coefficient(f"fixed[{index}]", value) for index, value in (fixed or {}).items()}
+        if states is not None and (bits is not None or min_amplitude is not None):
+            raise ValueError("states hold their own phases and amplitudes, so bits and min_amplitude cannot join them")
+        if min_amplitude is None and not (self.steepness == STEEPNESS and math.isclose(self.offset, OFFSET)):
+            raise ValueError("steepness and offset belong to the amplitude model, which needs min_amplitude")
+
+    @property
+    def state_count(self) -> int | None:
+        """How many states an element has, or None for any phase."""
+        return self.states.shape[-1] if self.states is not None else self.bits and 2**self.bits
+
+    @property
+    def lossy(self) -> bool:
+        """Whether the amplitude follows the phase."""
+        return self.min_amplitude not in (None, 1)
+
+    def check_size(self, elements: int) -> None:
+        """Refuse a channel of another N than the surface's."""
+        if self.states is not None and self.states.ndim == 2 and len(self.states) != elements:
+            raise ValueError(f"states has the shape {list(self.states.shape)}, but the channel has N = {elements}")
+        if self.groups is not None and len(self.groups) != elements:
+            raise ValueError(f"groups has {len(self.groups)} entries, but the channel has N = {elements}")
+        if max(self.fixed, default=0) >= elements:
+            raise ValueError(f"fixed has the index {max(self.fixed)}, out of range for N = {elements}")
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments, as plain numbers, text and lists."""
+        return {
+            "bits": self.bits,
+            "states": None if self.states is None else self.states.numpy().astype(str).tolist(),
+            "min_amplitude": self.min_amplitude,
+            "steepness": self.steepness,
+            "offset": self.offset,
+            "groups": None if self.groups is None else self.groups.tolist(),
+            "fixed": {index: str(value) for index, value in self.fixed.items()},
+        }
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={value}" for name in ("bits", "min_amplitude") if (value := getattr(self, name)) is not None]
+        parts += [] if self.states is None else [f"{self.state_count} states"]
+        parts += [] if self.groups is None else [f"{len(self.groups.unique())} groups"]
+        return f"Surface({', '.join(parts + [f'{len(self.fixed)} fixed'] * bool(self.fixed))})"
+
+
+def as_surface(surface: Surface | Mapping[str, Any] | None, bits: int | None = None) -> Surface | None:
+    """A surface, from itself or its settings, with the short form `bits` added."""
+    if not isinstance(surface, Surface | Mapping | None):
+        raise TypeError(f"surface must be a risnet.Surface, got {type(surface).__name__}")
+    surface = Surface(**surface) if isinstance(surface, Mapping) else surface
+    if bits is None or (surface is not None and surface.bits == bits):
+        return surface
+    if surface is not None and surface.state_count is not None:
+        raise ValueError(f"bits={bits} contradicts the states of {surface}")
+    settings: dict[str, Any] = {} if surface is None else surface.settings()
+    settings["bits"] = bits
+    return Surface(**settings)
+
+
+def _coefficient(name: str, value: Any) -> complex:
+    """Configs have no complex numbers, so text such as "0.5+0.2j" is one."""
+    try:
+        result = complex(value.replace(" ", "").replace("i", "j") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        result = complex("nan")
+    if not np.isfinite(result):
+        raise ValueError(f"{name} must be a finite complex number, got {value!r}")
+    return result
+
+
+def _index(index: Any) -> int:
+    return whole("an index in fixed", int(index) if isinstance(index, str) and index.isdigit() else index)
+
+
+def _checked_states(states: Any) -> Tensor:
+    if isinstance(states, str | Path):
+        states = read_states(states)
+    elif isinstance(states, list | tuple) and any(isinstance(x, str) for x in np.array(states, dtype=object).flat):
+        states = np.vectorize(lambda x: _coefficient("each of states", x), [complex])(np.array(states, dtype=object))
+    table = as_tensor("states", states).detach().to("cpu", torch.complex128, copy=True)
+    if table.ndim not in (1, 2) or not table.numel() or table.shape[-1] > MAX_STATES:
+        raise ValueError(
+            f"states must have the shape [S] or [N, S], with 1 to {MAX_STATES} states, got {list(table.shape)}"
+        )
+    if not table.isfinite().all():
+        raise ValueError(f"states must be finite, but entry {(~table.isfinite()).nonzero()[0].tolist()} is not")
+    return table
+
+
+def _checked_groups(groups: Any) -> Tensor:
+    if isinstance(groups, str | Path):
+        groups = read_table(Path(groups).expanduser().read_bytes()).numbers.ravel()
+    labels = as_tensor("groups", groups).cpu()
+    if labels.ndim != 1 or labels.is_complex() or (labels != labels.long()).any():
+        raise ValueError(f"groups must have the shape [N] and hold whole numbers, got the shape {list(labels.shape)}")
+    if (labels < 0).any():
+        raise ValueError(f"groups has the index {int(labels.min())}, which is out of range")
+    return labels.to(torch.long, copy=True)

@@ -1,0 +1,19 @@
+# Generated downlinks at the site of Jiang, Cheng and Yu (2021). See risnet.DownlinkScenario.
+_target_: risnet.experiments.data.GeneratedDownlinks
+users: 3
+antennas: 8
+elements: 100      # or [per row, rows]
+base_station: [100, -100, 0]
+rx_region: [[5, 35], [-35, 35], -20]  # x, y and z in metres: two ends, or one value
+rx_positions: null # K points, in place of the region
+rician_factor: 10
+path_loss: [30, 22]       # a hop loses 30 + 22 log10(distance) dB
+direct_loss: [32.6, 36.7] # null blocks the direct links
+power_dbm: 20      # the base station's total
+noise_dbm: -85
+csi_error: null    # schemes see estimates with this error, and are scored on the true channels
+
+samples: 128       # to test, compare or solve
+validation_samples: 64
+seed: 0
+mix: null          # scenarios to train and validate on; see mixed.yaml

@@ -1,0 +1,151 @@
+"""The precoder for fixed phases. Without a start point, the phases are random."""
+
+import torch
+from torch import Tensor
+
+from risnet.channels.links import Links, cross_only
+from risnet.channels.precoded import PrecodedLinks, normalized
+from risnet.channels.uplink import Uplink
+from risnet.metrics import powers
+from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.initializers import fixed_answer, random_start
+from risnet.solvers.objectives import score
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import Stage
+from risnet.torus import squared
+
+DOWNLINKS: tuple[str, ...] = (PrecodedLinks.system,)
+
+
+def wmmse_step(received: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
+    """With each user's MMSE equalizer u and weight w = weights (1 + SINR), and lambda = w |u|^2, the next precoder is
+
+    H^H (diag(lambda) H H^H + sum(lambda) I)^-1 diag(w u),  at full power.
+    """
+    h = received.to(torch.complex128)
+    gains = h @ precoder.to(h.dtype)
+    signal, interference = powers(gains)
+    equalizer = gains.diagonal(dim1=-2, dim2=-1) / (signal + interference + 1)
+    weight = weights * (1 + signal / (interference + 1))
+    load = weight * squared(equalizer)
+    system = load.unsqueeze(-1) * (h @ h.mH) + torch.diag_embed((load.sum(-1, keepdim=True) + 1e-200).expand_as(load))
+    mix = torch.linalg.solve_ex(system, torch.diag_embed(weight * equalizer)).result.nan_to_num(0, 0, 0)
+    return normalized(h.mH @ mix).to(received.dtype)
+
+
+def max_min_precoder(received: Tensor, rounds: int = 8) -> Tensor:
+    """The precoder of the highest minimum SINR, after Schubert and Boche (2004).
+
+    For fixed beams, the powers that level the SINRs are a Perron vector. The uplink's give better beams, and a few
+    rounds reach the optimum.
+    """
+    uplink_powers = torch.full_like(received.real[..., 0], 1 / received.shape[-2])
+    for _ in range(rounds):
+        uplink = Uplink(received, uplink_powers)
+        beams, coupling = uplink.beams()
+        uplink_powers = _levelling_powers(coupling.mT)
+    return uplink.scaled(beams, _levelling_powers(coupling))
+
+
+def _levelling_powers(coupling: Tensor) -> Tensor:
+    """p / SINR = (cross p + sum(p)) / own. A user with no path is given no power."""
+    own = coupling.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    matrix = torch.where(own > 1e-100, (cross_only(coupling) + 1) / own, 1e-200)
+    for _ in range(16):  # the shift by the identity damps the other eigenvalues of the same size
+        matrix = matrix / matrix.amax((-2, -1), keepdim=True)
+        matrix = matrix @ matrix + 1e-6 * matrix
+    vector = matrix.sum(-1)
+    return vector / vector.sum(-1, keepdim=True)
+
+
+class WMMSE(IterativeSolver[Iterate]):
+    """The weighted minimum mean-square error method for the weighted sum rate. It leaves v as it is.
+
+    Args:
+        max_iterations: the most steps that a sample takes.
+        tolerance: a sample has converged once five steps gain no more than this many bit/s/Hz.
+    """
+
+    systems, unit_modulus = DOWNLINKS, False
+
+    def __init__(self, max_iterations: int = 500, tolerance: float = 1e-4) -> None:
+        super().__init__(max_iterations, tolerance, patience=5, check_every=5)
+
+    def default_start(self, links: Links) -> Tensor:
+        return random_start(links, seed=0)
+
+    def start(self, links: Links, v: Tensor) -> Iterate:
+        return Iterate(links, v)
+
+    def step(self, state: Iterate, iteration: int) -> Iterate:
+        links = state.links
+        v, precoder = links.split(state.v)
+        return Iterate(links, links.point(v, wmmse_step(links.received(v), precoder, links.weights)))
+
+    def progress(self, state: Iterate) -> Tensor:
+        return score("sum_rate", state.links, state.v)
+
+
+class _ClosedForm(Stage):
+    systems, unit_modulus = DOWNLINKS, False
+
+    def precoder(self, received: Tensor, weights: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        v = links.split(random_start(links, seed=0) if v is None else v)[0]
+        return fixed_answer(links, links.point(v, self.precoder(links.received(v), links.weights)), history)
+
+
+class MaxMinPrecoder(_ClosedForm):
+    """The precoder of the highest minimum rate, exactly. It leaves v as it is."""
+
+    def precoder(self, received: Tensor, weights: Tensor) -> Tensor:
+        return max_min_precoder(received)
+
+
+class ZeroForcing(_ClosedForm):
+    """Beams that leak nothing, with water-filling powers. It leaves v as it is.
+
+    Users are added greedily, by the strength that the earlier ones leave them, and the count with the highest
+    weighted sum rate is served. So it also works for K > M, and for H of any rank.
+    """
+
+    def precoder(self, received: Tensor, weights: Tensor) -> Tensor:
+        h, weights = received.to(torch.complex128), weights.double()
+        left, served = h, torch.zeros_like(weights, dtype=torch.bool)
+        best, best_rate = torch.zeros_like(h.mT), torch.zeros_like(weights[:, 0])
+        for _ in range(min(h.shape[-2:])):
+            strength = squared(left).sum(-1) * ~served
+            user = (weights * strength.log1p()).argmax(-1, keepdim=True)
+            served = (
+                served.scatter(1, user, strength.gather(1, user) > 1e-10 * squared(h).sum((1, 2)).unsqueeze(-1))
+                | served
+            )
+            axis = normalized(left.take_along_dim(user.unsqueeze(-1), 1))
+            left = left - (left @ axis.mH) * axis
+
+            beams = torch.linalg.pinv(h * served.unsqueeze(-1)) * served.unsqueeze(-2)
+            cost = squared(beams).sum(-2).masked_fill(~served, torch.inf)  # the power that an SNR of 1 takes
+            snr = _water_filling(cost, weights) / cost
+            rate = (weights * snr.log1p()).sum(-1)
+            best = torch.where((rate > best_rate).view(-1, 1, 1), beams * snr.sqrt().unsqueeze(-2), best)
+            best_rate = torch.maximum(rate, best_rate)
+        return normalized(best).to(received.dtype)
+
+
+def _water_filling(cost: Tensor, weights: Tensor) -> Tensor:
+    """The powers max(level weights - cost, 0) that sum to 1. The right level is the lowest of the candidates."""
+    order = (cost / weights).argsort(-1)
+    level = ((1 + cost.gather(-1, order).cumsum(-1)) / weights.gather(-1, order).cumsum(-1)).amin(-1, keepdim=True)
+    return (level * weights - cost).nan_to_num(0, 0, 0).clamp_min(0)
+
+
+class NoSurface(Stage):
+    """v = 0, so that only the direct links are left. It is the baseline of what a surface is worth."""
+
+    systems = (Links.system, *DOWNLINKS)
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        return fixed_answer(links, links.point(links.direct.new_zeros(len(links), links.elements)), history)

@@ -1,0 +1,113 @@
+"""Run a stage for a real surface."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from risnet.batching import choose
+from risnet.channels.controls import Controls
+from risnet.channels.elements import Elements, Grid, enclosing_circle
+from risnet.channels.links import Links
+from risnet.channels.surface import Surface, as_surface
+from risnet.channels.system import System
+from risnet.checks import flag
+from risnet.metrics import max_isr_db_of
+from risnet.solvers.foreign import check_stage, run
+from risnet.solvers.objectives import score
+from risnet.solvers.solution import History, Reflection, Solution, null_verdict
+from risnet.solvers.stage import Composite
+from risnet.torus import project
+
+
+class OnSurface(Composite):
+    """Run `stage` on the controls of `surface`, and return what the elements then really reflect.
+
+    The stage gets a channel in which groups, stuck elements and the mean of the states are accounted for. Its
+    answer is rounded to the nearest states, with a straight-through gradient.
+
+    Args:
+        stage: any stage, or a module that stands in for one.
+        surface: a `Surface`, or its settings.
+        aware: the stage knows of states and amplitudes, as those of `risnet.solver` do. Otherwise it solves for
+            lossless controls, and a downlink's precoder is fitted anew where that is better.
+        reduce: false hands the stage the elements themselves; only `DiscreteSearch` can keep their groups.
+    """
+
+    unit_modulus = False
+
+    def __init__(
+        self, stage: nn.Module, surface: Surface | Mapping[str, Any], aware: bool = False, reduce: bool = True
+    ) -> None:
+        super().__init__()
+        self.stage, self.surface = check_stage(stage), as_surface(surface) or Surface()
+        self.aware, self.reduce = flag("aware", aware), flag("reduce", reduce)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"surface": self.surface.settings()}
+
+    def extra_repr(self) -> str:
+        return f"{self.surface}, aware={self.aware}"
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        controls = Controls(self.surface, links.elements, links.direct.device, self.reduce)
+        inner = links if controls.unchanged else controls.reduce(links.channel()).links(links.weights)
+        inner = inner.on(controls.elements if self.aware else Elements(controls.elements.states))
+        if v is not None:
+            coefficients, precoder = links.split(v)
+            v = inner.point(controls.point(coefficients), precoder)
+
+        def realize(point: Tensor) -> tuple[Tensor, Tensor | None]:
+            x, precoder = inner.split(point)
+            coefficients, state = controls.realize(x)
+            real = links.point(coefficients, precoder)
+            if precoder is None or self.aware:
+                return real, state
+            fitted = links.point(coefficients)
+            return choose(score("sum_rate", links, fitted) > score("sum_rate", links, real), fitted, real), state
+
+        with History.keeping_paths(history):
+            found = run(self.stage, inner, v, history)
+        point, state = realize(found.v)
+        status = found.status
+        if self.aims_at_null:
+            status = null_verdict(max_isr_db_of(links.double().gains(point.detach().to(torch.complex128))), status)
+        record = found.rescored(links, lambda point: realize(point)[0]).history
+        return Reflection(point, found.iterations, status, record, state=state)
+
+    def empty_answer(self, channel: System, history: bool) -> Solution:
+        answer = super().empty_answer(channel, history)
+        return (
+            replace(answer, state=torch.zeros_like(answer.v, dtype=torch.long)) if self.surface.state_count else answer
+        )
+
+
+class OnCircle(Composite):
+    """Run `stage`, which needs lossless elements, on the circle nearest to the curve of lossy ones.
+
+    The amplitude model's curve is almost a circle, off centre. That is a change of the channel.
+    """
+
+    def __init__(self, stage: nn.Module) -> None:
+        super().__init__()
+        self.stage = stage
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        if not links.surface.dip:
+            return run(self.stage, links, v, history)
+        curve = links.surface.reflected(Grid(6).at(torch.arange(64, device=links.direct.device), torch.complex128))
+        centre, radius = (x.to(links.direct.dtype).expand(links.elements) for x in enclosing_circle(curve))
+        circle = links.channel().through(centre, radius).links(links.weights)
+
+        def converted(point: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+            coefficients, precoder = links.split(point)
+            return links.point(project(change(coefficients)), precoder)
+
+        start = None if v is None else converted(v, lambda x: links.surface.reflected(x) - centre)
+        with History.keeping_paths(history):
+            found = run(self.stage, circle, start, history)
+        back = partial(converted, change=lambda x: centre + radius * x)
+        return replace(found.rescored(links, back), v=back(found.v))
