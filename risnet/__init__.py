@@ -22,6 +22,11 @@ from risnet.learned.storage import load_model, pretrained, save_model
 from risnet.learned.unrolled import UnrolledAP
 from risnet.metrics import gains, max_isr_db, min_rate, rates, sinr, sum_rate
 from risnet.moved import keep_old_places
+from risnet.pilots.controller import Controller
+from risnet.pilots.estimation import estimate_channel
+from risnet.pilots.frames import measure
+from risnet.pilots.loops import ClosedLoop, OpenLoop
+from risnet.pilots.policy import PilotPolicy
 from risnet.solve import maximize, maximize_min_rate, maximize_sum_rate, null_interference, solver
 from risnet.solvers.ascent.fractional_programming import FractionalProgramming
 from risnet.solvers.ascent.riemannian_cg import RiemannianCG
@@ -61,6 +66,8 @@ __all__ = [
     "AlternatingOptimization",
     "AlternatingProjection",
     "Channel",
+    "ClosedLoop",
+    "Controller",
     "DiscreteSearch",
     "Downlink",
     "DownlinkScenario",
@@ -80,7 +87,9 @@ __all__ = [
     "Multistart",
     "NoSurface",
     "OnSurface",
+    "OpenLoop",
     "PenaltySCA",
+    "PilotPolicy",
     "Pipeline",
     "ProjectedGradient",
     "RandomInit",
@@ -100,6 +109,7 @@ __all__ = [
     "UnrolledDownlink",
     "ZeroForcing",
     "compare",
+    "estimate_channel",
     "feasibility",
     "gains",
     "load_channel",
@@ -108,6 +118,7 @@ __all__ = [
     "maximize",
     "maximize_min_rate",
     "maximize_sum_rate",
+    "measure",
     "min_rate",
     "null_interference",
     "phase_index",

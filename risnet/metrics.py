@@ -24,7 +24,7 @@ def gains(channel: System, v: Answer) -> Tensor:
     In all metrics v is `[..., N]` or a `Solution`, and its leading axes broadcast against the channel's. A
     downlink needs a `Solution`, for its precoder, and its transmitters are then the K streams.
     """
-    return scaled_gains(channel.as_pairs(v).with_levels(1.0, 1.0), coefficients(v))
+    return scaled_gains(channel.as_pairs(v).with_levels(1.0, 1.0).with_uncertainty(None), coefficients(v))
 
 
 def sinr(channel: System, v: Answer) -> Tensor:

@@ -1,13 +1,16 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
 import warnings
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
 import torch
 
-import risnet.recipes as recipes
+import risnet.recipes.ideal as ideal
+import risnet.recipes.real as real
 from risnet.channels.arrays import Array, outside_risnet
+from risnet.channels.surface import Surface, as_surface
 from risnet.channels.system import System
 from risnet.checks import flag, one_of
 from risnet.metrics import Answer
@@ -21,14 +24,16 @@ from risnet.solvers.stage import Stage, check_channel, chunk_size
 EFFORTS = ("fast", "balanced", "best")
 
 
-def null_interference(channel: System, start: Answer | None = None, progress: bool = False) -> Solution:
+def null_interference(
+    channel: System, start: Answer | None = None, progress: bool = False, surface: Surface | None = None
+) -> Solution:
     """Null all interference to a maximum ISR below -60 dB, with strong desired signals.
 
     A sample's status is `CONVERGED` exactly if it is nulled. Otherwise v is the point of the lowest maximum
     ISR that was found, and `risnet.feasibility` says what stands in the way. The other arguments are those of
-    `maximize_sum_rate`.
+    `maximize_sum_rate`; a `surface` must have continuous phases.
     """
-    return _solve(channel, start, None, progress, "nulling", "balanced", None, None)
+    return _solve(channel, start, None, progress, "nulling", "balanced", None, None, surface=surface)
 
 
 def maximize_sum_rate(
@@ -39,20 +44,22 @@ def maximize_sum_rate(
     csi_error: float | None = None,
     start: Answer | None = None,
     progress: bool = False,
+    surface: Surface | None = None,
 ) -> Solution:
     """Maximize the sum of the rates.
 
     Args:
-        channel: any batch of channels.
+        channel: any batch of channels or downlinks. For a downlink, the solution also holds the precoder.
         effort: "fast", "balanced" or "best". More effort never gives a sample a worse answer.
         weights: `[..., K]`, each pair's weight in the sum.
-        bits: keep v on the grid exp(2 pi j m / 2^bits).
+        bits: keep v on the grid exp(2 pi j m / 2^bits); short for `surface=Surface(bits=bits)`.
         csi_error: the channel is an estimate with this relative error, as in `risnet.with_csi_error`.
             The rates that are maximized then count the error's expected leakage.
-        start: coefficients or a `Solution` to refine. The answer is never worse than it is, once it is on the grid.
+        start: coefficients or a `Solution` to refine. The answer is never worse than it is, once the surface makes it.
         progress: whether to show a progress bar.
+        surface: the real elements. v is then what they reflect.
     """
-    return _solve(channel, start, weights, progress, "sum_rate", effort, bits, csi_error)
+    return _solve(channel, start, weights, progress, "sum_rate", effort, bits, csi_error, surface=surface)
 
 
 def maximize_min_rate(
@@ -62,9 +69,10 @@ def maximize_min_rate(
     csi_error: float | None = None,
     start: Answer | None = None,
     progress: bool = False,
+    surface: Surface | None = None,
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    solution = _solve(channel, start, None, progress, "min_rate", effort, bits, csi_error)
+    solution = _solve(channel, start, None, progress, "min_rate", effort, bits, csi_error, surface=surface)
     warn_of_cut_off_users(channel)
     return solution
 
@@ -84,7 +92,7 @@ def maximize(channel: System, objective: Merit, start: Answer | None = None, pro
     with torch.inference_mode(False), torch.no_grad():
         channel, stage = channel.detach().to(copy=True), QuasiNewton(objective)  # fit for autograd, whatever it was
         if start is None:
-            ends = (Pipeline(_shared(channel.device, channel.dtype, name), stage) for name in ("sum_rate", "min_rate"))
+            ends = (Pipeline(shared_solver(channel, name), stage) for name in ("sum_rate", "min_rate"))
             return BestOf(*ends, objective=objective)(channel, progress=progress)
         return stage(channel, start, progress=progress)
 
@@ -95,6 +103,7 @@ def solver(
     bits: int | None = None,
     csi_error: float | None = None,
     refine: bool = False,
+    surface: Surface | Mapping[str, Any] | None = None,
 ) -> Stage:
     """The stage behind one of the three functions, for pipelines, configs and histories.
 
@@ -102,30 +111,34 @@ def solver(
     stage behind `start=`, which stays near the v that it is called with.
     """
     level, refine = EFFORTS.index(one_of("effort", effort, EFFORTS)), flag("refine", refine)
-    if one_of("objective", objective, ("sum_rate", "min_rate", "nulling")) == "nulling":
-        if bits is not None or csi_error is not None:
-            raise ValueError("a null survives neither bits nor csi_error; maximize sum_rate or min_rate instead")
-        return recipes.nulling(refine)
-    if bits is None:
-        levels = recipes.sum_rate(refine) if objective == "sum_rate" else recipes.min_rate(refine)
-    else:
-        levels = recipes.on_grid(objective, bits, refine)
-    stage = levels[level]
+    surface = as_surface(surface, bits)
+    nulling = one_of("objective", objective, ("sum_rate", "min_rate", "nulling")) == "nulling"
+    if nulling and (csi_error is not None or (surface and surface.state_count)):
+        raise ValueError("a null survives neither bits, states nor csi_error; maximize sum_rate or min_rate instead")
+    levels = ideal.levels(objective, refine) if surface is None else real.levels(objective, refine, surface)
+    stage = levels[0 if nulling else level]
     return stage if csi_error is None else ErrorAware(stage, csi_error)
 
 
 @torch.no_grad()
-def _solve(channel: System, start: Answer | None, weights: Array | None, progress: bool, *recipe: Any) -> Solution:
+def _solve(
+    channel: System, start: Answer | None, weights: Array | None, progress: bool, *recipe: Any, surface: Surface | None
+) -> Solution:
     check_channel(channel)
-    stage = _shared(channel.device, channel.dtype, *recipe, refine=start is not None)
+    stage = shared_solver(channel, *recipe, refine=start is not None, surface=as_surface(surface))
     return stage(channel, start, weights=weights, progress=progress)
 
 
+def shared_solver(like: System, *recipe: Any, **keywords: Any) -> Stage:
+    """`solver`, for channels like this one. Stages hold settings and weights only, so calls share them."""
+    return _shared(like.device, like.dtype, *recipe, **keywords)
+
+
 @lru_cache(maxsize=32, typed=True)
-def _shared(device: torch.device, dtype: torch.dtype, *recipe: Any, refine: bool = False) -> Stage:
-    """Stages hold settings and weights only, so calls share them. The weights are moved once, here."""
+def _shared(device: torch.device, dtype: torch.dtype, *recipe: Any, **keywords: Any) -> Stage:
+    """The weights are moved once, here."""
     with torch.inference_mode(False):
-        return solver(*recipe, refine=refine).to(device, dtype.to_real())  # type: ignore[misc]
+        return solver(*recipe, **keywords).to(device, dtype.to_real())
 
 
 def warn_of_cut_off_users(channel: System) -> None:

@@ -1,16 +1,19 @@
-"""What a competent user would write without risnet: one channel at a time, in NumPy and Pymanopt.
+"""What a competent user would write without risnet: one channel at a time, in NumPy, SciPy and Pymanopt.
 
-Each peer takes one channel's `tx` and `rx`, `[K, N]`, already scaled to unit power and noise.
+Each peer takes one channel's `tx` and `rx`, already scaled to unit power and noise.
 """
 
 import numpy as np
 import pymanopt
+import scipy.optimize
+import scipy.special
 from numpy.typing import NDArray
 
 Array = NDArray[np.complex128]
+Real = NDArray[np.float64]
 
 
-def powers(gains: Array) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def powers(gains: Array) -> tuple[Real, Real]:
     received = gains.real**2 + gains.imag**2
     signal = received.diagonal().copy()
     np.fill_diagonal(received, 0)
@@ -79,3 +82,44 @@ def subgradient(tx: Array, rx: Array) -> Array:
         v = v + 0.05 / np.linalg.norm(ascent) * ascent
         v /= np.abs(v)
     return best_v
+
+
+def downlink_lbfgs(tx: Array, rx: Array, direct: Array, weights: Real, fair: bool = False) -> tuple[Array, Array]:
+    """SciPy's L-BFGS over the phases and the precoder, which is scaled to full power, from one random start.
+
+    It climbs the weighted sum rate, or with `fair` a soft minimum of the rates whose temperature falls.
+    """
+    (antennas, elements), users = tx.shape, len(rx)
+    tx_conj, rx_conj = tx.conj(), rx.conj()
+
+    def unpack(x: Real) -> tuple[Array, Array, float]:
+        free = x[elements:].view(np.complex128).reshape(antennas, users)
+        size = float(np.linalg.norm(free))
+        return np.exp(1j * x[:elements]), free / size, size
+
+    def cost(x: Real, temperature: float) -> tuple[float, Real]:
+        v, precoder, size = unpack(x)
+        received = (rx * v) @ tx.T + direct
+        gains = received @ precoder
+        signal, interference = powers(gains)
+        total = signal + interference + 1
+        rates = np.log(total / (interference + 1))
+        value, shares = weights @ rates, weights
+        if fair:
+            value = -temperature * scipy.special.logsumexp(-rates / temperature)
+            shares = np.exp((value - rates) / temperature)
+        slopes = gains * (1 / total - 1 / (interference + 1))[:, None]
+        np.fill_diagonal(slopes, gains.diagonal() / total)
+        slopes *= 2 * shares[:, None]
+        in_v = ((slopes @ precoder.conj().T @ tx_conj) * rx_conj).sum(0)
+        in_precoder = received.conj().T @ slopes
+        in_precoder = (in_precoder - np.vdot(precoder, in_precoder).real * precoder) / size
+        return -value, -np.concatenate([(in_v * v.conj()).imag, in_precoder.ravel().view(np.float64)])
+
+    phases = 2 * np.pi * np.random.default_rng(0).random(elements)
+    received = (rx * np.exp(1j * phases)) @ tx.T + direct
+    precoder = received.conj().T @ np.linalg.inv(received @ received.conj().T + users * np.eye(users))
+    x = np.concatenate([phases, (precoder / np.linalg.norm(precoder)).ravel().view(np.float64)])
+    for temperature in (0.3, 0.05, 0.01) if fair else (1.0,):
+        x = scipy.optimize.minimize(cost, x, (temperature,), "L-BFGS-B", jac=True).x
+    return unpack(x)[:2]

@@ -22,6 +22,7 @@ LAYERS = [
     {"learned"},
     {"recipes"},
     {"solve"},
+    {"pilots"},
     {"experiments", "plot", "conf", "__init__"},
     {"training"},
     {"cli"},

@@ -167,3 +167,25 @@ def test_only_estimates_with_rank_one_structure_are_fitted():
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         risnet.maximize_sum_rate(draw(), **arguments)
+
+
+@pytest.mark.parametrize(("function", "metric"), MAXIMIZERS)
+@pytest.mark.parametrize(("users", "elements"), [(3, 16), (4, 36)])
+def test_no_maximizer_loses_to_a_null_at_any_power(function, metric, users, elements):
+    watts = 10 ** (torch.arange(0, 100, 10).repeat(3).unsqueeze(-1) / 10 - 3)
+    channel = draw(users, elements, 30, double=False).with_levels(power=watts)
+    found, nulled = (metric(channel.to(torch.complex128), f(channel)) for f in (function, risnet.null_interference))
+    assert (found >= nulled - 1e-3).all()
+
+
+@pytest.mark.parametrize(("function", "metric"), MAXIMIZERS)
+def test_a_longer_run_gains_little_at_high_power(function, metric):
+    channel = draw(4, 36, 6, power_dbm=70)
+    solution = function(channel)
+    longer = risnet.GaussNewtonAscent(300, patience=50) if metric is risnet.sum_rate else risnet.SmoothedMaxMin(300, 0)
+    assert (metric(channel, longer(channel, solution)) - metric(channel, solution)).mean() < 0.1
+
+
+def test_a_user_with_no_path_gets_a_warning():
+    with pytest.warns(UserWarning, match="user 1 of sample 0 has no path"):
+        risnet.maximize_min_rate(awkward("zero link"), "fast")

@@ -85,9 +85,8 @@ def per_user(name: str, value: Array, shape: tuple[int, ...], device: torch.devi
     try:
         full = tensor.to(device, torch.float64).broadcast_to(shape)
     except RuntimeError:
-        raise ValueError(
-            f"{name} has shape {list(tensor.shape)}, which does not broadcast to [..., K] = {list(shape)}"
-        ) from None
+        wanted = "[..., K] = " * (name != "uncertainty") + str(list(shape))
+        raise ValueError(f"{name} has shape {list(tensor.shape)}, which does not broadcast to {wanted}") from None
     batch_dims = len(shape) - 1 if tensor.ndim > 1 else 0
     require_finite(name, full, batch_dims)
     unit = " (watts are expected, not dBm)" * (name in ("power", "noise"))

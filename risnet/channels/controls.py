@@ -9,7 +9,7 @@ moved and scaled to lie around the unit circle, which puts two states exactly at
 import torch
 from torch import Tensor
 
-from risnet.channels.elements import Elements, Grid, Table, enclosing_circle
+from risnet.channels.elements import Grid, Table, enclosing_circle
 from risnet.channels.sampling import Drawn
 from risnet.channels.surface import Surface
 from risnet.torus import carrier, onto_torus, project, squared
@@ -45,8 +45,7 @@ class Controls:
         self.unchanged = not reduce or (surface.states is None and surface.groups is None and not surface.fixed)
         if reduce:
             self.centre, self.radius = self.centre.index_put((stuck,), values), self.radius * self.live
-        least = 1.0 if surface.min_amplitude is None else surface.min_amplitude
-        self.elements = Elements(states, least, surface.steepness, surface.offset)
+        self.elements = surface.elements(states)
 
     def _centred(self, states: Tensor) -> Grid:
         centre = states.mean(-1, keepdim=True)

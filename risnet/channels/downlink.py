@@ -71,9 +71,10 @@ class Downlink(System):
             ) from None
 
     def amplitudes(self) -> tuple[Tensor, Tensor]:
-        return self.power.sqrt()[..., None, None].expand(*self.power.shape, self.antennas, 1), self.noise.rsqrt()[
-            ..., None
-        ]
+        power, noise = self.power.unsqueeze(-1), self.noise
+        if self.uncertainty is not None:  # as if the power were spread evenly over antennas and streams
+            noise = noise + power * self.uncertainty.mean(-1) * (1 - 1 / self.users)
+        return power.sqrt().expand(*self.batch_shape, self.antennas).unsqueeze(-1), noise.rsqrt().unsqueeze(-1)
 
     def links(self, weights: Tensor | None = None) -> PrecodedLinks:
         return PrecodedLinks.of(super().links(weights))
@@ -87,9 +88,10 @@ class Downlink(System):
         dtype = torch.promote_types(self.dtype, complex_dtype(matrix))
         link, matrix = self.to(dtype), matrix.to(dtype)
         direct = None if link.direct is None else link.direct @ matrix
+        noise = self.noise if self.uncertainty is None else self.amplitudes()[1].squeeze(-1) ** -2
         if link.tx is None or link.rx is None:
-            return Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, self.noise)
-        return Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
+            return Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, noise)
+        return Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, noise)
 
     def as_pairs(self, answer: Any) -> Channel:
         if getattr(answer, "precoder", None) is None:

@@ -29,12 +29,13 @@ def with_csi_error(channel: Drawn, csi_error: float, generator: Seed = 0) -> Dra
     return channel.with_paths(blur(channel.cascaded), direct)
 
 
-def expected_links(estimate: Links, csi_error: float) -> Links:
+def expected_links(estimate: Links, csi_error: float, reflectance: float = 1.0) -> Links:
     """The links to maximize rates on, given an estimate with the error of `with_csi_error`.
 
     The best guess of a link whose error has the relative power e is the estimate over 1 + e. Whatever v is,
     the rest of an interfering link leaks e times the guess's energy, which counts as noise. Scaling all
-    gains by 1 + e changes no SINR, so the estimate is kept and the noise is scaled instead.
+    gains by 1 + e changes no SINR, so the estimate is kept and the noise is scaled instead. Lossy elements leak
+    less, by their `reflectance`.
     """
     dense, error = estimate.dense(), torch.full_like(estimate.weights[:, :1], csi_error)
     if isinstance(estimate, CascadedLinks) and min(estimate.users, estimate.senders) > 1:
@@ -47,7 +48,7 @@ def expected_links(estimate: Links, csi_error: float) -> Links:
             cascaded=dense,
             origin=Origin((channel.with_paths(paths, channel.direct),), torch.arange(len(dense), device=dense.device)),
         )
-    leakage = error.unsqueeze(-1) * squared(dense).sum(-1) + csi_error * squared(estimate.direct)
+    leakage = reflectance * error.unsqueeze(-1) * squared(dense).sum(-1) + csi_error * squared(estimate.direct)
     return estimate.with_noise((1 + error) ** 2 + estimate.leaking(leakage))
 
 

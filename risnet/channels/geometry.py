@@ -77,3 +77,11 @@ def path_amplitude(name: str, loss: PathLoss, distance: Tensor) -> Tensor:
 
 def _is_list(value: object) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def checked_shape(shape: Sequence[int] | None, elements: int) -> tuple[int, int] | None:
+    """A user's (elements a row, rows), or a ValueError unless they make N."""
+    layout = array_shape(tuple(shape)) if isinstance(shape, Sequence) else None
+    if shape is not None and (layout is None or math.prod(layout) != elements):
+        raise ValueError(f"shape must be (elements a row, rows), which multiply to N = {elements}; got {shape}")
+    return layout

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from risnet.channels.arrays import Array, as_tensor
-from risnet.channels.elements import MAX_BITS
+from risnet.channels.elements import MAX_BITS, Elements, Grid
 from risnet.channels.files.states import read_states
 from risnet.channels.files.text import read_table
 from risnet.checks import number, whole
+from risnet.torus import squared
 
 STEEPNESS, OFFSET = 1.6, 0.43 * math.pi
 MAX_STATES = 4096
@@ -70,6 +71,18 @@ class Surface:
         """Whether the amplitude follows the phase."""
         return self.min_amplitude not in (None, 1)
 
+    @property
+    def reflectance(self) -> float:
+        """The mean power of what a working element reflects."""
+        if self.states is not None:
+            return float(squared(self.states).mean())
+        every = Grid(6).at(torch.arange(64, device="cpu"), torch.complex128)
+        return float(squared(self.elements(None).reflected(every)).mean())
+
+    def elements(self, states: Grid | None) -> Elements:
+        """The elements as solvers see them."""
+        return Elements(states, 1.0 if self.min_amplitude is None else self.min_amplitude, self.steepness, self.offset)
+
     def check_size(self, elements: int) -> None:
         """Refuse a channel of another N than the surface's."""
         if self.states is not None and self.states.ndim == 2 and len(self.states) != elements:
@@ -91,6 +104,16 @@ class Surface:
             "fixed": {index: str(value) for index, value in self.fixed.items()},
         }
 
+    def _key(self) -> tuple[Any, ...]:
+        tensors = (None if x is None else (x.shape, x.numpy().tobytes()) for x in (self.states, self.groups))
+        return self.bits, self.min_amplitude, self.steepness, self.offset, frozenset(self.fixed.items()), *tensors
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Surface) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
     def __repr__(self) -> str:
         parts = [f"{name}={value}" for name in ("bits", "min_amplitude") if (value := getattr(self, name)) is not None]
         parts += [] if self.states is None else [f"{self.state_count} states"]
@@ -102,14 +125,14 @@ def as_surface(surface: Surface | Mapping[str, Any] | None, bits: int | None = N
     """A surface, from itself or its settings, with the short form `bits` added."""
     if not isinstance(surface, Surface | Mapping | None):
         raise TypeError(f"surface must be a risnet.Surface, got {type(surface).__name__}")
-    surface = Surface(**surface) if isinstance(surface, Mapping) else surface
+    if isinstance(surface, Mapping):  # in a config, null stands for the default
+        given = {name: value for name, value in surface.items() if value is not None}
+        surface = Surface(**given) if given else None
     if bits is None or (surface is not None and surface.bits == bits):
         return surface
     if surface is not None and surface.state_count is not None:
         raise ValueError(f"bits={bits} contradicts the states of {surface}")
-    settings: dict[str, Any] = {} if surface is None else surface.settings()
-    settings["bits"] = bits
-    return Surface(**settings)
+    return Surface(**({} if surface is None else surface.settings()) | {"bits": bits})
 
 
 def _coefficient(name: str, value: Any) -> complex:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require, require_finite
 from risnet.channels.limits import check_size
-from risnet.channels.links import CascadedLinks, HopLinks, Links, Origin
+from risnet.channels.links import CascadedLinks, HopLinks, Links, Origin, cross_only
 from risnet.modes import check_device, traced
 from risnet.records import Record
+from risnet.torus import squared
 
 
 @dataclass(init=False, repr=False, eq=False)
@@ -23,13 +24,18 @@ class _Sized:
 
 
 class System(_Sized, Record):
-    """A batch of channels from J senders to K receivers, whose gains are linear in the surface's coefficients."""
+    """A batch of channels from J senders to K receivers, whose gains are linear in the surface's coefficients.
+
+    An estimate has an `uncertainty`, `[..., K, J]`: the variance of each gain's error under random phases. The
+    interference that this error stands for counts as noise, for solvers and metrics alike.
+    """
 
     tx: Tensor | None
     rx: Tensor | None
     direct: Tensor | None
     power: Tensor
     _cascaded: Tensor | None
+    uncertainty: Tensor | None = None
 
     def _assemble(self, paths: dict[str, Tensor], direct: Array | None, power: Array, noise: Array) -> None:
         """Check and keep `paths`, which are the two hops with one batch shape, or the cascaded links."""
@@ -52,6 +58,7 @@ class System(_Sized, Record):
         paths = {name: gain.to(dtype) for name, gain in paths.items()}
         self.tx, self.rx, self._cascaded, self.direct = map(paths.get, ("tx", "rx", "cascaded", "direct"))
         self._set_levels(power, noise, (*batch, users), first.device)
+        self.uncertainty = None
 
     def _set_levels(self, power: Array, noise: Array, shape: tuple[int, ...], device: torch.device) -> None:
         self.power = self._checked_power(power, shape, device)
@@ -111,6 +118,12 @@ class System(_Sized, Record):
         system._set_levels(power, noise, self.noise.shape, self.device)
         return system
 
+    def with_uncertainty(self, variance: Array | None) -> Self:
+        """The same gains with another `uncertainty`, or taken as exact with None."""
+        shape = (*self.noise.shape, self.senders)
+        checked = None if variance is None else per_user("uncertainty", variance, shape, self.device)
+        return self._replace(uncertainty=checked)
+
     def as_pairs(self, answer: Any) -> "System":
         """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""
         return self
@@ -128,9 +141,11 @@ class System(_Sized, Record):
         if traced() or centre.any():
             paths = self._paths @ centre if self.rx is None else (self.rx * centre) @ self._paths.mT
             direct = self.direct_or_zero() + paths
+        doubt = None if self.uncertainty is None else self.uncertainty * (squared(centre) + squared(radius)).mean()
+        system = self._replace(direct=direct, uncertainty=doubt)
         if self.rx is None or merge is not None:
-            return self.with_paths((merge or Tensor.contiguous)(self.cascaded * radius), direct)
-        return self._replace(rx=self.rx * radius, direct=direct)
+            return system.with_paths((merge or Tensor.contiguous)(self.cascaded * radius), direct)
+        return system._replace(rx=self.rx * radius)
 
     def only(self, elements: Tensor) -> Self:
         """The system with only the elements in the mask."""
@@ -147,7 +162,10 @@ class System(_Sized, Record):
 
     def amplitudes(self) -> tuple[Tensor, Tensor]:
         """The factors `[..., J, 1]` and `[..., K, 1]` that make every power and every noise 1."""
-        return self.power.sqrt().unsqueeze(-1), self.noise.rsqrt().unsqueeze(-1)
+        noise = self.noise
+        if self.uncertainty is not None:
+            noise = noise + cross_only(self.uncertainty * self.power.unsqueeze(-2)).sum(-1)
+        return self.power.sqrt().unsqueeze(-1), noise.rsqrt().unsqueeze(-1)
 
     def links(self, weights: Tensor | None = None) -> Links:
         """The gains in units of the noise, which is how solvers see them; `weights` is `[..., K]`."""
@@ -169,6 +187,8 @@ class System(_Sized, Record):
             records = [system.with_paths(system.cascaded, system.direct) for system in records]
         if any(system.direct is not None for system in records):
             records = [s._replace(direct=s.direct_or_zero()) for s in records]
+        if any(system.uncertainty is not None for system in records):
+            records = [s.with_uncertainty(0.0) if s.uncertainty is None else s for s in records]
         return records
 
     def direct_or_zero(self) -> Tensor:
@@ -178,9 +198,11 @@ class System(_Sized, Record):
         return self._paths.new_zeros(*self.noise.shape, self.senders)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: part for name, part in state.items() if name != "elements"})  # once kept, in pickles
+        vars(self).update({"uncertainty": None} | state)
+        vars(self).pop("elements", None)  # the first release's pickles hold it
 
     def _describe(self, sizes: str) -> str:
+        sizes += ", an estimate" * (self.uncertainty is not None)
         form = f"direct={self.direct is not None}, {str(self.dtype).removeprefix('torch.')}"
         return f"{type(self).__name__}(batch={list(self.batch_shape)}, {sizes}, {form})"
 

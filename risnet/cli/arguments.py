@@ -72,6 +72,8 @@ def _implied_for_training(given: Mapping[str, str]) -> list[str]:
         inline = given.get(group, "").startswith("{")
         if ("_target_" in given[group]) if inline else (f"{group}._target_" in given and group not in given):
             added.append(f"~{group}")
+    if given.get("experiment") == "debug" and "data.path" in given:  # a file has its own sizes
+        added += [f"~data.{key}" for key in ("users", "elements", "samples", "validation_samples")]
     rivals = [name for name in OPTIONAL_RIVALS if any(key.startswith(f"scheme.{name}.") for key in given)]
     if rivals and not given.keys() & {"scheme", "resume"}:
         added.append(f"+scheme=[{','.join(rivals)}]")

@@ -14,13 +14,14 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.report import report_comparison
     from risnet.experiments.schemes import build_schemes, build_source, hyperparameters, plain
 
-    source, schemes = build_source(cfg.data), build_schemes(cfg, cfg.get("scheme"))
+    source = build_source(cfg.data)
+    schemes = build_schemes(cfg, source, cfg.get("scheme"))
     if not schemes:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
     reference = next((name for name in schemes if name.startswith("checkpoint")), next(iter(schemes)))
-    settings = hyperparameters(cfg, "data")
+    settings = hyperparameters(cfg, "data", "surface")
     rows = report_comparison(schemes, batch, run_dir, settings, plain(cfg.weights), source.shape, reference)
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)

@@ -72,7 +72,8 @@ class Figure(Common):
 @dataclass
 class Sweep:
     name: str = MISSING
-    measure: str = MISSING
+    measure: Any = MISSING
+    trials: Any = None
     axes: Any = MISSING
     plot: Any = MISSING
     schemes: Any = None
@@ -91,7 +92,8 @@ CLASSES = {  # sections that are a class's arguments without naming it
     "surface": "risnet.Surface",
     "figure.plot": "risnet.experiments.figures.Plot",
 }
-OURS = {"scheduler": ("interval",)}  # keys that risnet takes out before it builds the class
+# Keys that risnet takes out before it builds the class.
+OURS = {"scheduler": ("interval",), "data": ("frames", "pilot_power_dbm")}
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 

@@ -1,6 +1,7 @@
 """`risnet-solve`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
@@ -16,6 +17,9 @@ from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
 
+if TYPE_CHECKING:
+    from risnet.experiments.data import Source
+
 
 def solve(cfg: DictConfig, run_dir: Path) -> Result:
     """Channels in, surface configuration out."""
@@ -30,8 +34,9 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     channel_file = run_dir / ("channels.mat" if solution_format(output) == "mat" else "channels.npz")
     if not cfg.overwrite:
         refuse_existing(output)
-    name, scheme = _scheme(cfg)
-    batch = build_source(cfg.data).everything()
+    source = build_source(cfg.data)
+    name, scheme = _scheme(cfg, source)
+    batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
     if cfg.save_channels:
         save_channel(batch.true, channel_file, cfg.overwrite)
@@ -48,18 +53,22 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     return Result(rows)
 
 
-def _scheme(cfg: DictConfig) -> tuple[str, Stage]:
-    from risnet.experiments.schemes import build_schemes
+def _scheme(cfg: DictConfig, source: "Source") -> tuple[str, Stage]:
+    from risnet.experiments.schemes import Conditions, build_schemes
 
-    chosen = build_schemes(cfg, cfg.get("scheme"))
+    chosen, conditions = build_schemes(cfg, source, cfg.get("scheme")), Conditions(cfg, source)
     if len(chosen) > 1:
         raise ValueError(f"risnet-solve runs one scheme or checkpoint, got {', '.join(chosen)}")
     if not chosen:
         if cfg.weights is not None and cfg.objective != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {cfg.objective}")
-        return cfg.objective, solver(cfg.objective, cfg.effort, cfg.bits, cfg.csi_error)
-    ((name, pipeline),) = chosen.items()
-    scheme: Stage = pipeline if cfg.bits is None else Pipeline(pipeline, Rounding(cfg.bits))
+        stage = solver(cfg.objective, cfg.effort, cfg.bits, cfg.csi_error, surface=conditions.surface)
+        return cfg.objective, conditions.from_pilots(stage)
+    ((name, scheme),) = chosen.items()
+    if cfg.bits is not None:
+        if conditions.surface is not None:
+            raise ValueError("beside a scheme and other surface keys, give bits as surface.bits")
+        scheme = Pipeline(scheme, Rounding(cfg.bits))
     return name, scheme if cfg.csi_error is None else ErrorAware(scheme, cfg.csi_error)
 
 

@@ -2,6 +2,15 @@
 checkpoint: null  # a model.pt or .ckpt, or a list of them, to run as one more scheme
 allow: []         # your own classes that a checkpoint may build, such as [my_init.MyInit]
 
+surface:          # real elements, to which every scheme is held; see risnet.Surface
+  bits: null
+  states: null    # a CSV file of magnitudes in dB and phases in degrees, or a list such as [0.55, -0.02+0.58j]
+  min_amplitude: null
+  steepness: null
+  offset: null
+  groups: null    # a CSV file or a list, with a whole number for each element
+  fixed: null     # such as {17: 0}
+
 hydra:
   job:
     name: risnet

@@ -11,6 +11,7 @@ import torch
 from risnet.channels.downlink import Downlink
 from risnet.channels.estimation import with_csi_error
 from risnet.channels.files.reading import load_channel
+from risnet.channels.geometry import checked_shape
 from risnet.channels.limits import check_bytes
 from risnet.channels.models import Scenario
 from risnet.channels.sampling import Distribution, keyed
@@ -223,6 +224,7 @@ class FileChannels(HeldChannels):
         split: the shares for training, validation and testing, of the samples shuffled by `seed`.
         seed: of that shuffle, and of the CSI error.
         csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
+        shape: (elements a row, rows) of a half-wavelength array, if known.
         reading: further arguments of `load_channel`.
     """
 
@@ -236,6 +238,7 @@ class FileChannels(HeldChannels):
         split: Sequence[float] = (0.7, 0.15, 0.15),
         seed: int = 0,
         csi_error: float | None = None,
+        shape: Sequence[int] | None = None,
         **reading: Any,
     ) -> None:
         for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
@@ -244,6 +247,7 @@ class FileChannels(HeldChannels):
                 watts = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
                 reading[role] = watts if values is dbm else watts[0]
         super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
+        self.shape = checked_shape(shape, self.channel.elements)
 
 
 def describe(channel: System) -> str:

@@ -7,9 +7,18 @@ from typing import Any
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from risnet.channels.surface import as_surface
+from risnet.channels.units import dbm_to_watts
+from risnet.checks import number, whole
 from risnet.experiments.data import Source
 from risnet.learned.storage import load_model
+from risnet.pilots.loops import ClosedLoop, OpenLoop
+from risnet.pilots.policy import policy_in
+from risnet.solvers.on_surface import held_to
 from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.stage import Stage
+
+PILOT_KEYS = ("frames", "pilot_power_dbm")  # in `data`, but about what schemes may see of it
 
 
 def plain(value: Any) -> Any:
@@ -21,7 +30,8 @@ def build_source(data: DictConfig) -> Source:
     """The run's channels."""
     if OmegaConf.is_missing(data, "path"):
         raise ValueError("data=file needs data.path=FILE")
-    source: Source = instantiate(data, _convert_="all")
+    settings = {key: value for key, value in plain(data).items() if key not in PILOT_KEYS}
+    source: Source = instantiate(settings, _convert_="all")
     return source
 
 
@@ -33,18 +43,79 @@ def build_pipeline(stages: Mapping[str, Any]) -> Pipeline:
     return Pipeline(*(instantiate(stage, _convert_="all") for stage in stages.values() if stage is not None))
 
 
-def build_schemes(cfg: DictConfig, *groups: Mapping[str, Any] | None) -> dict[str, Pipeline]:
-    """The schemes of the given config groups, then those of `cfg.checkpoint`, by name."""
+def build_schemes(cfg: DictConfig, source: Source, *groups: Mapping[str, Any] | None) -> dict[str, Stage]:
+    """The schemes of the given config groups, then those of `cfg.checkpoint`, by name, under the run's conditions."""
+    conditions = Conditions(cfg, source)
     schemes = {
-        str(name): build_pipeline(stages)
+        str(name): conditions.build(stages)
         for group in groups
         for name, stages in (group or {}).items()
         if stages is not None
     }
     paths = checkpoint_paths(cfg)
-    for number, path in enumerate(paths, 1):
-        schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{number}"] = load_model(path, plain(cfg.allow))
+    for count, path in enumerate(paths, 1):
+        model = conditions.on_surface(load_model(path, plain(cfg.allow)))
+        schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{count}"] = conditions.from_pilots(model)
     return schemes
+
+
+class Conditions:
+    """What every scheme of a run is held to: the `surface`, and with `data.frames` pilots in place of the channel."""
+
+    def __init__(self, cfg: DictConfig, source: Source) -> None:
+        self.surface, self.source = as_surface(plain(cfg.get("surface"))), source
+        self.objective = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate"
+        frames, dbm = (cfg.data.get(key) for key in PILOT_KEYS)
+        self.pilots: dict[str, Any] = {}
+        if frames is not None:
+            if cfg.data.get("csi_error"):
+                raise ValueError("data.frames and data.csi_error both say what schemes know; give one of them")
+            watts = None if dbm is None else dbm_to_watts(number("data.pilot_power_dbm", dbm, -300, 300))
+            self.pilots = {"frames": whole("data.frames", frames, 1), "shape": source.shape, "pilot_power": watts}
+            self.pilots["surface"] = self.surface
+
+    def build(self, stages: Mapping[str, Any]) -> Stage:
+        """A scheme from its config. Alone in a scheme, `risnet.solver` and the loops are told the conditions."""
+        only = _only_stage(stages)
+        if only.get("_target_") in ("risnet.OpenLoop", "risnet.ClosedLoop"):
+            return self._loop(only)
+        return self.from_pilots(self._on_a_channel(stages))
+
+    def _on_a_channel(self, stages: Mapping[str, Any]) -> Stage:
+        only, surface = _only_stage(stages), self.surface
+        rounded_null = surface is not None and surface.state_count and only.get("objective") == "nulling"
+        if surface is None or only.get("_target_") != "risnet.solver" or rounded_null:
+            return self.on_surface(build_pipeline(stages))
+        aware: Stage = instantiate(only, _convert_="all", _partial_=True)(surface=surface)
+        return aware
+
+    def _loop(self, config: dict[str, Any]) -> Stage:
+        if not self.pilots:
+            raise ValueError(f"a scheme with {config['_target_']} needs data.frames=F")
+        more = {name: value for name, value in self.pilots.items() if name not in config}
+        if "stage" in config:
+            more["stage"] = self._on_a_channel({"stage": config.pop("stage")})
+        if isinstance(config.get("site"), int):  # so many of the training channels
+            more["site"] = self.source.training(config.pop("site"), key=(0,)).true
+        loop: Stage = instantiate(config, _convert_="all", _partial_=True)(**more)
+        return loop
+
+    def on_surface(self, model: Pipeline) -> Pipeline:
+        """A policy is left to its controller, which keeps to the surface."""
+        return model if policy_in(model) else held_to(model, self.surface)
+
+    def from_pilots(self, scheme: Stage) -> Stage:
+        """A policy in a closed loop, and any other scheme on an estimate from random patterns."""
+        if policy_in(scheme):
+            if not self.pilots:
+                raise ValueError("a PilotPolicy needs data.frames=F")
+            return ClosedLoop(**self.pilots, objective=self.objective, model=scheme)
+        return OpenLoop(scheme, **self.pilots) if self.pilots else scheme
+
+
+def _only_stage(stages: Mapping[str, Any]) -> dict[str, Any]:
+    given = [stage for stage in stages.values() if stage is not None] if isinstance(stages, Mapping) else []
+    return dict(plain(given[0])) if len(given) == 1 and isinstance(given[0], Mapping) else {}
 
 
 def checkpoint_paths(cfg: DictConfig) -> list[Path]:

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from risnet import __version__
 from risnet.channels.channel import Channel
 from risnet.channels.files.atomic import atomic_write
+from risnet.channels.surface import as_surface
 from risnet.checks import one_of
 from risnet.experiments.comparison import run_scheme, true_history
 from risnet.experiments.data import Batch
@@ -52,7 +54,11 @@ class Sweep:
 
     def __init__(self, cfg: DictConfig, store: Path) -> None:
         self.store = store
-        self.measure = MEASURES[one_of("figure.measure", cfg.figure.measure, MEASURES)]
+        measure = plain(cfg.figure.measure)
+        if isinstance(measure, dict):
+            self.measure = instantiate(measure, _partial_=True)
+        else:
+            self.measure = MEASURES[one_of("figure.measure", measure, MEASURES)]
         axes = {axis.key: plain(axis["values"]) for axis in cfg.figure.axes.values()}
         for key, values in axes.items():
             if not isinstance(values, list) or not values:
@@ -80,12 +86,13 @@ class Sweep:
             self._file(cfg).unlink(missing_ok=True)
 
     def _measure(self, cfg: DictConfig) -> list[Row]:
-        batch = build_source(cfg.data).everything()
+        source = build_source(cfg.data)
+        batch = source.everything()
         channel = batch.true.flatten()
         facts: dict[str, Any] = {"users": channel.users, "elements": channel.elements}
         if channel.direct is not None and isinstance(channel, Channel):
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel]).mean())
-        schemes = build_schemes(cfg, *_groups(cfg))
+        schemes = build_schemes(cfg, source, *_groups(cfg))
         return [
             {"scheme": name, **facts, **row} for name, scheme in schemes.items() for row in self.measure(scheme, batch)
         ]
@@ -97,10 +104,12 @@ class Sweep:
             *([Path(str(cfg.data.path)).expanduser()] if "path" in cfg.data else []),
         ]
         stamps = [(str(path), path.stat().st_mtime_ns) for path in inputs if path.exists()]
+        surface = as_surface(plain(cfg.get("surface")))
         recipe = [
             __version__,
-            cfg.figure.measure,
+            plain(cfg.figure.measure),
             plain(cfg.data),
+            surface and surface.settings(),
             [plain(group) for group in _groups(cfg)],
             stamps,
         ]

@@ -15,6 +15,7 @@ from risnet.solvers.stage import Stage
 from risnet.torus import project, squared, tangent
 
 AIMED_STARTS = 7  # at most; each costs as much as the scouting steps
+BOLD_STEPS = 15  # the powers swing if their exponent stays high for longer
 # The logs of the inertia and of the powers' exponent, and the momentum: at the first and the last step, for SINRs near
 # zero and for high ones. They come from a random search on generated channels.
 HAND_SCHEDULE = [[[-2.7, 1.3, 0.4], [-3.3, -0.4, 0.3]], [[0.0, -1.0, 0.2], [2.7, 1.4, 0.4]]]
@@ -109,7 +110,9 @@ class UnrolledDownlink(Stage):
     ) -> tuple[Tensor, ...]:
         """Inertia, exponent and momentum; and for each user a factor on its next weight, and a term in log q."""
         ends = weights.new_tensor(HAND_SCHEDULE)
-        low, high = ends[:, 0].lerp(ends[:, 1], step / max(self.steps - 1, 1))
+        left, span = self.steps - 1 - step, max(self.steps - 1, 1)
+        shares = [1 - left / span, max(1 - left / min(span, BOLD_STEPS), 0), 1 - left / span]
+        low, high = ends[:, 0].lerp(ends[:, 1], ends.new_tensor(shares))
         saturation = (uplink.powers * (1 - uplink.mse)).sum(-1, keepdim=True).to(weights)
         saturation = saturation.clamp_min(0.9) if self.objective == "min_rate" else saturation  # balancing needs calm
         plan = (low + (high - low) * saturation**4).unsqueeze(1)

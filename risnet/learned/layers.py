@@ -62,3 +62,15 @@ class GradientLimit:
             self.ceiling = 2 * norm
         self.ceiling = torch.minimum(self.ceiling, 2 * norm)
         return gradient * (self.ceiling / (norm + 1e-30)).clamp(max=1)
+
+
+def steadied(x: Tensor) -> Tensor:
+    """x, whose gradient is held for each sample to twice the batch's median norm, for the reason in `GradientLimit`."""
+
+    def clip(gradient: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(gradient, dim=tuple(range(1, gradient.ndim)), keepdim=True)
+        return gradient * (2 * norm.median() / (norm + 1e-30)).clamp(max=1)
+
+    if x.requires_grad and not traced():
+        x.register_hook(clip)
+    return x

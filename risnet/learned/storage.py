@@ -15,11 +15,13 @@ from risnet.learned.architecture import build, check_limits, describe, is_ours
 from risnet.solvers.pipeline import Pipeline
 
 FORMAT_VERSION = 1
-RELEASED = ("sum_rate", "min_rate", "downlink")
+RELEASED = ("sum_rate", "min_rate", "downlink_pilots")
 
 
 def pretrained(name: str) -> Pipeline:
-    """A released model, as a stage of any size: "sum_rate" or "min_rate" for pairs, "downlink" for its sum rate.
+    """A released model. "sum_rate" and "min_rate" are stages for pairs, of any size.
+
+    "downlink_pilots" is the `model` of a `Controller` at the site that `DownlinkScenario()` draws.
 
     Like `load_model`, it returns a new copy that is frozen and in evaluation mode.
     """

@@ -6,6 +6,7 @@ from risnet.channels.estimation import expected_links
 from risnet.channels.links import Links
 from risnet.checks import number
 from risnet.solvers.foreign import check_stage, run
+from risnet.solvers.on_surface import OnSurface
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Composite
 
@@ -22,4 +23,8 @@ class ErrorAware(Composite):
         self.csi_error = number("csi_error", csi_error, 0)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        return run(self.stage, expected_links(links, self.csi_error) if self.csi_error else links, v, history)
+        if not self.csi_error:
+            return run(self.stage, links, v, history)
+        surface = next((part.surface for part in self.modules() if isinstance(part, OnSurface)), None)
+        expected = expected_links(links, self.csi_error, surface.reflectance if surface else 1.0)
+        return run(self.stage, expected, v, history)

@@ -16,8 +16,10 @@ from risnet.channels.surface import Surface, as_surface
 from risnet.channels.system import System
 from risnet.checks import flag
 from risnet.metrics import max_isr_db_of
+from risnet.solvers.downlink.precoders import NoSurface
 from risnet.solvers.foreign import check_stage, run
 from risnet.solvers.objectives import score
+from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.solution import History, Reflection, Solution, null_verdict
 from risnet.solvers.stage import Composite
 from risnet.torus import project
@@ -83,6 +85,14 @@ class OnSurface(Composite):
         return (
             replace(answer, state=torch.zeros_like(answer.v, dtype=torch.long)) if self.surface.state_count else answer
         )
+
+
+def held_to(scheme: Pipeline, surface: Surface | None) -> Pipeline:
+    """The scheme on `surface`, in place of any that it was trained on. One that uses no surface stays as it is."""
+    if surface is None or any(isinstance(part, NoSurface) for part in scheme.stages):
+        return scheme
+    bare = (part.stage if isinstance(part, OnSurface) and not part.aware else part for part in scheme.stages)
+    return Pipeline(OnSurface(Pipeline(*bare), surface))
 
 
 class OnCircle(Composite):

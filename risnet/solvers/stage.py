@@ -107,7 +107,9 @@ class Stage(nn.Module):
     def check_system(self, links: Links) -> None:
         """Refuse a system for which this stage makes no sense."""
         if links.system not in self.systems:
-            raise ValueError(f"{type(self).__name__} serves {' and '.join(self.systems)} only, but got {links.system}")
+            hint = "; link.with_precoder(precoder) makes pairs of it" * (links.system != Links.system)
+            served = " and ".join(self.systems)
+            raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.system}{hint}")
 
     def empty_answer(self, channel: System, history: bool) -> Solution:
         """The solution of a flat batch of no channels."""

@@ -38,7 +38,7 @@ class LearningCurves(lightning.Callback):
             return
         if trainer.global_step == 0:
             batches = (learner.as_batch(trainer.strategy.batch_to_device(batch)) for batch in self.validation)
-            self.curve[0] = evaluate(learner.model, learner.objective, batches)
+            self.curve[0] = evaluate(learner.scheme(), learner.objective, batches)
         self.levels = {
             name: evaluate(s, learner.objective, self.validation.joined()) for name, s in self.baselines.items()
         }

@@ -26,6 +26,7 @@ from risnet.modes import evaluating
 from risnet.solvers.ascent.quasi_newton import Merit
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.solution import Solution
+from risnet.solvers.stage import Stage
 from risnet.training.losses import OBJECTIVES, Objective
 from risnet.training.optimization import schedule, warm_cosine, with_defaults
 
@@ -67,6 +68,8 @@ class Learner(lightning.LightningModule):
             `total_steps` or `T_max` if it takes them.
         interval: whether the scheduler moves on every "step" or every "epoch".
         weights: for "sum_rate", one for each pair.
+        through: makes the stage to run from the model, and is not saved with it. To train from pilots, pass
+            `lambda model: risnet.ClosedLoop(frames, model=model)`.
     """
 
     def __init__(
@@ -78,6 +81,7 @@ class Learner(lightning.LightningModule):
         scheduler: Callable[..., LRScheduler] | None = warm_cosine,
         interval: str = "step",
         weights: Array | None = None,
+        through: Callable[[Stage], Stage] | None = None,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
@@ -87,6 +91,7 @@ class Learner(lightning.LightningModule):
         self.learning_rate = number("learning_rate", learning_rate, 0)
         self.build_optimizer, self.build_scheduler = optimizer, scheduler
         self.interval = one_of("the scheduler's interval", interval, ("step", "epoch"))
+        self.through = through
         self.threads: int | None = None
         self.best: dict[str, Any] = {"objective": -math.inf, "weights": None}
 
@@ -108,8 +113,12 @@ class Learner(lightning.LightningModule):
         kwargs.setdefault("weights_only", True)
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
+    def scheme(self) -> Stage:
+        """The model as it is run."""
+        return self.model if self.through is None else self.through(self.model)
+
     def forward(self, channel: System, v: Answer | None = None) -> Solution:
-        return self.model(channel, v, weights=self.objective.weights)
+        return self.scheme()(channel, v, weights=self.objective.weights)
 
     def as_batch(self, batch: Batch | System) -> Batch:
         """A batch of channels, or of estimates and true channels, in the trainer's precision."""

@@ -15,11 +15,12 @@ from risnet.channels.files.formats import read_torch
 from risnet.checks import one_of, whole
 from risnet.experiments.data import describe
 from risnet.experiments.report import report_comparison
-from risnet.experiments.schemes import build_pipeline, build_schemes, build_source, hyperparameters, plain
+from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source, hyperparameters, plain
 from risnet.experiments.tables import Row
 from risnet.learned.quantizer import StraightThroughQuantizer
 from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
 from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.stage import Stage
 from risnet.training.callbacks import HandBack, quieten_lightning
 from risnet.training.checkpoints import RunRecord
 from risnet.training.curves import LearningCurves
@@ -29,7 +30,17 @@ from risnet.training.module import Learner, evaluate
 from risnet.training.trainer import build_trainer
 
 PRECISIONS = ("32-true", "64-true")
-HYPERPARAMETERS = ("objective", "learning_rate", "batch_size", "seed", "data", "model", "optimizer", "scheduler")
+HYPERPARAMETERS = (
+    "objective",
+    "learning_rate",
+    "batch_size",
+    "seed",
+    "data",
+    "surface",
+    "model",
+    "optimizer",
+    "scheduler",
+)
 
 
 def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path | None) -> tuple[list[Row], float]:
@@ -39,19 +50,21 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     """
     quieten_lightning()
     torch.manual_seed(whole("seed", cfg.seed))
-    source, model = build_source(cfg.data), _model(cfg)
+    source = build_source(cfg.data)
+    conditions = Conditions(cfg, source)
+    model, through = conditions.on_surface(_model(cfg)).train(), conditions.from_pilots
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
     if resume is not None and _shapes(read_torch(resume)["risnet"]["weights"]) != _shapes(model.state_dict()):
         raise ValueError(f"{resume} holds another model than this config builds")
-    untrained, schemes = copy.deepcopy(model).eval(), build_schemes(cfg, cfg.get("scheme"))
+    untrained, schemes = through(copy.deepcopy(model)).eval(), build_schemes(cfg, source, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature)
     metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
     data, test = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed), source.test()
-    learner = _learner(cfg, model, objective)
+    learner = _learner(cfg, model, objective, through)
 
     baselines = {name: schemes[name] for name in cfg.baselines if name in schemes}
     curves = LearningCurves(baselines, data.validation, metric, run_dir)
@@ -64,9 +77,9 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         return [], math.nan
 
     save_model(model, run_dir / "model.pt")
-    value = evaluate(model.cpu(), objective, data.validation)["val/objective"]
+    value = evaluate(through(model.cpu()), objective, data.validation)["val/objective"]
     settings = {"steps": int(trainer.callback_metrics["steps"])} | hyperparameters(cfg, *HYPERPARAMETERS)
-    schemes = {"model": model.eval(), "untrained": untrained, **schemes}
+    schemes = {"model": through(model).eval(), "untrained": untrained, **schemes}
     dashboard = bool(trainer.loggers)
     first, *others = report_comparison(
         schemes, test, run_dir, settings, objective.weights, source.shape, "model", metric, dashboard
@@ -89,14 +102,14 @@ def _model(cfg: DictConfig) -> Pipeline:
     if cfg.bits is not None:
         kept = (stage for stage in model.stages if not isinstance(stage, StraightThroughQuantizer))
         model = Pipeline(*kept, StraightThroughQuantizer(cfg.bits))
-    return model.requires_grad_().train()
+    return model.requires_grad_()
 
 
 def _shapes(weights: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
     return {name: weight.shape for name, weight in weights.items()}
 
 
-def _learner(cfg: DictConfig, model: Pipeline, objective: Objective) -> Learner:
+def _learner(cfg: DictConfig, model: Pipeline, objective: Objective, through: Callable[[Stage], Stage]) -> Learner:
     scheduler = dict(plain(cfg.get("scheduler")) or {})
     interval = scheduler.pop("interval", "step")
     return Learner(
@@ -106,6 +119,7 @@ def _learner(cfg: DictConfig, model: Pipeline, objective: Objective) -> Learner:
         optimizer=_builder("optimizer", plain(cfg.get("optimizer")) or {}),
         scheduler=_builder("scheduler", scheduler) if scheduler else None,
         interval=interval,
+        through=through,
     )
 
 

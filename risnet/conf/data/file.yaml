@@ -10,9 +10,12 @@ noise: null
 axes: null          # such as "element user sample", or one for each variable
 downlink: null      # true if tx is from a base station's antennas
 conjugate_rx: false
+shape: null         # [per row, rows] of a half-wavelength array, if known
 power_dbm: null     # else the file's, else 30
 noise_dbm: null     # else the file's, else -100
 csi_error: null     # schemes see estimates with this error, and are scored on the file's channels
+frames: null        # schemes see this many frames of pilots only, and are scored likewise
+pilot_power_dbm: null # else the power
 
 split: [0.7, 0.15, 0.15]  # training, validation, test; used by risnet-train only
 seed: 0

@@ -17,6 +17,8 @@ tx_positions: null # K points, in place of the region
 rx_positions: null
 path_loss: [30, 22] # a hop loses 30 + 22 log10(distance) dB
 csi_error: null    # schemes see estimates with this error, and are scored on the true channels
+frames: null       # schemes see this many frames of pilots only, and are scored likewise
+pilot_power_dbm: null # else the power
 
 samples: 128       # to test, compare or solve
 validation_samples: 64

@@ -1,5 +1,5 @@
 # @package _global_
-# Trains risnet.pretrained("downlink").
+# Trains the downlink's layer on many sizes and powers.
 defaults:
   - override /data: downlink
   - override /model: downlink

@@ -1,23 +1,31 @@
-"""The stages behind the one-call functions.
+"""Recipes for lossless elements of any phase."""
 
-A recipe is a list with a stage for each level of effort. Each level starts from the answer of the level below, and
-keeps it unless it finds better. The numbers were chosen on generated channels, from K = 3 to 10 and 0 to 90 dBm:
-a count of steps or starts is about where doubling it gained less than 0.1%.
-"""
-
+from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.storage import pretrained
 from risnet.solvers.ascent.cooling import Cooled
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage, SmoothedMaxMin
-from risnet.solvers.discrete.quantization import GradualQuantization
-from risnet.solvers.discrete.search import DiscreteSearch
+from risnet.solvers.downlink.precoders import MaxMinPrecoder
 from risnet.solvers.nulling.alternating_projection import MomentumAP
 from risnet.solvers.nulling.as_a_start import NullFirst, NullFloor
 from risnet.solvers.nulling.fallbacks import UntilNulled
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.selection import BestOf, Improve, Multistart
+from risnet.solvers.selection import BestOf, BySystem, Improve, Multistart
 from risnet.solvers.stage import Stage
+
+
+def levels(objective: str, refine: bool) -> list[Stage]:
+    """The recipe for an objective, on either system."""
+    if objective == "nulling":
+        return [nulling(refine)]
+    pairs = sum_rate(refine) if objective == "sum_rate" else min_rate(refine)
+    return [BySystem(*stages) for stages in zip(pairs, downlink(objective, refine), strict=True)]
+
+
+def cumulative(*steps: Stage) -> list[Stage]:
+    """Levels that each add a step to the one below."""
+    return [Pipeline(*steps[: count + 1]) for count in range(len(steps))]
 
 
 def nulling(refine: bool) -> UntilNulled:
@@ -41,17 +49,13 @@ def sum_rate(refine: bool) -> list[Stage]:
     )
     best = Improve(Cooled(Pipeline(explore, GaussNewtonAscent()), track), "sum_rate")
     if refine:
-        return _cumulative(climb, polish, best)
+        return cumulative(climb, polish, best)
     search = Cooled(model, climb)
     balanced = NullFirst(null.first, climb, search, polish, NullFloor(null, polish, "sum_rate"))
     return [NullFirst(null.first, climb, search), balanced, Pipeline(balanced, best)]
 
 
-def _cumulative(*levels: Stage) -> list[Stage]:
-    return [Pipeline(*levels[: count + 1]) for count in range(len(levels))]
-
-
-def _level_out(steps: int) -> Stage:
+def level_out(steps: int) -> Stage:
     """Max-min steps from a good point: the noise is true at once, and the temperature starts low."""
     return SmoothedMaxMin(steps, continuation=8, first_noise=1, first_temperature=0.1)
 
@@ -60,38 +64,40 @@ def min_rate(refine: bool) -> list[Stage]:
     """The minimum has many more local optima than the sum, so even `balanced` takes several starts."""
     model = pretrained("min_rate")
     track = SmoothedMaxMin(max_iterations=24, continuation=4, first_noise=1, first_temperature=1, tolerance=3e-3)
-    polish = Improve(Cooled(_level_out(40), track), "min_rate")
+    polish = Improve(Cooled(level_out(40), track), "min_rate")
     near_null = SignalSeekingAP(steps=48, settle=32)  # the better start at the top of the model's range of SNRs
     starts = BestOf(Multistart(model, starts=4, objective="min_rate"), near_null, objective="min_rate")
-    balanced = Improve(Cooled(Pipeline(starts, _level_out(40)), track), "min_rate")
+    balanced = Improve(Cooled(Pipeline(starts, level_out(40)), track), "min_rate")
     explore = BestOf(
-        Multistart(Pipeline(model, _level_out(12)), starts=32, objective="min_rate", seed=1),
+        Multistart(Pipeline(model, level_out(12)), starts=32, objective="min_rate", seed=1),
         Multistart(SmoothedMaxMin(max_iterations=40), starts=8, objective="min_rate", seed=2),
         objective="min_rate",
     )
-    best = Improve(Cooled(Pipeline(explore, _level_out(100)), track), "min_rate")
+    best = Improve(Cooled(Pipeline(explore, level_out(100)), track), "min_rate")
     if refine:
-        return _cumulative(_level_out(8), polish, best)
-    return _cumulative(model, Pipeline(balanced, NullFloor(nulling(refine=False), polish, "min_rate")), best)
+        return cumulative(level_out(8), polish, best)
+    return cumulative(model, Pipeline(balanced, NullFloor(nulling(refine=False), polish, "min_rate")), best)
 
 
-def on_grid(objective: str, bits: int, refine: bool) -> list[Stage]:
-    """Rounding ruins a null. `fast` repairs it by search; the others round a few elements at a time."""
-    model = pretrained(objective)
+def downlink(objective: str, refine: bool) -> list[Stage]:
+    """The unrolled layer finds the hill. Gauss-Newton steps, on phases and precoder together, finish at high SNR.
 
-    def search(patience: int) -> Stage:
-        return DiscreteSearch(bits, objective, patience=patience)
+    The minimum rate has more hills, so there `balanced` scouts for longer.
+    """
+    fair = objective == "min_rate"
 
-    def quantize(rounds: int, patience: int, caution: float = 0.1) -> Stage:
-        return Pipeline(model, GradualQuantization(bits, objective, rounds, caution=caution), search(patience))
+    def layer(steps: int, scouting: int = 0) -> Stage:
+        stage = UnrolledDownlink(steps, scouting, objective=objective)
+        return Pipeline(stage, MaxMinPrecoder()) if fair else stage
 
-    explore = BestOf(
-        Multistart(quantize(24, 200), starts=6, objective=objective, seed=1),
-        Multistart(quantize(12, 200, caution=0.4), starts=6, objective=objective, seed=2),
-        objective=objective,
-    )
-    return _cumulative(
-        search(10) if refine else Pipeline(model, search(10)),
-        search(100) if refine else Improve(quantize(12, 100), objective, afresh=True),
-        Improve(Pipeline(explore, search(1500)), objective),
-    )
+    def climb(steps: int, tolerance: float, patience: int) -> Stage:
+        if fair:
+            return Pipeline(SmoothedMaxMin(3 * steps, 10, 1, 0.2, tolerance=tolerance / 20), MaxMinPrecoder())
+        return GaussNewtonAscent(steps, tolerance=tolerance, patience=patience)
+
+    explore = BestOf(layer(64, 32), Multistart(layer(32), 24, objective, seed=1), objective=objective)
+    best = Pipeline(Improve(explore, objective, afresh=True), Improve(climb(100, 3e-4, 3), objective))
+    if refine:
+        return cumulative(Improve(layer(4), objective), Improve(climb(20, 0.003, 2), objective), best)
+    finish = climb(12, 0.01, 1)
+    return cumulative(layer(16, 6), Improve(Pipeline(layer(48, 24), finish), objective, True) if fair else finish, best)

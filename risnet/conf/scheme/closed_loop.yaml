@@ -1,0 +1,3 @@
+# risnet.Controller, for data.frames frames.
+closed_loop:
+  loop: {_target_: risnet.ClosedLoop, objective: sum_rate}

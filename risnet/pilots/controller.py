@@ -1,0 +1,209 @@
+"""The loop that a testbed runs."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from risnet.batching import unflatten
+from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
+from risnet.channels.surface import Surface, as_surface
+from risnet.checks import flag, number, one_of, whole
+from risnet.modes import numerics
+from risnet.pilots.bilinear import Belief, Hop
+from risnet.pilots.frames import Setup
+from risnet.pilots.kalman import Kalman
+from risnet.pilots.linear import Frames
+from risnet.pilots.policy import Memory, policy_in
+from risnet.pilots.site_filter import Evidence
+from risnet.pilots.strategies import Job, Learned, Probing, Progress, Strategy
+from risnet.solvers.foreign import check_stage
+from risnet.solvers.solution import Reflection, Solution
+
+STATE_VERSION = 1
+PARTS = {
+    kind.__name__: kind for kind in (Progress, Frames, Belief, Hop, Memory, Evidence, Kalman, Solution, Reflection)
+}
+
+
+class Controller:
+    """Set a surface from pilots alone: apply `pattern()`, hand the frame to `observe`, and repeat.
+
+    After `frames` frames `solution()` is ready. If the loop goes on, the patterns are the answers, and track the
+    channel. The batch shape, precision and device are those of the first measurement.
+
+    Args:
+        users: K.
+        elements: N.
+        frames: the budget to plan for.
+        shape: (elements a row, rows) of a half-wavelength array, if known.
+        power: as in `Channel` or `Downlink`.
+        noise: likewise.
+        antennas: M for a downlink, or None for pairs.
+        direct: whether there are direct links.
+        pilot_power: by default `power`.
+        drift: the share of each hop's power that is renewed in a frame.
+        objective: "sum_rate" or "min_rate".
+        weights: `[..., K]`, for the sum rate.
+        surface: the real elements. Every pattern is one that they make.
+        model: a trained `PilotPolicy`, such as `pretrained("downlink_pilots")`; or any stage, to solve the estimates.
+            Gradients flow only through a policy that is in training mode.
+        seed: of the random patterns.
+
+    >>> import risnet
+    >>> channel = risnet.Scenario(users=2, elements=16).sample(4, generator=0)
+    >>> controller = Controller(users=2, elements=16, frames=12)
+    >>> for _ in range(12):
+    ...     controller.observe(risnet.measure(channel, controller.pattern().unsqueeze(-2))[:, 0])
+    >>> controller.solution().v.shape
+    torch.Size([4, 16])
+    """
+
+    def __init__(
+        self,
+        users: int,
+        elements: int,
+        frames: int,
+        shape: Sequence[int] | None = None,
+        power: Array = 1.0,
+        noise: Array = 1e-13,
+        antennas: int | None = None,
+        direct: bool = False,
+        pilot_power: Array | None = None,
+        drift: float = 0.0,
+        objective: str = "sum_rate",
+        weights: Array | None = None,
+        surface: Surface | None = None,
+        model: nn.Module | None = None,
+        seed: int = 0,
+    ) -> None:
+        senders = whole("users", users, 1) if antennas is None else whole("antennas", antennas, 1)
+        self._frame, self._budget = (whole("users", users, 1), senders), whole("frames", frames, 1)
+        self._system = whole("elements", elements, 1), antennas is not None, flag("direct", direct), shape
+        self._levels, self._weights = (power, noise, pilot_power), weights
+        self._drift, self._seed = number("drift", drift, 0, 1), whole("seed", seed)
+        self._objective = one_of("objective", objective, ("sum_rate", "min_rate"))
+        if weights is not None and objective != "sum_rate":
+            raise ValueError(f"weights go with objective='sum_rate', not {objective!r}")
+        self._surface, self._model = as_surface(surface), None if model is None else check_stage(model)
+        self._policy = policy_in(model)
+        if self._surface is not None:
+            self._surface.check_size(elements)
+
+        self._go_on_from(Progress(), self._first_frame())
+
+    def pattern(self) -> Tensor:
+        """What the elements are to reflect in the next frame: `[N]` at first, then `[..., N]`."""
+        return self._pattern()[0].clone()
+
+    def state(self) -> Tensor | None:
+        """Each element's state in that pattern, where the surface has a finite set of them."""
+        state = self._pattern()[1]
+        return None if state is None else state.clone()
+
+    def observe(self, measured: Array) -> None:
+        """Take the frame that was measured under `pattern()`: `[..., K, K]`, or `[..., K, M]` for a downlink.
+
+        A sample with a NaN has lost its frame, and skips it. If this raises, the controller is as it was.
+        """
+        gains, started = as_tensor("measured", measured), self._progress.count > 0
+        wanted = (*(self._batch if started else gains.shape[:-2]), *self._frame)
+        if gains.shape != wanted or not gains.numel():
+            raise ValueError(f"measured must have the shape {list(wanted)}, got {list(gains.shape)}")
+        strategy = self._strategy if started else self._plan(gains.to(complex_dtype(gains)))
+        setup = strategy.setup
+        gains = gains.to(setup.noise.device, setup.dtype).reshape(-1, 1, *self._frame)
+        with self._modes(gains.device):
+            v = self._pattern()[0].to(gains).reshape(-1, 1, setup.elements).expand(len(gains), 1, -1)
+            progress = strategy.observe(self._progress, Frames.of(v, gains, setup.deviation))
+        if progress is not self._progress:
+            self._strategy, self._progress, self._batch, self._next = strategy, progress, torch.Size(wanted[:-2]), None
+
+    def solution(self) -> Solution:
+        """The best answer so far. Asking changes nothing."""
+        if self._progress.count == 0:
+            raise ValueError("there is no solution before the first frame has arrived")
+        with self._modes():
+            return unflatten(self._strategy.solution(self._progress), self._batch).to(copy=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the frames have taught, as plain values and tensors for `torch.save`."""
+        state = {"format_version": STATE_VERSION, "job": self._description(), "batch": list(self._batch)}
+        return state | {"progress": _plain(self._progress)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict`, in a controller that was made with the same arguments."""
+        if state.get("format_version") != STATE_VERSION:
+            raise ValueError(f"this is no controller's state of format version {STATE_VERSION}")
+        if changed := [name for name, value in self._description().items() if state["job"].get(name) != value]:
+            raise ValueError(f"the state is of a controller with other values for {', '.join(changed)}")
+        progress: Progress = _restored(state["progress"])
+        frame = self._first_frame()
+        if progress.count:
+            known = progress.frames.measured if progress.frames else progress.answer.v  # type: ignore[union-attr]
+            frame = known.new_zeros(*state["batch"], *self._frame)
+        self._go_on_from(progress, frame)
+
+    def _go_on_from(self, progress: Progress, frame: Tensor) -> None:
+        self._strategy, self._progress, self._batch = self._plan(frame), progress, frame.shape[:-2]
+        self._next: tuple[Tensor, Tensor | None] | None = None
+
+    def _first_frame(self) -> Tensor:
+        """A stand-in for a measurement, in the batch shape that the levels imply."""
+        power, noise, pilots = (as_tensor("a level", 1.0 if x is None else x).shape for x in self._levels)
+        sent = [shape if self._system[1] else shape[:-1] for shape in (power, pilots)]
+        weights = as_tensor("weights", 1.0 if self._weights is None else self._weights).shape
+        try:
+            batch = torch.broadcast_shapes(*sent, noise[:-1], weights[:-1])
+        except RuntimeError:
+            raise ValueError("power, pilot_power, noise and weights must share their batch shape") from None
+        device = "cpu" if self._policy is None else self._policy.places.device
+        return torch.zeros(*batch, *self._frame, dtype=torch.complex64, device=device)
+
+    def _plan(self, frame: Tensor) -> Strategy:
+        setup = Setup.checked(frame, *self._system, *self._levels)
+        weights = None
+        if self._weights is not None:
+            weights = per_user("weights", self._weights, frame.shape[:-1], frame.device).reshape_as(setup.noise)
+        common = Job(self._objective, weights, self._surface, self._seed), setup, self._budget, self._drift
+        return Probing(*common, self._model) if self._policy is None else Learned(*common, self._policy)
+
+    def _pattern(self) -> tuple[Tensor, Tensor | None]:
+        def shaped(flat: Tensor) -> Tensor:
+            return flat.reshape(*self._batch, -1) if self._progress.count else flat[0]
+
+        if self._next is None:
+            with self._modes():
+                v, state = self._strategy.pattern(self._progress)
+            self._next = shaped(v), None if state is None else shaped(state)
+        return self._next
+
+    def _modes(self, device: torch.device | None = None) -> AbstractContextManager[Any]:
+        stack = ExitStack()
+        stack.enter_context(numerics(device or self._strategy.setup.noise.device))
+        if self._policy is None or not self._policy.training:
+            stack.enter_context(torch.no_grad())
+        return stack
+
+    def _description(self) -> dict[str, Any]:
+        sizes = dict(zip(("users", "antennas"), self._frame, strict=True))
+        system = dict(zip(("elements", "downlink", "direct"), self._system, strict=False))
+        levels = (None if x is None else as_tensor("a level", x).double().tolist() for x in self._levels)
+        plan = {"frames": self._budget, "shape": self._strategy.setup.shape, "model": self._policy is not None}
+        surface = {"surface": self._surface and self._surface.settings()}
+        return sizes | system | plan | surface | dict(zip(("power", "noise", "pilot_power"), levels, strict=True))
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {"kind": type(value).__name__} | {f.name: _plain(getattr(value, f.name)) for f in fields(value)}
+    return value.detach().clone() if isinstance(value, Tensor) else value
+
+
+def _restored(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    return PARTS[value["kind"]](**{name: _restored(part) for name, part in value.items() if name != "kind"})

@@ -1,0 +1,139 @@
+"""A channel from any frames of pilots, with its uncertainty."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risnet.batching import take
+from risnet.channels.arrays import Array, as_tensor, coefficients, complex_dtype, require, require_finite
+from risnet.channels.system import System
+from risnet.checks import flag, one_of
+from risnet.modes import numerics
+from risnet.pilots.bilinear import first_belief, refine
+from risnet.pilots.frames import Setup
+from risnet.pilots.linear import Frames, Regression
+from risnet.solvers.stage import check_channel, chunk_size
+from risnet.torus import squared
+
+ROUNDS = 60
+
+Estimate = tuple[Tensor, Tensor, Tensor]  # the cascaded links, the direct ones and the variance, for `Setup.system`
+
+
+@torch.no_grad()
+def estimate_channel(
+    patterns: Array,
+    measured: Array,
+    power: Array = 1.0,
+    noise: Array = 1e-13,
+    shape: Sequence[int] | None = None,
+    direct: bool = False,
+    pilot_power: Array | None = None,
+    downlink: bool | None = None,
+    method: str = "bilinear",
+    site: System | None = None,
+) -> Any:
+    """A cascaded `Channel` or `Downlink`, whose `uncertainty` the maximizers count as noise.
+
+    Args:
+        patterns: what the elements reflected, `[F, N]` or `[..., F, N]`.
+        measured: as from `risnet.measure`, `[..., F, K, K]` or `[..., F, K, M]`. A frame with a NaN is skipped.
+        power: as in `Channel` or `Downlink`.
+        noise: likewise.
+        shape: (elements a row, rows) of a half-wavelength array. Its lines of sight are then found first.
+        direct: whether there are direct links.
+        pilot_power: by default `power`.
+        downlink: whether the senders are a base station's antennas; by default, if they are not K.
+        method: "bilinear" uses that each link is the product of two hops. "least_squares" and "lmmse" are the
+            baselines, which take each link on its own, and make no use of `shape`.
+        site: for "lmmse", a few thousand channels from the same site, whose mean and covariance are the prior.
+    """
+    v, gains = _checked(patterns, measured)
+    square = gains.shape[-2] == gains.shape[-1]
+    if downlink is not None and not flag("downlink", downlink) and not square:
+        raise ValueError(f"pairs measure [..., F, K, K], got {list(gains.shape)}")
+    kind = not square if downlink is None else downlink, flag("direct", direct)
+    setup = Setup.checked(gains[..., 0, :, :], v.shape[-1], *kind, shape, power, noise, pilot_power)
+    estimator = METHODS[one_of("method", method, METHODS)]
+    frames = Frames.of(v.reshape(-1, *v.shape[-2:]), gains.reshape(-1, *gains.shape[-3:]), setup.deviation)
+    require(frames.arrived.any(-1), "every frame is lost", 1)
+    with numerics(gains.device):
+        if site is not None:
+            if method != "lmmse":
+                raise ValueError(f"site goes with method='lmmse', not {method!r}")
+            parts = [_with_site(frames, setup, site)]
+        else:
+            size = chunk_size(setup.users, setup.elements, setup.dtype, gains.device, setup.senders)
+            chunks = torch.arange(len(frames.arrived), device=gains.device).split(size)
+            parts = [estimator(Regression.of(take(frames, part), setup.direct), setup) for part in chunks]
+    links, around, variance = map(torch.cat, zip(*parts, strict=True))
+    return setup.system(links, around, variance)[torch.arange(len(links), device=links.device).view(gains.shape[:-3])]
+
+
+def _checked(patterns: Array, measured: Array) -> tuple[Tensor, Tensor]:
+    gains = as_tensor("measured", measured)
+    v = coefficients(patterns).to(gains.device)
+    leading = zip(reversed(v.shape[:-2]), reversed(gains.shape[:-3]), strict=False)
+    fits = 2 <= v.ndim < gains.ndim and v.shape[-2] == gains.shape[-3] and all(a in (1, b) for a, b in leading)
+    if not fits or not gains.numel():
+        raise ValueError(
+            "patterns must be [F, N] or [..., F, N], and measured [..., F, K, K] or [..., F, K, M], with some frames; "
+            f"got {list(v.shape)} and {list(gains.shape)}"
+        )
+    require_finite("patterns", v, v.ndim - 2)
+    dtype = complex_dtype(gains)
+    return v.to(dtype).expand(*gains.shape[:-2], -1), gains.to(dtype)
+
+
+def _bilinear(frames: Regression, setup: Setup) -> Estimate:
+    belief = refine(first_belief(frames, setup.users, setup.shape), frames, setup.shape, ROUNDS)
+    posterior = frames.posterior(belief.links, belief.variance)
+    return posterior.links, posterior.direct, posterior.variance()
+
+
+def _lmmse(frames: Regression, setup: Setup) -> Estimate:
+    """Entries are independent, with zero mean and the power that the frames show."""
+    posterior = frames.posterior(torch.zeros_like(frames.axes[:, :1]), frames.power())
+    return posterior.links, posterior.direct, posterior.variance()
+
+
+def _least_squares(frames: Regression, setup: Setup) -> Estimate:
+    """With too few frames, the links of the least norm."""
+    inverse = torch.where(frames.strength > 0, 1 / frames.strength, 0)
+    links, unseen = (frames.heard * inverse) @ frames.axes.conj(), setup.elements - (inverse > 0).sum(-1)
+    variance = frames.power()[..., 0] * unseen + (inverse**2).sum(-1) + frames.mean_variance
+    return links, frames.direct(links), variance
+
+
+METHODS: dict[str, Callable[[Regression, Setup], Estimate]] = {
+    "bilinear": _bilinear,
+    "least_squares": _least_squares,
+    "lmmse": _lmmse,
+}
+
+
+def _with_site(frames: Frames, setup: Setup, site: System) -> Estimate:
+    """LMMSE over all of a receiver's links together. Samples that share patterns and levels share the filter."""
+    check_channel(site)
+    site = site.flatten().to(frames.patterns.device, setup.dtype)
+    if len(site) < 2 or (site.users, site.senders, site.elements) != (setup.users, setup.senders, setup.elements):
+        raise ValueError(f"site must hold many channels of the measured sizes, got {site}")
+    known = torch.cat([site.cascaded, site.direct_or_zero().unsqueeze(-1)], -1).transpose(0, 1)  # [K, S, J, N + 1]
+    patterns, deviation = torch.cat([frames.patterns, frames.arrived.unsqueeze(-1)], -1), setup.deviation
+    alike = bool((patterns == patterns[:1]).all() and (deviation == deviation[:1]).all())
+    parts = []
+    for part in torch.arange(len(patterns), device=patterns.device).split(len(patterns) if alike else 1):
+        spread = known / deviation[part[0]].to(known.real)[:, None, :, None]
+        mean, pattern = spread.mean(1, keepdim=True), patterns[part[0]].mT
+        spread = (spread - mean) / len(site) ** 0.5
+        seen = (spread @ pattern).flatten(2)
+        cross, gram = seen.mH @ spread.flatten(2), (seen.mH @ seen).to(torch.complex128)
+        gain = torch.linalg.solve(gram + torch.eye(gram.shape[-1], device=gram.device), cross.to(gram)).to(cross)
+        surprise = (frames.measured[part].permute(2, 0, 3, 1) - mean @ pattern).flatten(2)
+        links = (mean + (surprise @ gain).unflatten(-1, known.shape[2:])).transpose(0, 1)
+        left = squared(spread).sum(1) - (cross.conj() * gain).real.sum(1).unflatten(-1, known.shape[2:])
+        parts.append((links[..., :-1], links[..., -1], left.sum(-1).clamp_min(0).expand(len(part), -1, -1)))
+    cascaded, direct, variance = map(torch.cat, zip(*parts, strict=True))
+    return cascaded, direct, variance

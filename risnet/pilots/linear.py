@@ -1,0 +1,130 @@
+"""Each link on its own: a linear model whose design, the patterns, is the same for all links."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from risnet.torus import squared
+
+POOL = 10.0  # frames' worth of weight that all links together have in one link's calibration
+LOW = 2.0
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Frames, in units of their error. A lost frame is all zeros, and so says nothing."""
+
+    patterns: Tensor  # [B, F, N]
+    measured: Tensor  # [B, F, K, J]
+    arrived: Tensor  # [B, F]
+
+    @classmethod
+    def of(cls, patterns: Tensor, measured: Tensor, deviation: Tensor) -> Self:
+        """From frames in physical units. One with a value that is not finite is lost."""
+        arrived = measured.isfinite().flatten(2).all(-1)
+        scaled = torch.where(arrived[..., None, None], measured / deviation.unsqueeze(1).to(measured.real), 0)
+        return cls(patterns * arrived.unsqueeze(-1), scaled, arrived)
+
+    def then(self, later: Self) -> Self:
+        """These frames, and the `later` ones."""
+        return type(self)(*(torch.cat(pair, 1) for pair in zip(vars(self).values(), vars(later).values(), strict=True)))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The frames, turned so that each says one independent thing: heard[l, i] = strength[i] axes[i] . a[l] + error.
+
+    Nothing is assumed of a direct link. It takes up the mean over the frames, and the rest goes to the surface.
+    """
+
+    axes: Tensor  # [B, min(F, N), N], orthonormal or zero
+    strength: Tensor  # [B, 1, min(F, N)]
+    heard: Tensor  # [B, K * J, min(F, N)]
+    mean_pattern: Tensor  # [B, N]; zero without direct links, like the next two
+    mean_gain: Tensor  # [B, K * J]
+    mean_variance: Tensor  # [B, 1]
+
+    @classmethod
+    def of(cls, record: Frames, direct: bool, wander: Tensor | None = None) -> Self:
+        """`wander`, `[B]`, is the variance by which a cascaded entry moves from one frame to the next."""
+        patterns, measured = record.patterns.to(torch.complex128), record.measured.flatten(2).to(torch.complex128)
+        constant, (frames, elements) = record.arrived.unsqueeze(-1).to(patterns.dtype), patterns.shape[1:]
+        if wander is not None:  # old frames saw another channel, so their errors are larger, and related
+            age = torch.arange(frames, 0, -1, device=patterns.device)
+            covariance = (patterns @ patterns.mH) * torch.minimum(age, age.unsqueeze(-1)) * wander.view(-1, 1, 1)
+            factor = torch.linalg.cholesky_ex(covariance + torch.diag_embed(torch.ones_like(constant[..., 0]))).L
+            patterns, measured, constant = (
+                torch.linalg.solve_triangular(factor, x, upper=False) for x in (patterns, measured, constant)
+            )
+        variance = direct / squared(constant).sum(1).clamp_min(1e-3)
+        mean_pattern, mean_gain = ((constant.mH @ x) * variance.unsqueeze(-1) for x in (patterns, measured))
+        patterns, measured = patterns - constant * mean_pattern, measured - constant * mean_gain
+
+        wide = frames < elements
+        values, vectors = torch.linalg.eigh(patterns @ patterns.mH if wide else patterns.mH @ patterns)
+        seen = values > 1e-10 * squared(record.patterns).sum((1, 2)).unsqueeze(-1)
+        strength = (values * seen).sqrt().unsqueeze(1)
+        inverse = torch.where(seen.unsqueeze(1), 1 / strength, 0)
+        if wide:
+            axes, heard = inverse.mT * (vectors.mH @ patterns), (measured.mT @ vectors.conj()) * seen.unsqueeze(1)
+        else:
+            axes, heard = vectors.mH * seen.unsqueeze(-1), measured.mT @ (patterns @ vectors).conj() * inverse
+        dtype = record.measured.dtype
+        axes, heard, *means = (x.to(dtype).resolve_conj() for x in (axes, heard, mean_pattern[:, 0], mean_gain[:, 0]))
+        return cls(axes, strength.to(dtype.to_real()), heard, *means, variance.to(dtype.to_real()))
+
+    def power(self) -> Tensor:
+        """`[B, K * J, 1]`: each link's mean entry power, as far as the frames tell."""
+        weight = (self.strength**2).clamp(max=self.axes.shape[-1] / 4)  # repeats of a pattern count as few
+        energy = weight / self.strength.clamp_min(1e-6) ** 2 * (squared(self.heard) - 1)
+        total = weight.sum(-1, keepdim=True).clamp_min(1e-6)
+        floor = (self.strength > 0).sum(-1, keepdim=True).clamp_min(1).sqrt() / total.clamp_min(1)
+        return torch.maximum(energy.sum(-1, keepdim=True) / total, floor / 2)
+
+    def update(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """From a prior of independent entries: the change of the links, and the share of the variance that goes."""
+        gain = variance * self.strength / (variance * self.strength**2 + 1)
+        change = ((self.heard - self.strength * (mean @ self.axes.mT)) * gain) @ self.axes.conj()
+        return change, (gain * self.strength).sum(-1, keepdim=True) / self.axes.shape[-1]
+
+    def calibrated(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """`variance`, raised to what the frames show of the error of `mean`."""
+        missed, spread = squared(self.heard - self.strength * (mean @ self.axes.mT)), variance * self.strength**2
+        weight = spread / (spread + 1) ** 2
+        found, expected = (weight * (missed - 1)).sum(-1, keepdim=True), (weight * spread).sum(-1, keepdim=True)
+        overall = found.sum(1, keepdim=True) / (expected.sum(1, keepdim=True) + 1e-12)
+        return variance * ((found + POOL * overall) / (expected + POOL) / LOW).clamp(1, 100)
+
+    def direct(self, links: Tensor) -> Tensor:
+        """`[B, K * J]`: the direct links that go with these cascaded ones."""
+        return self.mean_gain - (links * self.mean_pattern.unsqueeze(1)).sum(-1)
+
+    def posterior(self, mean: Tensor, variance: Tensor) -> "Posterior":
+        """From a prior of independent entries."""
+        return Posterior(self, mean + self.update(mean, variance)[0], variance)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The links after the frames. Along `frames.axes` their error is less than the prior's, and elsewhere the same."""
+
+    frames: Regression
+    links: Tensor  # [B, K * J, N]
+    prior: Tensor  # [B, K * J, 1]: an entry's variance
+
+    @property
+    def direct(self) -> Tensor:
+        """`[B, K * J]`."""
+        return self.frames.direct(self.links)
+
+    def variance(self, v: Tensor | None = None) -> Tensor:
+        """`[B, K * J]`: of each gain's error at v, or under random phases."""
+        frames = self.frames
+        offset = -frames.mean_pattern if v is None else v - frames.mean_pattern
+        along, whole = squared(frames.axes.conj() @ offset.unsqueeze(-1)).mT, squared(offset).sum(-1, keepdim=True)
+        if v is None:
+            along, whole = along + (frames.strength > 0), whole + frames.axes.shape[-1]
+        unseen, seen = (whole - along.sum(-1)).clamp_min(0), (along / (self.prior * frames.strength**2 + 1)).sum(-1)
+        return self.prior[..., 0] * (unseen + seen) + frames.mean_variance

@@ -1,0 +1,142 @@
+"""Stages that simulate pilots, to compare and train on channels. Only `measure` touches the channel itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from risnet.channels.links import Links
+from risnet.channels.precoded import normalized
+from risnet.channels.sampling import keyed
+from risnet.channels.surface import Surface, as_surface
+from risnet.channels.system import System
+from risnet.checks import number, one_of, whole
+from risnet.pilots.controller import Controller
+from risnet.pilots.estimation import METHODS, estimate_channel
+from risnet.pilots.frames import Setup, measure
+from risnet.pilots.policy import policy_in
+from risnet.pilots.strategies import Job
+from risnet.solvers.foreign import check_stage
+from risnet.solvers.initializers import fixed_answer
+from risnet.solvers.pipeline import as_stage
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import BOTH, Stage
+
+
+class Loop(Stage):
+    """What the two loops share. Any v passed in is ignored."""
+
+    systems = BOTH
+
+    def __init__(
+        self,
+        frames: int,
+        shape: Sequence[int] | None,
+        pilot_power: float | None,
+        surface: Surface | Mapping[str, Any] | None,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.frames, self.shape, self.seed = whole("frames", frames, 1), shape, whole("seed", seed)
+        self.pilot_power = None if pilot_power is None else number("pilot_power", pilot_power, 0)
+        self.surface = as_surface(surface)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"surface": self.surface and self.surface.settings()}
+
+    @property
+    def native(self) -> bool:  # type: ignore[override]
+        return all(isinstance(part, Stage) and part.native for part in self.children())
+
+    def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
+        """The answer for a flat batch."""
+        raise NotImplementedError
+
+    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+        signs = (links.desired().real > 0).flatten()[:62].tolist()  # so that other channels meet other errors
+        found = self.run(links.channel(), links.weights, keyed(self.seed, sum(bit << i for i, bit in enumerate(signs))))
+        answer = fixed_answer(
+            links, links.point(found.v, None if found.precoder is None else normalized(found.precoder)), history
+        )
+        return replace(found, v=answer.v, iterations=answer.iterations, history=answer.history, precoder=None)
+
+
+class OpenLoop(Loop):
+    """Measure some frames under random patterns, and run `stage` on the estimate.
+
+    Args:
+        stage: any stage. For a real surface it must keep to that surface itself.
+        frames: how many.
+        shape: as in `estimate_channel`, like the next three.
+        pilot_power: in watts.
+        method: of the estimate.
+        site: channels for the prior. The patterns are then those that `stage` finds for the first of them.
+        surface: what makes the patterns.
+        seed: of the patterns and the errors.
+    """
+
+    def __init__(
+        self,
+        stage: nn.Module,
+        frames: int,
+        shape: Sequence[int] | None = None,
+        pilot_power: float | None = None,
+        method: str = "bilinear",
+        site: System | None = None,
+        surface: Surface | Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(frames, shape, pilot_power, surface, seed)
+        self.stage, self.method, self.site = check_stage(stage), one_of("method", method, METHODS), site
+
+    @property
+    def aims_at_null(self) -> bool | None:  # type: ignore[override]
+        return getattr(self.stage, "aims_at_null", False)
+
+    def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
+        job, setup, stage = Job("sum_rate", None, self.surface, self.seed), Setup.of(channel), as_stage(self.stage)
+        patterns = torch.stack([job.random_pattern(number, setup)[0][0] for number in range(self.frames)])
+        if self.site is not None:
+            aimed = stage(self.site.flatten()[: self.frames].to(channel.device, channel.dtype)).v
+            patterns = torch.cat([aimed, patterns[len(aimed) :]])
+        measured = measure(channel, patterns, rng, self.pilot_power)
+        known = channel.power, channel.noise, self.shape, setup.direct, self.pilot_power, setup.downlink
+        return stage(estimate_channel(patterns, measured, *known, self.method, self.site), weights=weights)
+
+
+class ClosedLoop(Loop):
+    """Run a `Controller`, whose arguments these are. A policy that is in training draws its own budget."""
+
+    def __init__(
+        self,
+        frames: int,
+        shape: Sequence[int] | None = None,
+        pilot_power: float | None = None,
+        objective: str = "sum_rate",
+        model: nn.Module | None = None,
+        surface: Surface | Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(frames, shape, pilot_power, surface, seed)
+        self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
+        self.model = None if model is None else check_stage(model)
+
+    def controller(self, channel: System, frames: int, weights: Tensor | None = None, drift: float = 0.0) -> Controller:
+        """One that knows the channel's sizes and levels, and nothing else of it."""
+        setup = Setup.of(channel)
+        system = channel.power, channel.noise, setup.senders if setup.downlink else None, setup.direct, self.pilot_power
+        job = self.objective, weights if self.objective == "sum_rate" else None, self.surface
+        return Controller(
+            channel.users, channel.elements, frames, self.shape, *system, drift, *job, self.model, self.seed
+        )
+
+    def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
+        frames, policy = self.frames, policy_in(self.model)
+        if policy is not None and policy.training and torch.is_grad_enabled():
+            frames = policy.draw_budget(rng)
+        controller = self.controller(channel, frames, weights)
+        for _ in range(frames):
+            controller.observe(measure(channel, controller.pattern().unsqueeze(-2), rng, self.pilot_power)[:, 0])
+        return controller.solution()

@@ -1,0 +1,207 @@
+"""How a controller spends its frames. A strategy holds settings only; all that changes is in its `Progress`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from risnet.channels.controls import Controls, reduces_exactly
+from risnet.channels.sampling import keyed
+from risnet.channels.surface import Surface
+from risnet.channels.system import System
+from risnet.pilots.bilinear import Belief, first_belief, refine
+from risnet.pilots.frames import Setup
+from risnet.pilots.kalman import Kalman
+from risnet.pilots.linear import Frames, Posterior, Regression
+from risnet.pilots.policy import Memory, PilotPolicy
+from risnet.recipes.pilots import step_of_a_loop
+from risnet.solve import shared_solver
+from risnet.solvers.on_surface import held_to
+from risnet.solvers.pipeline import Pipeline, as_stage
+from risnet.solvers.solution import Solution
+from risnet.torus import phasor, squared
+
+RANDOM, FRESH, ROUNDS, STEPS, CAUTION, TRACK, EXPLORE = 0.4, 0.7, 4, 3, 0.1, 1.0, 0.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that a controller has learned of a flat batch."""
+
+    count: int = 0  # the frames so far; those that the whole batch lost do not count
+    frames: Frames | None = None  # until tracking begins
+    knowledge: Belief | Memory | Kalman | None = None
+    answer: Solution | None = None  # if the next pattern is the best answer so far
+
+
+class Job:
+    """What a loop is to achieve, and with which elements."""
+
+    def __init__(self, objective: str, weights: Tensor | None, surface: Surface | None, seed: int) -> None:
+        self.objective, self.weights, self.surface, self.seed = objective, weights, surface, seed
+
+    def realize(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The nearest pattern that the surface makes, and its states. `point` is in phasors, one for each element."""
+        if self.surface is None:
+            return point, None
+        controls = Controls(self.surface, point.shape[-1], point.device, reduces_exactly(self.surface))
+        return controls.realize(
+            controls.point(controls.centre.to(point.dtype) + controls.radius.to(point.dtype) * point)
+        )
+
+    def random_pattern(self, number: int, setup: Setup) -> tuple[Tensor, Tensor | None]:
+        """The same for every sample."""
+        turns = torch.rand(setup.elements, generator=keyed(self.seed, number), dtype=torch.float64, device="cpu")
+        return self.realize(
+            phasor(2 * math.pi * turns).to(setup.noise.device, setup.dtype).expand(len(setup.noise), -1)
+        )
+
+    def solve(self, estimate: System, effort: str, start: Solution | None = None) -> Solution:
+        """As the maximizers do."""
+        stage = shared_solver(estimate, self.objective, effort, refine=start is not None, surface=self.surface)
+        return stage(estimate, start, weights=self.weights)
+
+    def step(self, estimate: System, start: Solution, steps: int) -> Solution:
+        """A few short steps."""
+        return step_of_a_loop(self.objective, self.surface, steps)(estimate, start, weights=self.weights)
+
+
+class Strategy:
+    """Acquire the channel for `length` frames, then track it: a Kalman update and one step a frame."""
+
+    def __init__(self, job: Job, setup: Setup, budget: int, drift: float) -> None:
+        self.job, self.setup, self.budget, self.drift = job, setup, budget, drift
+        self.length = budget
+
+    def pattern(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
+        """`[B, N]`, and its states."""
+        if progress.answer is not None:
+            return progress.answer.v, progress.answer.state
+        return self.probe(progress)
+
+    def observe(self, progress: Progress, frame: Frames) -> Progress:
+        """The progress after one more frame."""
+        knowledge = progress.knowledge
+        if progress.count < self.length:
+            if not frame.arrived.any():
+                return progress
+            frames = frame if progress.frames is None else progress.frames.then(frame)
+            return self.acquire(replace(progress, count=progress.count + 1, frames=frames), frame)
+        start = self.solution(progress)
+        kalman = knowledge if isinstance(knowledge, Kalman) else Kalman.of(self.posterior(progress))
+        kalman, variance = kalman.after(frame, self.drift)
+        if frame.arrived.any():
+            start = self.job.step(
+                self.setup.system(*kalman.estimate(), TRACK * variance.expand_as(kalman.links[..., 0])), start, 1
+            )
+        return Progress(progress.count + 1, None, kalman, start)
+
+    def solution(self, progress: Progress) -> Solution:
+        """The best answer so far."""
+        return self.conclude(progress) if progress.answer is None else progress.answer
+
+    def regression(self, progress: Progress) -> Regression:
+        """The frames so far, with the older ones trusted less under drift."""
+        assert progress.frames is not None
+        plain = Regression.of(progress.frames, self.setup.direct)
+        if not self.drift:
+            return plain
+        return Regression.of(progress.frames, self.setup.direct, 2 * self.drift * plain.power().log().mean(1).exp())
+
+    def probe(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
+        """The next pattern, while there is no answer to try."""
+        raise NotImplementedError
+
+    def acquire(self, progress: Progress, frame: Frames) -> Progress:
+        """Learn from the last of `progress.frames`, which is `frame`."""
+        raise NotImplementedError
+
+    def conclude(self, progress: Progress) -> Solution:
+        """An answer, if the loop were to end here."""
+        raise NotImplementedError
+
+    def posterior(self, progress: Progress) -> Posterior:
+        """What tracking starts from."""
+        raise NotImplementedError
+
+
+class Probing(Strategy):
+    """Random patterns first, and then the current answer, so that each frame corrects the leakage that matters.
+
+    Solving afresh explores. Near the end of the budget, short steps settle on one null.
+    """
+
+    def __init__(self, job: Job, setup: Setup, budget: int, drift: float, model: nn.Module | None) -> None:
+        super().__init__(job, setup, budget, drift)
+        self.model = None if model is None else held_to(Pipeline(as_stage(model)), job.surface)
+        self.length = min(budget, 2 * setup.elements + 16)  # by then a frame adds little, and the record must not grow
+        self.random, self.fresh = (round(share * self.length) for share in (RANDOM, FRESH))
+
+    def probe(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
+        return self.job.random_pattern(progress.count, self.setup)
+
+    def acquire(self, progress: Progress, frame: Frames) -> Progress:
+        if progress.count < self.random:
+            return progress
+        belief, posterior = self._believe(progress)
+        if progress.answer is None or progress.count <= self.fresh:
+            answer = self._afresh(posterior, EXPLORE)
+        else:
+            variance = posterior.variance(progress.answer.v).lerp(posterior.variance(), CAUTION)
+            answer = self.job.step(self._estimate(posterior, variance), progress.answer, STEPS)
+        return replace(progress, knowledge=belief, answer=answer)
+
+    def conclude(self, progress: Progress) -> Solution:
+        return self._afresh(self._believe(progress)[1], 1.0)
+
+    def posterior(self, progress: Progress) -> Posterior:
+        return self._believe(progress)[1]
+
+    def _believe(self, progress: Progress) -> tuple[Belief, Posterior]:
+        frames, belief, shape = self.regression(progress), progress.knowledge, self.setup.shape
+        if isinstance(belief, Belief):
+            belief = refine(belief, frames, shape, ROUNDS)
+        else:
+            belief = refine(first_belief(frames, self.setup.users, shape), frames, shape, 5 * ROUNDS)
+        return belief, frames.posterior(belief.links, belief.variance)
+
+    def _estimate(self, posterior: Posterior, variance: Tensor) -> System:
+        return self.setup.system(posterior.links, posterior.direct, variance)
+
+    def _afresh(self, posterior: Posterior, caution: float) -> Solution:
+        estimate = self._estimate(posterior, caution * posterior.variance())
+        return (
+            self.job.solve(estimate, "fast") if self.model is None else self.model(estimate, weights=self.job.weights)
+        )
+
+
+class Learned(Strategy):
+    """A `PilotPolicy` picks the patterns. Past the budget it plans a frame at a time, as far as its horizon."""
+
+    def __init__(self, job: Job, setup: Setup, budget: int, drift: float, policy: PilotPolicy) -> None:
+        super().__init__(job, setup, budget, drift)
+        policy.check(setup, budget)
+        self.policy, self.length = policy, policy.horizon
+
+    def _memory(self, progress: Progress) -> Memory:
+        return progress.knowledge if isinstance(progress.knowledge, Memory) else self.policy.begin(self.setup)
+
+    def probe(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
+        budget = max(self.budget, progress.count + 1)
+        return self.job.realize(self.policy.pattern(self._memory(progress), self.setup, budget))
+
+    def acquire(self, progress: Progress, frame: Frames) -> Progress:
+        parts = frame.patterns[:, 0], frame.measured[:, 0], frame.arrived[:, 0]
+        return replace(progress, knowledge=self.policy.observe(self._memory(progress), *parts))
+
+    def conclude(self, progress: Progress) -> Solution:
+        job, estimate = self.job, self.policy.estimate(self._memory(progress), self.setup)
+        if self.policy.training or (job.objective == "sum_rate" and job.surface is None):
+            return held_to(Pipeline(self.policy.layer), job.surface)(estimate, weights=job.weights)
+        return job.solve(estimate, "balanced")
+
+    def posterior(self, progress: Progress) -> Posterior:
+        estimate = self.policy.estimate(self._memory(progress), self.setup)
+        links = (estimate.cascaded / self.setup.deviation.unsqueeze(-1)).flatten(1, 2).to(self.setup.dtype)
+        return self.regression(progress).posterior(links, 0.2 * squared(links).mean(-1, keepdim=True) + 1e-12)
