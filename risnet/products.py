@@ -1,8 +1,10 @@
 """The batched linear algebra of alternating projection."""
 
+import platform
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -11,13 +13,24 @@ from risnet.cores import sharing_cores
 from risnet.modes import traced
 
 
+def _on_intel() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            return "GenuineIntel" in file.read(256)
+    except OSError:
+        return "Intel" in platform.processor()
+
+
+MKL_AT_HOME = torch.backends.mkl.is_available() and _on_intel()
+
+
 @dataclass(frozen=True)
 class Matrices:
     """A complex matrix for each sample, `[B, R, C]`, to be multiplied by many vectors.
 
-    On a CPU, `bmm` calls BLAS once a sample, and BLAS repacks the matrix each time. The same product is a
-    weighted sum of the matrix's rows, which `embedding_bag` streams at the speed of the cache, in about
-    half the time. It finds rows by index, so dropping samples from the batch copies no matrix.
+    On a CPU, `bmm` calls MKL once a sample. That is fast on Intel's; on others MKL repacks the matrix each time.
+    The same product is a weighted sum of the matrix's rows, which `embedding_bag` streams in about half that time.
+    It finds rows by index, so dropping samples from the batch copies no matrix.
     """
 
     store: tuple[Tensor]  # wrapped, so that `batching.take` passes it over
@@ -34,16 +47,25 @@ class Matrices:
     def dense(self) -> Tensor:
         """The tensor `[B, R, C]`."""
         stored = self.store[0]
-        untouched = traced() or (len(self.samples) == len(stored) and bool((self.samples.diff() == 1).all()))
+        whole = traced() or len(self.samples) == len(stored)
+        untouched = whole and (traced() or len(stored) == 1 or bool((self.samples.diff() == 1).all()))
         return stored if untouched else stored[self.samples]
 
-    def weighted_by(self, vector: Tensor) -> Tensor:
-        """`vector` (`[B, R]`) times the matrices, `[B, C]`."""
-        if traced() or vector.requires_grad or self._bags is None:
-            return torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
-        weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
-        sums = torch.embedding_bag(*self._bags, per_sample_weights=weights)[0].view(torch.complex64)
-        return sums[::2].add(sums[1::2], alpha=1j)
+    def weighted_by(self, vector: Tensor, plus: Tensor | None = None, alpha: float = 1.0) -> Tensor:
+        """plus + alpha (`vector` times the matrices): `[B, R]` to `[B, C]`. `alpha` needs `plus`."""
+        if plus is not None and self._only is not None:  # for one sample, the count of torch calls is the cost
+            return torch.addmm(plus, vector, self._only, alpha=alpha)
+        if vector.requires_grad or traced() or self._bags is None:
+            product = torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
+        else:
+            weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
+            sums = torch.embedding_bag(*self._bags, per_sample_weights=weights)[0].view(torch.complex64)
+            product = sums[::2].add(sums[1::2], alpha=1j)
+        return product if plus is None else plus.add(product, alpha=alpha)
+
+    @cached_property
+    def _only(self) -> Tensor | None:
+        return self.dense[0] if not traced() and len(self.samples) == 1 else None
 
     @cached_property
     def _bags(self) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -53,7 +75,7 @@ class Matrices:
         """
         matrices, batch = self.store[0], len(self.samples)
         suitable = matrices.is_cpu and matrices.dtype == torch.complex64 and not matrices.requires_grad
-        if not suitable or batch < 6 or matrices.numel() == 0:
+        if not suitable or MKL_AT_HOME or batch < 6 or matrices.numel() == 0:
             return None
         rows = matrices.shape[1]
         index = (self.samples.repeat_interleave(2) * rows).unsqueeze(1) + torch.arange(rows, device="cpu")

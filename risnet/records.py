@@ -74,6 +74,8 @@ class Record:
     def flatten(self) -> Self:
         """With exactly one batch axis."""
         dims = len(self.batch_shape)
+        if dims == 1:
+            return self
         return self._map(lambda tensor: tensor.flatten(0, dims - 1) if dims else tensor.unsqueeze(0))
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+_NUDGE = torch.tensor(1e-30, dtype=torch.complex64, device="cpu")  # a Python number would be wrapped anew each time
+
 
 def project(z: Tensor) -> Tensor:
     """The nearest unit-modulus vector, z / |z|. Entries at zero, where any phase is nearest, become 1."""
     if z.requires_grad:
         return torch.where(z.abs() > torch.finfo(z.dtype).eps ** 2, z, 1).sgn()  # the gradient is 1 / |z|
-    return (z + 1e-30).sgn()
+    return z.add(_NUDGE).sgn_()
 
 
 def tangent(v: Tensor, z: Tensor) -> Tensor:

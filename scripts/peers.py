@@ -104,7 +104,7 @@ def downlink_lbfgs(tx: Array, rx: Array, direct: Array, weights: Real, fair: boo
         signal, interference = powers(gains)
         total = signal + interference + 1
         rates = np.log(total / (interference + 1))
-        value, shares = weights @ rates, weights
+        value, shares = float(weights @ rates), weights
         if fair:
             value = -temperature * scipy.special.logsumexp(-rates / temperature)
             shares = np.exp((value - rates) / temperature)

@@ -8,6 +8,8 @@ import torch
 from hypothesis import settings
 
 import risnet
+from risnet.experiments.schemes import build_pipeline
+from tests.support import ROOT, config
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -50,3 +52,15 @@ def command(tmp_path, monkeypatch, request):
         return next(iter(set(tmp_path.glob(f"outputs/{name}/2*")) - before), None)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def scheme():
+    """A scheme by the name of its config."""
+    return lambda name: build_pipeline(config("compare", f"scheme=[{name}]").scheme[name])
+
+
+@pytest.fixture
+def peers(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return importlib.import_module("peers")

@@ -7,11 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from hydra import compose, initialize_config_module
 from hypothesis import strategies
 
 import risnet
 
 ROOT = Path(__file__).resolve().parents[1]
+MAXIMIZERS = [(risnet.maximize_sum_rate, risnet.sum_rate), (risnet.maximize_min_rate, risnet.min_rate)]
+EFFORTS = ["fast", "balanced", "best"]
 seeds = strategies.integers(0, 2**31)
 
 
@@ -42,6 +45,39 @@ def numpy_powers(channel, v):
 def numpy_rates(channel, v):
     signal, interference = numpy_powers(channel, v)
     return np.log2(1 + signal / (interference + channel.noise.numpy()))
+
+
+def numpy_downlink_rates(link, v, precoder):
+    link = link.to(torch.complex128)
+    h = np.einsum("...kn,...n,...mn->...km", link.rx, np.asarray(v), link.tx) + link.direct_or_zero().numpy()
+    received = np.abs(h @ np.asarray(precoder)) ** 2
+    signal = np.einsum("...kk->...k", received)
+    return np.log2(1 + signal / (received.sum(-1) - signal + link.noise.numpy()))
+
+
+def amplitude(theta, least):
+    return least + (1 - least) * ((np.sin(theta - 0.43 * np.pi) + 1) / 2) ** 1.6
+
+
+def assert_reflects(surface, solution):
+    """The surface can make v, and does so in the solution's states."""
+    v, elements = solution.v.numpy(), np.arange(solution.v.shape[-1])
+    control = np.angle(v) if surface.state_count is None else solution.state.numpy()
+    if surface.states is not None:
+        expected = np.broadcast_to(surface.states, (len(elements), surface.state_count))[elements, control]
+    else:
+        theta = control if surface.bits is None else 2 * np.pi * control / 2**surface.bits
+        expected = amplitude(theta, 1 if surface.min_amplitude is None else surface.min_amplitude) * np.exp(1j * theta)
+    expected[..., list(surface.fixed)] = list(surface.fixed.values())
+    np.testing.assert_allclose(v, expected, atol=1e-5)
+    for group in [] if surface.groups is None else surface.groups.unique():
+        members = [n for n in elements if surface.groups[n] == group and n not in surface.fixed]
+        np.testing.assert_allclose(control[..., members] - control[..., members[:1]], 0, atol=1e-5)
+
+
+def config(name, *overrides):
+    with initialize_config_module("risnet.conf", version_base="1.3"):
+        return compose(name, list(overrides))
 
 
 def numpy_nulled(channel, v):

@@ -9,11 +9,9 @@ import torch
 import risnet
 from risnet import Status
 from risnet.channels.estimation import expected_links
-from tests.support import as_cascaded, assert_unit_modulus, draw, mean, numpy_nulled, numpy_rates
+from tests.support import EFFORTS, MAXIMIZERS, as_cascaded, assert_unit_modulus, draw, mean, numpy_nulled, numpy_rates
 
 FUNCTIONS = [risnet.null_interference, risnet.maximize_sum_rate, risnet.maximize_min_rate]
-MAXIMIZERS = [(risnet.maximize_sum_rate, risnet.sum_rate), (risnet.maximize_min_rate, risnet.min_rate)]
-EFFORTS = ["fast", "balanced", "best"]
 
 
 @pytest.mark.parametrize("users", range(4, 11))

@@ -1,8 +1,9 @@
 """A channel in units of the noise: the linear map from coefficients to gains, and its adjoint."""
 
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,12 +11,24 @@ from torch import Tensor
 
 from risnet.channels.elements import IDEAL, Elements
 from risnet.channels.nullspace import Nullspace, find_nullspace
+from risnet.modes import traced
 from risnet.torus import phasor
+
+
+def own_links(like: Tensor) -> Tensor:
+    """The mask `[K, K]` of the desired links, where K is the last size of `like`."""
+    return (_diagonal.__wrapped__ if traced() else _diagonal)(like.shape[-1], like.device)
+
+
+@lru_cache(maxsize=64)
+def _diagonal(size: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+        return torch.eye(size, dtype=torch.bool, device=device)
 
 
 def cross_only(by_link: Tensor) -> Tensor:
     """A quantity `[..., K, K]` for each link, with zeros in place of the desired links'."""
-    return by_link.masked_fill(torch.eye(by_link.shape[-1], dtype=torch.bool, device=by_link.device), 0)
+    return by_link.masked_fill(own_links(by_link), 0)
 
 
 @dataclass(frozen=True)
@@ -159,7 +172,8 @@ class Links(ABC):
     def channel(self) -> Any:
         """The same batch as a channel, in the caller's units."""
         assert self.origin is not None
-        channel = self.origin.source[0][self.origin.samples]
+        (channel,) = self.origin.source
+        channel = channel if len(channel) == len(self) == 1 else channel[self.origin.samples]
         return channel if self.origin.noise is None else channel.with_levels(noise=channel.noise * self.origin.noise)
 
     def as_caller_sees(self, point: Tensor) -> tuple[Any, Tensor]:

@@ -33,7 +33,7 @@ class Nullspace:
 
     def residual(self, v: Tensor) -> Tensor:
         """`[B, M]`; its norm is the distance from v to the set."""
-        return self.transposed.weighted_by(v) + self.offset
+        return self.transposed.weighted_by(v, plus=self.offset)
 
     def excess(self, v: Tensor) -> Tensor:
         """v minus its projection onto the set, `[B, N]`."""

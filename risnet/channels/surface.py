@@ -132,7 +132,7 @@ def as_surface(surface: Surface | Mapping[str, Any] | None, bits: int | None = N
         return surface
     if surface is not None and surface.state_count is not None:
         raise ValueError(f"bits={bits} contradicts the states of {surface}")
-    return Surface(**({} if surface is None else surface.settings()) | {"bits": bits})
+    return as_surface(({} if surface is None else surface.settings()) | {"bits": bits})
 
 
 def _coefficient(name: str, value: Any) -> complex:

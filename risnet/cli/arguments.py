@@ -13,6 +13,7 @@ PATH_KEYS = (
     "init_from",
     "output",
     "surface.states",
+    "surface.groups",
     "hydra.run.dir",
     "hydra.sweep.dir",
 )
@@ -31,7 +32,7 @@ def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
     if "data.path" in given and not given.keys() & {"data", "resume"} and not OWN_CONFIGS & _options(arguments):
         added.append("data=file")
         arguments = [argument.lstrip("+") if argument.startswith("+data.path=") else argument for argument in arguments]
-    if command in ("train", "compare") and (preset := _preset(given)):
+    if command in ("train", "compare") and (preset := _preset(command, given)):
         added.append(f"preset={command}_{preset}")
     if command == "train":
         added, arguments = added + _implied_for_training(given), _opened(arguments, given)
@@ -39,10 +40,12 @@ def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
     return [*arguments[:first], *added, *arguments[first:]]  # overrides must stand together
 
 
-def _preset(given: Mapping[str, str]) -> str | None:
+def _preset(command: str, given: Mapping[str, str]) -> str | None:
     """The default model and schemes are for pairs. Other data has defaults of its own, unless the user has chosen."""
     if given.keys() & {"preset", "resume"} or given.get("experiment", "debug") != "debug":
         return None
+    if command == "compare" and given.get("data.frames", "null") != "null":
+        return "pilots"
     downlink = (
         given.get("data") == "downlink"
         or given.get("data.downlink", "").lower() in ("true", "yes", "on", "1")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from risnet.channels.surface import as_surface
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 
@@ -22,7 +23,8 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     print(f"Channels: {describe(batch.true)}")
     reference = next((name for name in schemes if name.startswith("checkpoint")), next(iter(schemes)))
     settings = hyperparameters(cfg, "data", "surface")
-    rows = report_comparison(schemes, batch, run_dir, settings, plain(cfg.weights), source.shape, reference)
+    weights, surface = plain(cfg.weights), as_surface(plain(cfg.get("surface")))
+    rows = report_comparison(schemes, batch, run_dir, settings, weights, source.shape, reference, surface=surface)
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)
 

@@ -25,7 +25,11 @@ def _idle(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         yield "data.paths", f"with data.fading={cfg.data.fading}"
     if command in ("compare", "figure") and "${bits}" not in OmegaConf.to_yaml(cfg):
         yield "bits", "on these schemes; surface.bits holds all schemes to a grid"
+    if cfg.data.get("frames") is None and "frames" in cfg.data:
+        yield "data.pilot_power_dbm", "without data.frames"
     if command == "solve":
+        if not (cfg.output or cfg.format).lower().endswith("hex"):
+            yield "corner", "unless the format is hex"
         if cfg.get("scheme") or cfg.checkpoint:
             yield from ((key, "beside scheme or checkpoint") for key in ("objective", "effort"))
         elif cfg.objective == "nulling":

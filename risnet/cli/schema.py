@@ -36,7 +36,6 @@ class Solve(Compare):
     csi_error: float | None = None
     format: str = MISSING
     corner: str = MISSING
-    shape: list[int] | None = None
     output: str | None = None
     overwrite: bool = MISSING
     save_channels: bool = MISSING

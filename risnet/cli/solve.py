@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from risnet.batching import unflatten
+from risnet.channels.elements import phase_index
 from risnet.channels.files.atomic import refuse_existing
 from risnet.channels.files.writing import save_channel
+from risnet.channels.surface import as_surface
 from risnet.checks import one_of
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
@@ -26,7 +28,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.comparison import explain_failures, run_scheme
     from risnet.experiments.data import describe
     from risnet.experiments.schemes import build_source, plain
-    from risnet.experiments.solution_file import FORMATS, save_solution, solution_format
+    from risnet.experiments.solution_file import FORMATS, reading_order, save_hex, save_solution, solution_format
     from risnet.experiments.tables import results_table
 
     default = run_dir / f"solution.{one_of('format', cfg.format, FORMATS)}"
@@ -36,7 +38,10 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         refuse_existing(output)
     source = build_source(cfg.data)
     name, scheme = _scheme(cfg, source)
-    batch = source.everything()
+    batch, surface = source.everything(), as_surface(plain(cfg.get("surface")), cfg.bits)
+    order = reading_order(batch.true.elements, source.shape, cfg.get("corner", "top_left"))
+    if solution_format(output) == "hex" and (surface is None or surface.state_count != 2):
+        raise ValueError("format=hex has one bit an element, so it needs bits=1 or two surface.states")
     print(f"Channels: {describe(batch.true)}")
     if cfg.save_channels:
         save_channel(batch.true, channel_file, cfg.overwrite)
@@ -44,11 +49,15 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
 
     outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
     shape = batch.true.batch_shape
-    save_solution(unflatten(outcome.solution, shape), unflatten(outcome.rates, shape), cfg.bits, output, cfg.overwrite)
+    solution, rates = unflatten(outcome.solution, shape), unflatten(outcome.rates, shape)
+    if solution_format(output) == "hex":
+        save_hex(phase_index(solution.v, 1) if solution.state is None else solution.state, order, output, cfg.overwrite)
+    else:
+        save_solution(solution, rates, None if surface is None else surface.bits, output, cfg.overwrite)
     rows = [{"scheme": name, **outcome.summary()}]
     print(results_table(rows))
     print("Status:", outcome.solution.tally())
-    explain_failures(batch.seen, {name: outcome})
+    explain_failures(batch.seen, {name: outcome}, surface)
     print(f"Wrote {output}")
     return Result(rows)
 

@@ -16,7 +16,7 @@ from typing import Any
 from risnet.channels.files.atomic import atomic_write
 
 HARMLESS_TARGETS = re.compile(
-    r"risnet\.([A-Z]\w+|pretrained|solver|training\.warm_cosine|experiments\.data\.\w+(Channels|Downlinks))"
+    r"risnet\.([A-Z]\w+|pretrained|solver|training\.warm_cosine|experiments\.data\.\w+(Channels|Downlinks)|experiments\.recorded\.RecordedPilots)"
     r"|torch\.optim\.(lr_scheduler\.)?[A-Z]\w+"
     r"|lightning\.pytorch\.(callbacks\.[A-Z]\w+|loggers\.(TensorBoard|CSV)Logger)"
 )

@@ -15,6 +15,12 @@ hydra:
 
       Usage: risnet-compare [KEY=VALUE ...]
 
+      Main keys, with the default first:
+        data=paper|downlink|file   data.users=8   data.elements=144   data.samples=128   data.power_dbm=30
+        data.path=FILE   data.csi_error=E   data.frames=F   surface.bits=B   surface.states=FILE   checkpoint=FILE
+        scheme=[NAME,...], such as eigen_ap, eigen_ap_rcg, nulling, sum_rate_balanced, min_rate_balanced, wmmse_fp
+          or closed_loop; a wrong name lists them all
+
       Examples:
         risnet-compare
         risnet-compare data=file data.path=mine.npz

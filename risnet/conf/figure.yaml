@@ -12,7 +12,7 @@ points_dir: outputs/figure/unfinished  # an interrupted sweep resumes from the p
 
 figure:
   name: ${hydra:runtime.choices.figure}
-  measure: summary  # or trace, for curves against the iteration
+  measure: summary  # or trace, for curves against the iteration; or a _target_, as in tracking.yaml
   axes: {}          # each has a `key` of this config, and its `values`
 
 hydra:
@@ -23,7 +23,10 @@ hydra:
       Usage: risnet-figure figure=NAME [KEY=VALUE ...]
 
       Names: convergence, nulling_probability, nulling_threshold, sum_rate_power, sum_rate_elements,
-        min_rate_power, direct_elements, direct_ratio, direct_sum_rate, sum_rate_bits, sum_rate_csi_error
+        min_rate_power, direct_elements, direct_ratio, direct_sum_rate, sum_rate_bits, sum_rate_csi_error,
+        downlink_power, pairs_frames, downlink_frames, tracking
+
+      Main keys, with the default first: size=default|paper   ours=false|true   data.samples=S   scheme=[NAME,...]
 
       Examples:
         risnet-figure figure=convergence

@@ -10,9 +10,8 @@ weights: null        # one for each pair, for a weighted sum rate
 bits: null           # keep the phases on a grid of 2^bits; a scheme's or checkpoint's answer is rounded
 csi_error: null      # the channels are estimates with this relative error
 
-format: npz          # npz, mat or csv, for solution.FORMAT in the run directory
+format: npz          # npz, mat, csv or hex, for solution.FORMAT in the run directory
 corner: top_left     # for format=hex: where the first element is; also top_right, bottom_left, bottom_right
-shape: null          # for format=hex: [per row, rows], if the data does not say
 output: null         # or a path of your own, whose extension gives the format
 overwrite: false
 save_channels: false # also write the channels, in risnet's layout, to the run directory
@@ -23,6 +22,12 @@ hydra:
       risnet-solve: channels in, surface configuration out.
 
       Usage: risnet-solve [KEY=VALUE ...]
+
+      Main keys, with the default first:
+        data=paper|downlink|file|pilots   data.path=FILE   data.tx=NAME   data.rx=NAME   data.axes=WORDS
+        objective=sum_rate|min_rate|nulling   effort=balanced|fast|best   scheme=NAME   checkpoint=FILE
+        bits=B   surface.states=FILE   surface.min_amplitude=A   surface.groups=FILE   csi_error=E
+        format=npz|mat|csv|hex   output=FILE   overwrite=false|true
 
       Examples:
         risnet-solve data=file data.path=mine.npz

@@ -33,6 +33,13 @@ hydra:
 
       Usage: risnet-train [KEY=VALUE ...]
 
+      Main keys, with the default first:
+        data=paper|mixed|downlink|file   data.users=8   data.elements=144   data.path=FILE   data.frames=F
+        model=learned|mlp|error_aware|downlink|pilot_policy   init_from=sum_rate|min_rate|FILE   resume=RUN
+        objective=sum_rate|min_rate|nulling   learning_rate=0.005   batch_size=16   trainer.max_epochs=10
+        optimizer=adam|adamw|sgd   scheduler=cosine|plateau|none   logger=tensorboard|csv|none   trainer=default|ddp
+        experiment=debug|sum_rate|min_rate|downlink|downlink_pilots|pairs_pilots|csi_error|mlp   surface.bits=B
+
       Examples:
         risnet-train
         risnet-train data.users=6 data.elements=100 objective=min_rate

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from risnet.batching import concatenate
 from risnet.channels.arrays import Array, per_user
+from risnet.channels.surface import Surface
 from risnet.channels.system import System
 from risnet.experiments.data import Batch
 from risnet.experiments.intervals import fraction_interval, mean_interval
@@ -150,11 +151,11 @@ def compare(
     return tabulate(run_schemes(stages, Batch(channel, channel if true is None else true), weights))
 
 
-def explain_failures(channel: System, outcomes: Mapping[str, Outcome]) -> None:
+def explain_failures(channel: System, outcomes: Mapping[str, Outcome], surface: Surface | None = None) -> None:
     """Print the feasibility report of the channels on which a nulling scheme missed its goal."""
     misses = {name: o.solution.status != Status.CONVERGED for name, o in outcomes.items() if o.aimed_at_null}
     if culprits := [name for name, missed in misses.items() if missed.any()]:
         failed = torch.stack(list(misses.values())).any(0)
         print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels ({', '.join(culprits)}). Of those:")
-        print(feasibility(channel.flatten()[failed]))
+        print(feasibility(channel.flatten()[failed], None if surface is None or surface.state_count else surface))
         print("A null does not survive rounded phases, or an error in the channel that it was found on.")

@@ -243,11 +243,18 @@ class FileChannels(HeldChannels):
     ) -> None:
         for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
             if dbm is not None:
-                values = dbm if isinstance(dbm, list | tuple) else [dbm]
-                watts = [dbm_to_watts(number(f"data.{role}_dbm", value, -400, 300)) for value in values]
-                reading[role] = watts if values is dbm else watts[0]
+                reading[role] = watts(role, dbm)
         super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
         self.shape = checked_shape(shape, self.channel.elements)
+
+
+def watts(role: str, dbm: float | Sequence[float]) -> float | list[float]:
+    """A level that a config gives in dBm, as one value or a list."""
+    levels = [
+        dbm_to_watts(number(f"data.{role}_dbm", x, -400, 300))
+        for x in (dbm if isinstance(dbm, list | tuple) else [dbm])
+    ]
+    return levels if isinstance(dbm, list | tuple) else levels[0]
 
 
 def describe(channel: System) -> str:
@@ -268,6 +275,7 @@ def describe(channel: System) -> str:
             stacklevel=2,
         )
     warn_of_cut_off_users(channel)
+    text += ", estimated" * (channel.uncertainty is not None)
     direct = "with" if channel.direct is not None else "no"
     return f"{text}, {direct} direct links, power {_dbm(channel.power)}, noise {_dbm(channel.noise)}"
 

@@ -9,6 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from risnet.channels.arrays import Array
+from risnet.channels.surface import Surface
 from risnet.experiments import plots
 from risnet.experiments.comparison import Outcome, explain_failures, run_schemes, tabulate, true_history
 from risnet.experiments.data import Batch
@@ -39,6 +40,7 @@ def report_comparison(
     reference: str | None = None,
     metric: str = "sum_rate",
     dashboard: bool = True,
+    surface: Surface | None = None,
 ) -> list[Row]:
     """Compare the schemes, write everything down, and return the rows of `results.csv`.
 
@@ -49,7 +51,7 @@ def report_comparison(
     rows = tabulate(outcomes, reference, metric)
     write_csv(rows, run_dir / "results.csv")
     print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} channels.")
-    explain_failures(batch.seen, outcomes)
+    explain_failures(batch.seen, outcomes, surface)
 
     if dashboard:
         with writer_for(run_dir, "summary") as writer:

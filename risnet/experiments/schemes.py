@@ -29,8 +29,9 @@ def plain(value: Any) -> Any:
 def build_source(data: DictConfig) -> Source:
     """The run's channels."""
     if OmegaConf.is_missing(data, "path"):
-        raise ValueError("data=file needs data.path=FILE")
-    settings = {key: value for key, value in plain(data).items() if key not in PILOT_KEYS}
+        raise ValueError("data from a file needs data.path=FILE")
+    simulated = PILOT_KEYS if "frames" in data else ()
+    settings = {key: value for key, value in plain(data).items() if key not in simulated}
     source: Source = instantiate(settings, _convert_="all")
     return source
 

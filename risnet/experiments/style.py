@@ -29,6 +29,7 @@ LABELS = {
     "data.noise_dbm": "noise (dBm)",
     "data.direct_db": "direct-link gain (dB)",
     "data.csi_error": "CSI error e (relative variance)",
+    "data.frames": "frames of pilots",
     "bits": "phase resolution (bits an element)",
 }
 

@@ -7,6 +7,7 @@ own input, with the variance that is left. That variance also gives the estimate
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from risnet.cores import fit_threads
@@ -48,7 +49,7 @@ def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) 
     if shape is None:
         rough = frames.update(zero, power)[0].unflatten(1, (users, -1))
         waves = [zero[:, : p.shape[1]] for p in powers]
-        frequencies, means = [p.new_zeros(*p.shape[:2], 2) for p in powers], _rank_one(rough, *powers)
+        frequencies, means = [p.new_zeros(*p.shape[:2], 2) for p in powers], _rank_one(rough, powers)
         scatters = powers
     else:
         frequencies = list(find_frequencies(frames, shape, users))
@@ -58,7 +59,7 @@ def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) 
         amplitudes = (weight * seen.conj() * frames.heard).sum(-1) / (
             (weight * squared(seen)).sum(-1) + 1 / power[..., 0]
         )
-        sent, heard = _rank_one(amplitudes.view(batch, users, -1, 1), *powers, scaled=False)
+        sent, heard = _rank_one(amplitudes.view(batch, users, -1, 1), powers, scaled=False)
         means = waves = [tx * sent, rx * heard]
         scatters = [0.2 * p for p in powers]
     hops = [
@@ -71,8 +72,9 @@ def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) 
     return Belief(hops[0], hops[1], mean, power if shape is None else 0.4 * power)
 
 
-def _rank_one(paths: Tensor, tx_power: Tensor, rx_power: Tensor, scaled: bool = True) -> list[Tensor]:
+def _rank_one(paths: Tensor, powers: list[Tensor], scaled: bool = True) -> list[Tensor]:
     """(tx, rx) of equal size, each relative to its power, that fit `[B, K, J, N]`; or with `scaled` of that power."""
+    tx_power, rx_power = powers
     paths = paths * (rx_power.unsqueeze(2) * tx_power.unsqueeze(1)).rsqrt()
     tx = paths.take_along_dim(squared(paths).sum(2, keepdim=True).argmax(1, keepdim=True), 1)
     for _ in range(4):
@@ -88,46 +90,39 @@ def refine(belief: Belief, frames: Regression, shape: tuple[int, int] | None, ro
     """Some more turns of both experts."""
     places = None if shape is None else Waves(shape, 1, frames.axes).places
     square = (belief.rx.mean.shape[1], -1)
+    power = frames.power()
+    most = 4 * torch.maximum(power, power.mean(1, keepdim=True))  # with far too few frames the turns would run away
     for _ in range(rounds):
         fit_threads()
-        if CAL:
-            belief = replace(belief, variance=frames.calibrated(belief.links, belief.variance))
+        belief = replace(belief, variance=frames.calibrated(belief.links, belief.variance))
         change, share = frames.update(belief.links, belief.variance)
         share = share.clamp(1e-6, 1 - 1e-6)
         told, precision = belief.links + change / share, share / (belief.variance * (1 - share))
         weights, evidence = precision[..., 0].unflatten(1, square), (told * precision).unflatten(1, square)
 
-        tx, rx = belief.tx, belief.rx
-        for _ in range(INNER):
-            rx = _solve(rx, (evidence * tx.mean.conj().unsqueeze(1)).sum(2), weights, tx, places)
-            tx = _solve(tx, (evidence * rx.mean.conj().unsqueeze(2)).sum(1), weights.mT, rx, places)
+        rx = _solve(belief.rx, (evidence * belief.tx.mean.conj().unsqueeze(1)).sum(2), weights, belief.tx, places)
+        tx = _solve(belief.tx, (evidence * rx.mean.conj().unsqueeze(2)).sum(1), weights.mT, rx, places)
 
         fitted = (rx.mean.unsqueeze(2) * tx.mean.unsqueeze(1)).flatten(1, 2)
-        heard, sent = rx.variance @ squared(tx.mean).mT, squared(rx.mean) @ tx.variance.mT
-        a, b, c = (x * weights / told.shape[-1] for x in (heard, sent, rx.variance @ tx.variance.mT))
-        kept = ((a + b - CROSS * a * b + BOTH * c) * INFLATE).flatten(1).unsqueeze(-1).clamp(1e-4, 0.9)
-        links, variance = (fitted - kept * told) / (1 - kept), kept / (precision * (1 - kept))
+        doubt = rx.variance @ (squared(tx.mean) + tx.variance).mT + squared(rx.mean) @ tx.variance.mT
+        kept = (doubt * weights / told.shape[-1]).flatten(1).unsqueeze(-1).clamp(1e-12, 0.9)  # of the input's variance
+        links, variance = (fitted - kept * told) / (1 - kept), torch.minimum(kept / (precision * (1 - kept)), most)
+        links = links * (most / (squared(links).mean(-1, keepdim=True) + 1e-30)).clamp(max=1).sqrt()
         belief = Belief(
             tx, rx, belief.links.lerp(links, DAMPING), belief.variance.sqrt().lerp(variance.sqrt(), DAMPING) ** 2
         )
     return belief
 
 
-POOL, EM = 0.5, 1.0
-CAL, BOTH, EXTRA = 1, 1.0, 0.5
-INNER, CROSS, INFLATE, VB, PRIOR = 1, 0.0, 1.0, 0.5, 0.02
-
-
 def _solve(hop: Hop, pull: Tensor, weights: Tensor, other: Hop, places: Tensor | None) -> Hop:
     """The posterior of one hop given the other's, and then its prior anew."""
-    precision = weights @ squared(other.mean)
-    variance = 1 / (precision + 1 / hop.scatter)
-    mean = (pull + hop.sight / hop.scatter) / (precision + VB * weights @ other.variance + 1 / hop.scatter)
+    variance = 1 / (weights @ squared(other.mean) + 1 / hop.scatter)
+    mean = (pull + hop.sight / hop.scatter) * variance
     sight, frequency = hop.sight, hop.frequency
     if places is not None:
-        trust = (precision * variance).mean(-1, keepdim=True).clamp_min(0.05)
-        sight, frequency = fit_wave(hop.sight + (mean - hop.sight) / trust**EXTRA, frequency, places)
+        sight, frequency = fit_wave(mean, frequency, places)
     scatter = (squared(mean - sight) + variance).mean(-1, keepdim=True)
     power = squared(sight).mean(-1, keepdim=True) + scatter + 1e-20
-    scatter = scatter.lerp(power * (scatter / power).mean(1, keepdim=True), POOL)
-    return Hop(mean, variance, sight, frequency, hop.scatter.lerp(scatter, EM) + 1e-12)
+    alike = power * (scatter / power).mean(1, keepdim=True)  # the rows have about one Rician factor
+    scatter = scatter.lerp(alike, 0.5)
+    return Hop(mean, variance, sight, frequency, scatter + 1e-12)

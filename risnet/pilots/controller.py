@@ -62,6 +62,11 @@ class Controller:
     torch.Size([4, 16])
     """
 
+    _strategy: Strategy
+    _progress: Progress
+    _batch: torch.Size
+    _next: tuple[Tensor, Tensor | None] | None  # the pattern and its states, once they are worked out
+
     def __init__(
         self,
         users: int,
@@ -149,7 +154,7 @@ class Controller:
 
     def _go_on_from(self, progress: Progress, frame: Tensor) -> None:
         self._strategy, self._progress, self._batch = self._plan(frame), progress, frame.shape[:-2]
-        self._next: tuple[Tensor, Tensor | None] | None = None
+        self._next = None
 
     def _first_frame(self) -> Tensor:
         """A stand-in for a measurement, in the batch shape that the levels imply."""
@@ -173,7 +178,8 @@ class Controller:
 
     def _pattern(self) -> tuple[Tensor, Tensor | None]:
         def shaped(flat: Tensor) -> Tensor:
-            return flat.reshape(*self._batch, -1) if self._progress.count else flat[0]
+            apart = self._progress.count or flat.requires_grad  # training clips each sample's gradient on its own
+            return flat.reshape(*self._batch, -1) if apart else flat[0]
 
         if self._next is None:
             with self._modes():

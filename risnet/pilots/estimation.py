@@ -17,7 +17,7 @@ from risnet.pilots.linear import Frames, Regression
 from risnet.solvers.stage import check_channel, chunk_size
 from risnet.torus import squared
 
-ROUNDS = 60
+ROUNDS = 100
 
 Estimate = tuple[Tensor, Tensor, Tensor]  # the cascaded links, the direct ones and the variance, for `Setup.system`
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -110,26 +111,25 @@ class Setup:
         """J."""
         return self.power.shape[-1]
 
-    @property
+    @cached_property
     def deviation(self) -> Tensor:
         """`[B, K, J]`: of a measured gain's error."""
         return (self.noise.unsqueeze(-1) / (self.users * self.pilot_power.unsqueeze(-2))).sqrt()
 
-    def system(self, paths: Tensor | tuple[Tensor, Tensor], direct: Tensor, variance: Tensor) -> System:
-        """An estimate in physical units, from the cascaded links or (tx, rx), and the rest, in units of `deviation`.
+    @cached_property
+    def _blank(self) -> System:
+        kind, power = (Downlink, self.power[:, 0]) if self.downlink else (Channel, self.power)
+        return kind.from_cascaded(
+            torch.zeros_like(self.deviation, dtype=self.dtype).unsqueeze(-1), None, power, self.noise
+        )
+
+    def system(self, cascaded: Tensor, direct: Tensor, variance: Tensor) -> System:
+        """An estimate in physical units, from parts in units of `deviation`.
 
         The links may lie along one axis. Without `self.direct`, the direct ones are dropped.
         """
-        direct, variance = (x.reshape(len(x), self.users, -1) for x in (direct, variance))
-        kind: Any = Downlink if self.downlink else Channel
-        real, deviation = self.dtype.to_real(), self.deviation
-        levels = self.power[:, 0] if self.downlink else self.power, self.noise
-        rest = (direct * deviation.to(real) if self.direct else None), *levels
-        if isinstance(paths, Tensor):
-            paths = paths.reshape(*deviation.shape, self.elements)
-            system: System = kind.from_cascaded(paths * deviation.unsqueeze(-1).to(real), *rest)
-        else:
-            sent, heard = (self.users * self.pilot_power).rsqrt(), self.noise.sqrt()
-            tx, rx = (hop * scale.unsqueeze(-1).to(real) for hop, scale in zip(paths, (sent, heard), strict=True))
-            system = kind(tx, rx, *rest)
-        return system.with_uncertainty(variance * deviation**2)
+        scale = self.deviation.to(self.dtype.to_real())
+        cascaded = cascaded.reshape(*scale.shape, self.elements) * scale.unsqueeze(-1)
+        system = self._blank.with_paths(cascaded, direct.reshape_as(scale) * scale if self.direct else None)
+        system.uncertainty = variance.reshape(len(scale), self.users, -1) * self.deviation**2
+        return system

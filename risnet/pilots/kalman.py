@@ -28,7 +28,7 @@ class Kalman:
         spread = torch.cat([prior[..., 0].expand_as(frames.mean_pattern), frames.mean_variance], -1)
         covariance.diagonal(dim1=1, dim2=2).add_(spread)
         links = torch.cat([posterior.links, frames.mean_gain.unsqueeze(-1)], -1)
-        return cls(links, covariance, frames.mean_pattern, frames.power().log().mean(1).exp())
+        return cls(links, covariance, frames.mean_pattern, squared(posterior.links).mean((1, 2)).unsqueeze(-1))
 
     def _regressor(self, v: Tensor) -> Tensor:
         return torch.nn.functional.pad(v - self.centre, (0, 1), value=1).unsqueeze(-1)

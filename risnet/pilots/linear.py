@@ -45,6 +45,7 @@ class Regression:
     mean_pattern: Tensor  # [B, N]; zero without direct links, like the next two
     mean_gain: Tensor  # [B, K * J]
     mean_variance: Tensor  # [B, 1]
+    known_power: Tensor | None = None  # patterns that aim at the links mislead `power`
 
     @classmethod
     def of(cls, record: Frames, direct: bool, wander: Tensor | None = None) -> Self:
@@ -72,11 +73,15 @@ class Regression:
         else:
             axes, heard = vectors.mH * seen.unsqueeze(-1), measured.mT @ (patterns @ vectors).conj() * inverse
         dtype = record.measured.dtype
-        axes, heard, *means = (x.to(dtype).resolve_conj() for x in (axes, heard, mean_pattern[:, 0], mean_gain[:, 0]))
-        return cls(axes, strength.to(dtype.to_real()), heard, *means, variance.to(dtype.to_real()))
+        axes, heard, mean_pattern, mean_gain = (
+            x.to(dtype).resolve_conj() for x in (axes, heard, mean_pattern[:, 0], mean_gain[:, 0])
+        )
+        return cls(axes, strength.to(dtype.to_real()), heard, mean_pattern, mean_gain, variance.to(dtype.to_real()))
 
     def power(self) -> Tensor:
         """`[B, K * J, 1]`: each link's mean entry power, as far as the frames tell."""
+        if self.known_power is not None:
+            return self.known_power
         weight = (self.strength**2).clamp(max=self.axes.shape[-1] / 4)  # repeats of a pattern count as few
         energy = weight / self.strength.clamp_min(1e-6) ** 2 * (squared(self.heard) - 1)
         total = weight.sum(-1, keepdim=True).clamp_min(1e-6)

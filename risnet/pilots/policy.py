@@ -143,7 +143,7 @@ class PilotPolicy(Stage):
             return setup.system(paths, direct, doubt)
         beam, mean = self._beam(paths), memory.total / (memory.count.view(-1, 1, 1) + 0.1)
         rest = steadied((mean - self._links(mean).unsqueeze(-1) * beam) * on_rest)
-        return setup.system((beam.unsqueeze(-1).expand(-1, setup.elements), paths), direct * beam + rest, doubt)
+        return setup.system(beam.unsqueeze(-1) * paths.unsqueeze(2), direct * beam + rest, doubt)
 
     def _beam(self, like: Tensor) -> Tensor:
         beam = torch.view_as_complex(self.beam.to(like.real))

@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from risnet.batching import choose, map_tensors
 from risnet.channels.controls import Controls, reduces_exactly
+from risnet.channels.precoded import normalized
 from risnet.channels.sampling import keyed
 from risnet.channels.surface import Surface
 from risnet.channels.system import System
+from risnet.metrics import min_rate, sum_rate
 from risnet.pilots.bilinear import Belief, first_belief, refine
 from risnet.pilots.frames import Setup
 from risnet.pilots.kalman import Kalman
@@ -20,9 +23,11 @@ from risnet.solve import shared_solver
 from risnet.solvers.on_surface import held_to
 from risnet.solvers.pipeline import Pipeline, as_stage
 from risnet.solvers.solution import Solution
+from risnet.solvers.stage import unpacked
 from risnet.torus import phasor, squared
 
-RANDOM, FRESH, ROUNDS, STEPS, CAUTION, TRACK, EXPLORE = 0.4, 0.7, 4, 3, 0.1, 1.0, 0.0
+RANDOM, FRESH = 0.65, 0.8  # the shares of the budget at which random patterns end, and solving afresh
+ROUNDS = 6  # of the estimator, a frame
 
 
 @dataclass(frozen=True)
@@ -63,8 +68,15 @@ class Job:
         return stage(estimate, start, weights=self.weights)
 
     def step(self, estimate: System, start: Solution, steps: int) -> Solution:
-        """A few short steps."""
-        return step_of_a_loop(self.objective, self.surface, steps)(estimate, start, weights=self.weights)
+        """A fixed number of short steps. This runs every frame, so it goes past the checks of `Stage.forward`."""
+        links = estimate.links(self.weights)
+        point = links.point(start.v, None if start.precoder is None else normalized(start.precoder))
+        stage = step_of_a_loop(self.objective, self.surface, steps)
+        return unpacked(stage.solve(links, point, history=False), links, estimate.power)
+
+    def value(self, estimate: System, answer: Solution) -> Tensor:
+        """`[B]`: the objective."""
+        return min_rate(estimate, answer) if self.objective == "min_rate" else sum_rate(estimate, answer, self.weights)
 
 
 class Strategy:
@@ -72,7 +84,7 @@ class Strategy:
 
     def __init__(self, job: Job, setup: Setup, budget: int, drift: float) -> None:
         self.job, self.setup, self.budget, self.drift = job, setup, budget, drift
-        self.length = budget
+        self.length, self.random = budget, 0  # the frames before tracking, and the random ones among them
 
     def pattern(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
         """`[B, N]`, and its states."""
@@ -92,9 +104,8 @@ class Strategy:
         kalman = knowledge if isinstance(knowledge, Kalman) else Kalman.of(self.posterior(progress))
         kalman, variance = kalman.after(frame, self.drift)
         if frame.arrived.any():
-            start = self.job.step(
-                self.setup.system(*kalman.estimate(), TRACK * variance.expand_as(kalman.links[..., 0])), start, 1
-            )
+            estimate = self.setup.system(*kalman.estimate(), variance.expand_as(kalman.links[..., 0]))
+            start = self.job.step(estimate, start, steps=1)
         return Progress(progress.count + 1, None, kalman, start)
 
     def solution(self, progress: Progress) -> Solution:
@@ -104,10 +115,11 @@ class Strategy:
     def regression(self, progress: Progress) -> Regression:
         """The frames so far, with the older ones trusted less under drift."""
         assert progress.frames is not None
-        plain = Regression.of(progress.frames, self.setup.direct)
-        if not self.drift:
-            return plain
-        return Regression.of(progress.frames, self.setup.direct, 2 * self.drift * plain.power().log().mean(1).exp())
+        frames, direct = progress.frames, self.setup.direct
+        first = map_tensors(lambda x: x[:, : max(self.random, 3)], frames)
+        power = Regression.of(first, direct).power()
+        wander = 2 * self.drift * power.mean((1, 2)) if self.drift else None
+        return replace(Regression.of(frames, direct, wander), known_power=power)
 
     def probe(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
         """The next pattern, while there is no answer to try."""
@@ -146,24 +158,30 @@ class Probing(Strategy):
             return progress
         belief, posterior = self._believe(progress)
         if progress.answer is None or progress.count <= self.fresh:
-            answer = self._afresh(posterior, EXPLORE)
+            answer = self._afresh(posterior, caution=0.1)  # bold, since the next frame checks it
         else:
-            variance = posterior.variance(progress.answer.v).lerp(posterior.variance(), CAUTION)
-            answer = self.job.step(self._estimate(posterior, variance), progress.answer, STEPS)
+            variance = posterior.variance(progress.answer.v).lerp(posterior.variance(), 0.02)
+            answer = self.job.step(self._estimate(posterior, variance), progress.answer, steps=2)
+        if progress.count == self.length:  # the last frames may have shown a better hill
+            other = self._afresh(posterior, caution=1.0)
+            values = [self.job.value(self._estimate(posterior, posterior.variance(x.v)), x) for x in (other, answer)]
+            answer = choose(values[0] > values[1], other, answer)
         return replace(progress, knowledge=belief, answer=answer)
 
     def conclude(self, progress: Progress) -> Solution:
-        return self._afresh(self._believe(progress)[1], 1.0)
+        return self._afresh(self._believe(progress)[1], caution=1.0)
 
     def posterior(self, progress: Progress) -> Posterior:
         return self._believe(progress)[1]
 
     def _believe(self, progress: Progress) -> tuple[Belief, Posterior]:
         frames, belief, shape = self.regression(progress), progress.knowledge, self.setup.shape
-        if isinstance(belief, Belief):
+        # An early belief may have locked on to the wrong lines of sight, so there are some new starts.
+        anew = shape is not None and progress.count <= self.fresh and (self.fresh - progress.count) % 4 == 0
+        if isinstance(belief, Belief) and not anew:
             belief = refine(belief, frames, shape, ROUNDS)
         else:
-            belief = refine(first_belief(frames, self.setup.users, shape), frames, shape, 5 * ROUNDS)
+            belief = refine(first_belief(frames, self.setup.users, shape), frames, shape, 10 * ROUNDS)
         return belief, frames.posterior(belief.links, belief.variance)
 
     def _estimate(self, posterior: Posterior, variance: Tensor) -> System:

@@ -2,10 +2,10 @@
 
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.storage import pretrained
-from risnet.solvers.ascent.cooling import Cooled
+from risnet.solvers.ascent.cooling import Cooled, UntilSettled
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage, SmoothedMaxMin
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
-from risnet.solvers.nulling.alternating_projection import MomentumAP
+from risnet.solvers.nulling.alternating_projection import MomentumAP, Settling
 from risnet.solvers.nulling.as_a_start import NullFirst, NullFloor
 from risnet.solvers.nulling.fallbacks import UntilNulled
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
@@ -32,15 +32,15 @@ def nulling(refine: bool) -> UntilNulled:
     """AP nulls most channels. Near N = 2K(K-1) it crawls, and the rest get Gauss-Newton steps, then restarts."""
     newton = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # with room for rounding
     restarts = Multistart(Pipeline(SignalSeekingAP(), newton), starts=4, objective="nulling")
-    settle = MomentumAP(max_iterations=120)
-    first = Improve(settle, "nulling") if refine else Pipeline(SignalSeekingAP(), settle)
+    first = Improve(MomentumAP(120), "nulling") if refine else Pipeline(SignalSeekingAP(10), Settling())
     return UntilNulled(first, newton, *[restarts] * (not refine), last_resort=LeastLeakage())
 
 
 def sum_rate(refine: bool) -> list[Stage]:
     """A strong null, or else the model, finds the right hill, and Gauss-Newton steps climb it. `best` tries others."""
     model, null = pretrained("sum_rate"), nulling(refine=False)
-    climb = GaussNewtonAscent(max_iterations=3, tolerance=0.1, patience=1)
+    glide = SignalSeekingAP(steps=32, settle=6, first_push=0.35, last_push=0.1)  # along the null, in cheap steps
+    climb = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
     track = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)
     polish = Improve(Cooled(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), track), "sum_rate")
     explore = BestOf(
@@ -49,10 +49,12 @@ def sum_rate(refine: bool) -> list[Stage]:
     )
     best = Improve(Cooled(Pipeline(explore, GaussNewtonAscent()), track), "sum_rate")
     if refine:
-        return cumulative(climb, polish, best)
-    search = Cooled(model, climb)
-    balanced = NullFirst(null.first, climb, search, polish, NullFloor(null, polish, "sum_rate"))
-    return [NullFirst(null.first, climb, search), balanced, Pipeline(balanced, best)]
+        follow = GaussNewtonAscent(max_iterations=12, tolerance=0.15, patience=1)
+        balanced: Stage = UntilSettled(follow, polish)
+        return [follow, balanced, Pipeline(balanced, best)]
+    search, near_null = Cooled(model, climb), Pipeline(glide, climb)
+    balanced = NullFirst(null.first, near_null, search, polish, NullFloor(null, polish, "sum_rate"))
+    return [NullFirst(null.first, near_null, search), balanced, Pipeline(balanced, best)]
 
 
 def level_out(steps: int) -> Stage:

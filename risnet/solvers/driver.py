@@ -53,6 +53,7 @@ class IterativeSolver(Stage, Generic[State]):
     """
 
     plateau = Status.CONVERGED  # what it means to stop improving
+    first_check = 0  # steps before the first look at the progress
     warm_up = 0  # steps before patience starts to run
 
     def __init__(self, max_iterations: int, tolerance: float, patience: int, check_every: int = 1) -> None:
@@ -104,7 +105,8 @@ class IterativeSolver(Stage, Generic[State]):
             if history:
                 point = History.point(state.links, state.v)
                 points.append(points[-1].index_copy(0, ledger.index, point) if points else point)
-            due = iteration % self.check_every == 0 or iteration == self.max_iterations
+            since = iteration - self.first_check
+            due = (since >= 0 and since % self.check_every == 0) or iteration == self.max_iterations
             if due and self._settle(state, iteration, ledger, result):
                 running = int(ledger.running.sum())
                 if running == 0:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
+from risnet.channels.links import Links, own_links
 from risnet.metrics import max_isr_db_of, powers, rates_of
 
 Criterion = Callable[[Tensor, Tensor], Tensor]
@@ -28,8 +28,7 @@ def score(objective: str | Callable[[Any, Tensor], Tensor], links: Links, v: Ten
 
 def by_link(own: Tensor, cross: Tensor) -> Tensor:
     """`[..., K, K]` with own[k] on the diagonal and cross[k] on the rest of row k."""
-    diagonal = torch.eye(own.shape[-1], dtype=torch.bool, device=own.device)
-    return torch.where(diagonal, own.unsqueeze(-1), cross.unsqueeze(-1))
+    return torch.where(own_links(own), own.unsqueeze(-1), cross.unsqueeze(-1))
 
 
 def rate_slopes(gains: Tensor, weights: Tensor) -> Tensor:

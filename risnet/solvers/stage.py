@@ -85,13 +85,14 @@ class Stage(nn.Module):
 
         def solve(part: slice) -> Solution:
             fit_threads()
-            links = flat[part].links(None if weight is None else weight[part])
+            whole = part.stop is None or part == slice(0, len(flat))
+            links = (flat if whole else flat[part]).links(None if weight is None else weight[part])
             point = None
             if start is not None:
                 v = onto_torus(start[part]) if self.unit_modulus else start[part]
                 point = links.point(v, None if precoder is None else precoder[part])
             self.check_system(links)
-            return _unpacked(self.solve(links, point, history), links, flat.power[part])
+            return unpacked(self.solve(links, point, history), links, flat.power[part])
 
         with numerics(channel.device):
             if traced():
@@ -116,7 +117,7 @@ class Stage(nn.Module):
         links, none = channel.links(), torch.ones(0, channel.elements, dtype=channel.dtype, device=channel.device)
         self.check_system(links)
         record = History(none.real.new_zeros(0, 1, 3)) if history else None
-        return _unpacked(Solution.of(links.point(none), history=record), links, channel.power)
+        return unpacked(Solution.of(links.point(none), history=record), links, channel.power)
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk: `links` has one batch axis, and v, if given, has unit modulus."""
@@ -232,7 +233,7 @@ def _start_precoder(channel: System, v: Answer | None) -> Tensor | None:
     return normalized(precoder.to(channel.device, channel.dtype)).broadcast_to(shape).reshape(-1, *shape[-2:])
 
 
-def _unpacked(solution: Solution, links: Links, power: Tensor) -> Solution:
+def unpacked(solution: Solution, links: Links, power: Tensor) -> Solution:
     """A solution whose v is a point, with the point's precoder in its own field and in the caller's units."""
     v, precoder = links.split(solution.v)
     if precoder is None:

@@ -82,7 +82,16 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     schemes = {"model": through(model).eval(), "untrained": untrained, **schemes}
     dashboard = bool(trainer.loggers)
     first, *others = report_comparison(
-        schemes, test, run_dir, settings, objective.weights, source.shape, "model", metric, dashboard
+        schemes,
+        test,
+        run_dir,
+        settings,
+        objective.weights,
+        source.shape,
+        "model",
+        metric,
+        dashboard,
+        conditions.surface,
     )
     for logger in trainer.loggers:
         if not isinstance(logger, TensorBoardLogger):  # where the report has put them

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.stats
-from hydra import compose, initialize_config_dir
 from hydra._internal.utils import get_args_parser
 
 import risnet
 from risnet.cli.launch import config_directory
-from risnet.experiments.schemes import build_pipeline, build_source
-from tests.support import assert_unit_modulus, draw, executable, numpy_rates, read_csv, shell
+from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source
+from risnet.learned.storage import RELEASED
+from tests.support import assert_unit_modulus, config, draw, executable, numpy_rates, read_csv, shell
 
 SMALL = ["data.users=3", "data.elements=20", "data.samples=6"]
 
@@ -21,24 +21,27 @@ def choices(group):
     return sorted(path.stem for path in (config_directory() / group).glob("*.yaml"))
 
 
-def config(name, *overrides):
-    with initialize_config_dir(str(config_directory()), version_base="1.3"):
-        return compose(name, list(overrides))
+DOWNLINK_SCHEMES = ("no_surface", "random_wmmse", "unrolled_downlink", "wmmse_fp", "wmmse_rcg", "zero_forcing")
+PILOT_SCHEMES = ("closed_loop", "least_squares", "lmmse", "shapeless", "site_lmmse", "pretrained_pilots")
 
 
 @pytest.mark.parametrize("name", choices("scheme"))
 def test_every_scheme_runs(name):
-    stages = config("compare", f"scheme=[{name}]", "data.csi_error=0.1").scheme[name]
-    channel = draw(2, 8, 2, double=False, power_dbm=20)
-    assert_unit_modulus(build_pipeline(stages)(channel).v)
+    data = ["data=downlink"] * (name in DOWNLINK_SCHEMES or name == "pretrained_pilots")
+    data += ["data.users=2", "data.elements=8", "data.power_dbm=20"] * (name != "pretrained_pilots")
+    knowledge = "data.frames=3" if name in PILOT_SCHEMES else "data.csi_error=0.1"
+    cfg = config("compare", f"scheme=[{name}]", "data.samples=2", knowledge, *data)
+    source = build_source(cfg.data)
+    v = build_schemes(cfg, source, cfg.scheme)[name](source.test().true).v
+    assert_unit_modulus(v + (name == "no_surface"))
 
 
 @pytest.mark.parametrize("name", choices("experiment"))
 def test_every_experiment_builds(name):
     cfg = config("train", f"experiment={name}")
-    model, batch = build_pipeline(cfg.model), build_source(cfg.data).training(2, (0,))
-    assert_unit_modulus(model(batch.seen).v)
-    if name in ("sum_rate", "min_rate"):
+    model, source = build_pipeline(cfg.model).eval(), build_source(cfg.data)
+    assert_unit_modulus(Conditions(cfg, source).from_pilots(model)(source.training(2, (0,)).seen).v)
+    if name in RELEASED:
         model.load_state_dict(risnet.pretrained(name).state_dict())
 
 

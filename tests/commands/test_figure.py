@@ -14,9 +14,20 @@ TINY = ["data.users=2", "data.elements=10", "data.samples=2", "data.power_dbm=20
 
 @pytest.mark.parametrize("name", sorted(FIGURES))
 def test_every_figure_at_one_tiny_point(command, name):
-    first = {"elements": 10, "users": 2, "surplus": 6, "power": 20, "direct": -130, "bits": 2, "error": 0.1}
+    first = {
+        "elements": 10,
+        "users": 2,
+        "surplus": 6,
+        "power": 20,
+        "direct": -130,
+        "bits": 2,
+        "error": 0.1,
+        "frames": 3,
+    }
     axes = [f"figure.axes.{axis}.values=[{first.get(axis, 'rician')}]" for axis in FIGURES[name].get("axes", {})]
-    run = command("figure", f"figure={name}", "ours=true", *TINY, *axes)
+    short = ["data.frames=4", "figure.measure.frames=8", "figure.measure.every=4"] * (name == "tracking")
+    sizes = ["data.samples=2"] if name == "downlink_frames" else TINY
+    run = command("figure", f"figure={name}", "ours=true", *sizes, *axes, *short)
     rows = read_csv(run / f"{name}.csv")
     assert len({row["scheme"] for row in rows}) >= 2
     assert all(math.isfinite(float(row[FIGURES[name]["plot"]["y"]])) for row in rows)

@@ -132,7 +132,7 @@ def test_spawned_ranks_hand_back_the_best_weights(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (["trainer.max_epoch=3"], "max_epochs.*got 'max_epoch'"),
+        (["trainer.max_epoch=3"], "nearest is trainer.max_epochs"),
         (["trainer.max_epochs=-1"], "schedule needs an end"),
         (["+callbacks.x=3"], "each entry of callbacks needs the _target_"),
         (["trainer=ddp", "seed=0,1", "--multirun"], "--multirun cannot be combined with DDP"),

@@ -8,6 +8,7 @@ import numpy as np
 from risnet.channels.files.axes import LEVELS, USERS, Reading
 from risnet.channels.files.roles import LOOKS_DIRECT, Name, Sources
 from risnet.channels.files.variables import Contents
+from risnet.channels.files.writing import UNCERTAINTY
 
 LOOKS_LIKE = {"power": re.compile(r"^(?!.*noise).*power", re.IGNORECASE), "noise": re.compile(r"noise|sigma_?2", re.I)}
 
@@ -29,7 +30,7 @@ def doubts(
     if len(sources[role]) == 1 and variables[name].dtype.kind != "c" and "part" not in layout.words:
         yield f"{name} is real; if its imaginary part is stored apart, name both as a pair"
 
-    used = [variables[part] for parts in sources.values() for part in parts]
+    used = [variables[part] for parts in sources.values() for part in parts] + [variables.get(UNCERTAINTY)]
     unused = {name: x for name, x in variables.items() if not any(x is other for other in used)}
     if "direct" not in sources and named["direct"] is not False:
         square = (users, reading.size("antenna") if "antenna" in layout.order else users)

@@ -15,7 +15,7 @@ from risnet.channels.files.doubts import doubts, in_dbm, refuse_decibels
 from risnet.channels.files.formats import open_contents
 from risnet.channels.files.roles import Name, choose, is_wanted, joined
 from risnet.channels.files.variables import Contents, Variable, damage_report
-from risnet.channels.files.writing import BATCH_AXES, DOWNLINK_MARK, VERSIONS
+from risnet.channels.files.writing import BATCH_AXES, DOWNLINK_MARK, UNCERTAINTY, version_of
 from risnet.channels.limits import check_bytes, check_size
 from risnet.channels.units import PAPER_NOISE, PAPER_POWER
 from risnet.checks import flag
@@ -78,8 +78,12 @@ def load_channel(
             for (role, value), default in zip(levels.items(), (PAPER_POWER, PAPER_NOISE), strict=True)
         ]
         if "cascaded" in arrays:
-            return system.from_cascaded(arrays["cascaded"], arrays.get("direct"), *watts)
-        return system(arrays["tx"], arrays["rx"], arrays.get("direct"), *watts)
+            channel = system.from_cascaded(arrays["cascaded"], arrays.get("direct"), *watts)
+        else:
+            channel = system(arrays["tx"], arrays["rx"], arrays.get("direct"), *watts)
+        if UNCERTAINTY in arrays:
+            return channel.with_uncertainty(arrays[UNCERTAINTY].reshape(*channel.noise.shape, channel.senders))
+        return channel
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -105,6 +109,8 @@ def _read(
 
     with damage_report("the expected"):
         arrays = {role: reading[role].arrange(variable.read(), reading.batch) for role, variable in variables.items()}
+        if UNCERTAINTY in contents.variables:
+            arrays[UNCERTAINTY] = contents.variables[UNCERTAINTY].read()
     refuse_decibels(contents, sources, arrays)
     arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
     for doubt in doubts(contents, sources, reading, named, guessed=axes is None and own_axes is None):
@@ -147,7 +153,7 @@ def _own_batch_axes(contents: Contents) -> int | None:
         return None
     with damage_report("risnet's"):
         version, batch_axes = (int(mark.read().item()) for mark in marks if mark)
-    if version != VERSIONS[Downlink if DOWNLINK_MARK in contents.found else Channel]:
+    if version != version_of(contents.found):
         raise ValueError(f"the file has format version {version} in a form that this risnet does not know; upgrade it")
     return min(batch_axes, 32)
 

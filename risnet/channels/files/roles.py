@@ -29,7 +29,7 @@ def choose(contents: Contents, named: Mapping[str, Name | bool]) -> Sources:
             if name and not found:
                 raise ValueError(f"{role} is true, but there is no variable '{role}'; give its name")
         else:
-            found = () if name is False else _named(contents, role, name)
+            found = () if name is False else named_parts(contents, role, name)
         if found:
             sources[role] = found
     per_hop = not named["cascaded"] and ("tx" in sources and "rx" in sources)
@@ -54,7 +54,8 @@ def _parts(name: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(str(part).strip("/").replace("/", ".") for part in names)
 
 
-def _named(contents: Contents, role: str, name: str | Sequence[str]) -> tuple[str, ...]:
+def named_parts(contents: Contents, role: str, name: str | Sequence[str]) -> tuple[str, ...]:
+    """The variable of that name, or its real and imaginary parts; else a ValueError."""
     parts = _parts(name)
     found = _find(contents, parts[0]) or parts if len(parts) == 1 else parts
     for part in found:
@@ -74,7 +75,7 @@ def _usual(contents: Contents, role: str, beside: str) -> tuple[str, ...]:
             name = ".".join([*structs[:depth], usual])
             name = name if name in contents.found else spelled.get(name.lower(), name)
             if _find(contents, name) or contents.found.get(name, "empty") != "empty":
-                return _named(contents, role, name)
+                return named_parts(contents, role, name)
     return ()
 
 

@@ -1,32 +1,39 @@
 """Write channels, and other sets of arrays, in the formats that risnet reads."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from risnet.channels.channel import Channel
 from risnet.channels.downlink import Downlink
 from risnet.channels.files.atomic import atomic_write
 from risnet.channels.files.formats import EXTENSIONS
 from risnet.channels.limits import check_bytes
 from risnet.channels.system import System
 
-VERSIONS = {Channel: 1, Downlink: 2}  # version 2 adds downlinks, which a reader of version 1 would take for pairs
-DOWNLINK_MARK = "risnet_downlink"
+DOWNLINK_MARK, UNCERTAINTY = "risnet_downlink", "risnet_uncertainty"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
+
+
+def version_of(variables: Container[str]) -> int:
+    """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs."""
+    return 2 if DOWNLINK_MARK in variables or UNCERTAINTY in variables else 1
 
 
 def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> None:
     """Write a channel as `.npz`, `.mat`, `.h5` or `.pt`, so that `load_channel(path)` returns it exactly."""
     tensors = {"cascaded": channel.cascaded} if channel.tx is None else {"tx": channel.tx, "rx": channel.rx}
-    tensors |= {"direct": channel.direct, "power": channel.power, "noise": channel.noise}
+    tensors |= {
+        "direct": channel.direct,
+        "power": channel.power,
+        "noise": channel.noise,
+        UNCERTAINTY: channel.uncertainty,
+    }
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
     check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
-    downlink = isinstance(channel, Downlink)
-    marks = {"format_version": VERSIONS[Downlink if downlink else Channel], BATCH_AXES: len(channel.batch_shape)}
-    marks |= {DOWNLINK_MARK: 1} if downlink else {}
+    marks = {BATCH_AXES: len(channel.batch_shape)} | ({DOWNLINK_MARK: 1} if isinstance(channel, Downlink) else {})
+    marks["format_version"] = version_of([*arrays, *marks])
     write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
 
 

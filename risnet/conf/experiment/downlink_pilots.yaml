@@ -15,8 +15,8 @@ model:
     least_frames: 1
     horizon: 40
 baselines: [site_lmmse]
-learning_rate: 0.003
+learning_rate: 0.002
 batch_size: 48
 steps_per_epoch: 400
 trainer:
-  max_epochs: 16
+  max_epochs: 14

@@ -7,7 +7,7 @@ defaults:
 data:
   frames: 16
 baselines: [closed_loop]
-learning_rate: 0.003
+learning_rate: 0.002
 batch_size: 4
 steps_per_epoch: 50
 trainer:

@@ -20,7 +20,6 @@ from risnet.solvers.solution import Solution
 from risnet.solvers.stage import BOTH
 from risnet.torus import inner, onto_torus, project
 
-MAX_CORRECTIONS = 6
 TINY = 1e-20  # keeps a silent link's log finite
 
 
@@ -50,7 +49,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
     """The step. Subclasses say what is maximized, and how that changes with the iteration."""
 
     objective: str
-    momentum = 0.5
+    momentum, first_damping, corrections = 0.5, 0.3, 6
     systems = BOTH
 
     def default_start(self, links: Links) -> Tensor:
@@ -68,7 +67,9 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
     def start(self, links: Links, v: Tensor) -> AscentState:
         columns = links.dense().flatten(1, 2).mT.contiguous()
         ones = torch.ones_like(links.reach(v))
-        return AscentState(links, v, links.gains(v), columns, 0.3 * ones[:, 0], 0 * ones, ones, ones[:, 0] < 0)
+        return AscentState(
+            links, v, links.gains(v), columns, self.first_damping * ones[:, 0], 0 * ones, ones, ones[:, 0] < 0
+        )
 
     def progress(self, state: AscentState) -> Tensor:
         return CRITERIA[self.objective](state.gains, state.links.weights)
@@ -89,7 +90,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
         value, correcting = there.value, torch.ones_like(there.value, dtype=torch.bool)
         shrinkage = (4 * planned.square().mean(-1)).clamp(max=1)  # about what a correction leaves of the loss
         trial = best
-        for _ in range(MAX_CORRECTIONS):
+        for _ in range(self.corrections):
             surprise = model.change(trial.gains, there) - model.apply(trial.turn)
             trial, there = visit(planned + model.solve(surprise))
             recovered = there.value - value

@@ -2,6 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+# Up to 128 rows MKL factorizes without blocks, which at that size takes three times as long as a larger matrix.
+UNBLOCKED, BLOCKED = range(88, 129), 136
 
 
 class DampedLeastSquares:
@@ -15,6 +19,8 @@ class DampedLeastSquares:
         self.columns = torch.view_as_real(jacobian).flatten(-2)
         self.wide = self.columns.shape[1] > self.columns.shape[2]
         normal = self.columns.mT @ self.columns if self.wide else self.columns @ self.columns.mT
+        self.padding = BLOCKED - normal.shape[-1] if normal.shape[-1] in UNBLOCKED and normal.is_cpu else 0
+        normal = pad(normal, (0, self.padding) * 2) if self.padding else normal
         diagonal = normal.diagonal(dim1=-2, dim2=-1)
         diagonal.mul_(1 + 16 * torch.finfo(normal.dtype).eps).add_(1)  # the first term outweighs rounding
         self.factor = torch.linalg.cholesky_ex(normal.mT, upper=True).L  # symmetric; this is LAPACK's layout
@@ -30,5 +36,6 @@ class DampedLeastSquares:
         return torch.view_as_complex((x.unsqueeze(1) @ self.columns).reshape(len(x), -1, 2))
 
     def _divide(self, row: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self.factor.mT, row.mT, upper=False)
-        return torch.linalg.solve_triangular(self.factor, half, upper=True).mT
+        column = (pad(row, (0, self.padding)) if self.padding else row).mT
+        half = torch.linalg.solve_triangular(self.factor.mT, column, upper=False)
+        return torch.linalg.solve_triangular(self.factor, half, upper=True).mT[..., : row.shape[-1]]

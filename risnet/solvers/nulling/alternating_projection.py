@@ -17,18 +17,17 @@ def projection_step(
     previous: Tensor,
     step_size: Tensor | float = 1.0,
     momentum: Tensor | float = 0.0,
-    push: Tensor | None = None,
 ) -> Tensor:
     """Project onto the null space, then onto the torus. The defaults give the paper's step."""
-    if isinstance(step_size, Tensor):
-        target = v - step_size * nullspace.excess(v)
-    else:
-        target = v.sub(nullspace.excess(v), alpha=step_size)
-    if isinstance(momentum, Tensor):
-        target = target + momentum * (v - previous)
-    elif momentum:
-        target = target.add(v - previous, alpha=momentum)
-    return project(target if push is None else target + push)
+    if isinstance(step_size, Tensor) or isinstance(momentum, Tensor):
+        return project(v - step_size * nullspace.excess(v) + momentum * (v - previous))
+    return project(toward_null(nullspace, v, previous, step_size, momentum))
+
+
+def toward_null(nullspace: Nullspace, v: Tensor, previous: Tensor, step_size: float, momentum: float) -> Tensor:
+    """v - step_size excess + momentum (v - previous)."""
+    ahead = v.lerp(previous, -momentum) if momentum else v
+    return nullspace.conjugated.weighted_by(nullspace.residual(v), plus=ahead, alpha=-step_size)
 
 
 @dataclass(frozen=True)
@@ -87,3 +86,13 @@ class MomentumAP(AlternatingProjection):
         patience: int = 100,
     ) -> None:
         super().__init__(max_iterations, target_db, step_size, momentum, tolerance, patience)
+
+
+class Settling(MomentumAP):
+    """From near a null. A look at the progress costs ten steps, so it begins where most samples are done."""
+
+    first_check = 28
+
+    def __init__(self) -> None:
+        super().__init__(max_iterations=120)
+        self.check_every = 8

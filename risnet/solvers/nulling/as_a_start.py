@@ -14,7 +14,7 @@ from risnet.solvers.solution import Solution, Status
 from risnet.solvers.stage import Composite, Stage
 from risnet.solvers.subsets import go_on
 
-SURE_SNR = 12.0  # with every pair above it, and alike in weight, the best sum rate lies next to the null
+SURE_SNR = 6.0  # with every pair above it, and alike in weight, the best sum rate lies next to the null
 
 
 def _roomy(links: Links) -> bool:
@@ -41,7 +41,7 @@ class NullFirst(Composite):
             best = self.null.solve(links, v, history)
             nulled = best.status == Status.CONVERGED
             sure = nulled & ((powers(links.gains(best.v))[0] > SURE_SNR) & (links.weights > 0.7)).all(-1)
-            best = go_on(best, sure, self.climb, links)
+            best = go_on(best, sure, self.climb, links, keep_for="sum_rate")
             best = go_on(best, ~sure, self.search, links, keep_for="sum_rate", afresh=True)
         else:
             best = self.search.solve(links, v, history)

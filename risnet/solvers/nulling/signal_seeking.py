@@ -8,7 +8,7 @@ from risnet.channels.nullspace import Nullspace
 from risnet.checks import number, whole
 from risnet.cores import fit_threads
 from risnet.products import Matrices
-from risnet.solvers.nulling.alternating_projection import projection_step
+from risnet.solvers.nulling.alternating_projection import toward_null
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
 from risnet.torus import inner, project, squared
@@ -86,15 +86,15 @@ class SignalSeekingAP(Stage):
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         rows, direct = unit_links(*surviving_links(links, links.nullspace))
         columns, conjugated = Matrices.of(rows.mT), Matrices.of(rows.conj())
-        v = signal_start(rows, direct) if v is None else v
-        path = [v, v]
+        v = signal_start(rows, direct, rounds=3) if v is None else v
+        path, nullspace, floor = [v, v], links.nullspace, torch.full_like(direct, 1e-3)
         for size in self.pushes:
             fit_threads()
-            push = None
+            target = toward_null(nullspace, v, path[-2], self.step_size, self.momentum)
             if size:
-                signal = columns.weighted_by(v) + direct
-                slope = signal / (signal * signal.conj() + 1e-3)
-                push = conjugated.weighted_by(slope * (size * links.elements / links.users))
-            v = projection_step(links.nullspace, v, path[-2], self.step_size, self.momentum, push)
+                signal = columns.weighted_by(v, plus=direct)
+                slope = signal / torch.addcmul(floor, signal, signal.conj())
+                target = conjugated.weighted_by(slope, plus=target, alpha=size * links.elements / links.users)
+            v = project(target)
             path = [*(path if history else path[-1:]), v]
         return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)

@@ -1,0 +1,107 @@
+"""The manual's rates on the reference channels, which are not part of this repository.
+
+scripts/run python scripts/reference.py DIRECTORY [pairs] [downlink] [surfaces] [pilots] [policy]
+"""
+
+import argparse
+import cmath
+import math
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import risnet
+from risnet import ClosedLoop, OpenLoop, Surface
+from risnet.experiments.tracking import drifting
+
+EFFORTS = ("fast", "balanced", "best")
+Lines = Iterator[tuple[Any, ...]]
+
+
+def rate(channel: Any, answer: Any, weights: Any = None) -> float:
+    return float(risnet.sum_rate(channel, answer, weights).mean())
+
+
+def pairs(directory: Path) -> Lines:
+    for name in ("sum_k8_n144", "direct_k8_n144", "sum_k6_n50", "min_k4_n36", "min_k4_n16"):
+        channel, objective = risnet.load_channel(directory / f"{name}.npz"), "min_rate" if "min" in name else "sum_rate"
+        answers = (risnet.solver(objective, effort)(channel) for effort in EFFORTS)
+        yield name, *(float(getattr(risnet, objective)(channel, answer).mean()) for answer in answers)
+    for name in ("sum_k8_n144", "direct_k8_n144", "factory_k8", "canyon_k8"):
+        answer = risnet.null_interference(channel := risnet.load_channel(directory / f"{name}.npz"))
+        yield f"{name}, nulled", float((answer.status == risnet.Status.CONVERGED).float().mean()), rate(channel, answer)
+
+
+def downlink(directory: Path) -> Lines:
+    for name in ("guo", "jiang", "blocked"):
+        path = directory / f"downlink_{name}.npz"
+        link, weights = risnet.load_channel(path, downlink=True), np.load(path)["weights"]
+        yield name, *(rate(link, risnet.maximize_sum_rate(link, effort, weights), weights) for effort in EFFORTS)
+
+
+def surfaces(directory: Path) -> Lines:
+    channel = risnet.load_channel(directory / "sum_k8_n144.npz")
+    ideal, two = risnet.maximize_sum_rate(channel), Surface(states=[0.55, cmath.rect(0.58, math.radians(92))])
+    for surface in (Surface(bits=1), Surface(bits=2), Surface(bits=3), two, Surface(min_amplitude=0.2)):
+        answers = [risnet.maximize_sum_rate(channel, effort, surface=surface) for effort in EFFORTS[:2]]
+        as_if = risnet.OnSurface(risnet.UnrolledAP(0), surface)(channel, ideal)
+        yield surface, *(rate(channel, answer) for answer in (as_if, *answers))
+
+
+def pilots(directory: Path) -> Lines:
+    paper, factory = (risnet.load_channel(directory / f"{name}.npz") for name in ("sum_k8_n144", "factory_k8"))
+    solver, known = risnet.solver("sum_rate"), rate(paper, risnet.maximize_sum_rate(paper))
+    for method, shape in (("lmmse", None), ("bilinear", None), ("bilinear", (12, 12))):
+        loops = (OpenLoop(solver, frames, shape, method=method) for frames in (24, 32, 48, 64, 72))
+        yield method, shape, *(rate(paper, loop(paper)) / known for loop in loops)
+    yield "closed", *(rate(paper, ClosedLoop(frames, (12, 12))(paper)) / known for frames in (24, 32, 48, 64))
+    yield "closed, factory", rate(factory, ClosedLoop(64)(factory)) / rate(factory, risnet.maximize_sum_rate(factory))
+    controller, rng, rates = risnet.Controller(8, 144, 64, (12, 12), drift=1e-4), torch.Generator().manual_seed(0), []
+    for frame, channel in enumerate(islice(drifting(paper, 1e-4, rng), 364), 1):
+        v = controller.pattern()
+        if frame >= 264 and frame % 25 == 14:
+            rates.append(rate(channel, v) / rate(channel, risnet.maximize_sum_rate(channel)))
+        controller.observe(risnet.measure(channel, v.unsqueeze(-2), rng)[:, 0])
+    yield "drift, frames 264 to 364", np.mean(rates)
+
+
+def policy(directory: Path) -> Lines:
+    """The rivals, which are slow, run on the first 500 draws, and their differences from the policy are paired."""
+    site, model = risnet.DownlinkScenario(), risnet.pretrained("downlink_pilots")
+    fresh, stored = site.sample(4000, 77), risnet.load_channel(directory / "downlink_jiang.npz", downlink=True)
+    yield "known channel", rate(fresh, risnet.maximize_sum_rate(fresh))
+    for frames in (2, 5, 10, 40):
+        own = risnet.sum_rate(fresh, ClosedLoop(frames, None, 1.0, model=model)(fresh))
+        on_file = ClosedLoop(frames, None, 10 * float(stored.power[0]), model=model)(stored)
+        informed = OpenLoop(risnet.solver("sum_rate"), frames, None, 1.0, "lmmse", site.sample(4096, 78))
+        gaps = [
+            risnet.sum_rate(fresh[:500], s(fresh[:500])) - own[:500]
+            for s in (informed, ClosedLoop(frames, (10, 10), 1.0))
+        ]
+        yield (
+            frames,
+            float(own.mean()),
+            rate(stored, on_file),
+            *(f"{x.mean():+.2f} +- {1.96 * x.std() / 500**0.5:.2f}" for x in gaps),
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (pairs, downlink, surfaces, pilots, policy)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("directory", type=Path)
+    parser.add_argument("parts", nargs="*", help="by default all")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    for name in arguments.parts or parts:
+        for line in parts[name](arguments.directory):
+            print(*(f"{x:.3f}" if isinstance(x, float) else x for x in line), sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main()
