@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from risnet import plot
     from risnet.experiments.comparison import compare
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "WMMSE",

@@ -8,6 +8,7 @@ import runpy
 import shlex
 import shutil
 
+import numpy as np
 import pytest
 import scipy.io
 
@@ -15,6 +16,8 @@ import risnet
 from tests.support import ROOT, draw, read_csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+RELEASED = ROOT / "tests" / "stored" / "manual_v1.md"
 
 
 def blocks(page, language):
@@ -29,10 +32,15 @@ def users_files(tmp_path, monkeypatch):
     channel = draw(3, 20, 8, direct_db=-125)
     hops = {"H_t": channel.tx.numpy().T, "H_r": channel.rx.numpy().T}
     scipy.io.savemat("mine.mat", hops)
+    patterns = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 20)))
+    np.savez("recorded.npz", patterns=patterns, measured=risnet.measure(channel, patterns, 0))
+    (tmp_path / "states.csv").write_text("-5.2,0\n-4.7,92\n")
     scipy.io.savemat("direct.mat", hops | {"H_d": channel.direct.numpy().transpose(1, 2, 0)})
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in (*PAGES, RELEASED) if blocks(page, "python")], ids=lambda page: page.name
+)
 @pytest.mark.usefixtures("users_files")
 def test_python_examples(page):
     exec("\n".join(blocks(page, "python")), {"__name__": __name__})
@@ -40,14 +48,14 @@ def test_python_examples(page):
 
 LINES = [
     line
-    for page in PAGES
+    for page in (*PAGES, RELEASED)
     for block in blocks(page, "sh")
     for line in block.replace("\\\n", "").splitlines()
     if re.match(r"(scripts/run )?risnet-", line)
 ]
 
 
-@pytest.mark.parametrize("line", LINES)
+@pytest.mark.parametrize("line", dict.fromkeys(LINES))
 @pytest.mark.usefixtures("users_files")
 def test_command_lines(command, capsys, line):
     """`risnet-solve` is quick, and runs. The other commands' configs are composed."""

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import risnet
-from tests.support import ROOT, numpy_rates, shell
+from tests.support import ROOT, assert_unit_modulus, numpy_downlink_rates, numpy_rates, shell
 
 # A module may import from its own place and from those before it.
 LAYERS = [
@@ -110,3 +110,21 @@ def test_the_imports_and_class_paths_of_the_first_release_still_work(tmp_path):
     torch.save({"risnet": entry}, tmp_path / "model.pt")
     for allow in ([], [path]):
         assert type(risnet.load_model(tmp_path / "model.pt", allow).stages[0]) is risnet.RiemannianCG
+
+
+def test_files_of_format_version_2_still_open():
+    stored = ROOT / "tests" / "stored"
+    link, solution = risnet.load_channel(stored / "downlink_v2.npz"), np.load(stored / "solution_v2.npz")
+    np.testing.assert_allclose(
+        numpy_downlink_rates(link, solution["v"], solution["precoder"]), solution["rates"], atol=1e-4
+    )
+    assert risnet.load_channel(stored / "estimate_v2.npz").uncertainty.shape == (2, 2, 2)
+
+
+@pytest.mark.parametrize("frames", [7, 10])
+def test_a_controllers_state_of_format_version_1_still_opens(frames):
+    saved, controller = torch.load(ROOT / "tests" / "stored" / "controller_v1.pt")[frames], risnet.Controller(2, 8, 8)
+    controller.load_state_dict(saved["state"])
+    torch.testing.assert_close(controller.pattern(), saved["pattern"])
+    controller.observe(saved["measured"])
+    assert_unit_modulus(controller.solution().v)

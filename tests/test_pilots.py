@@ -300,9 +300,7 @@ def test_a_policy_trains_on_a_file_and_is_compared_from_its_checkpoint(command, 
     data = ["data=file", "data.path=site.npz", "data.frames=2"]
     sizes = ["model.policy.users=2", "model.policy.antennas=2", "model.policy.elements=[3,3]", "model.policy.width=8"]
     short = ["trainer.max_epochs=1", "steps_per_epoch=2", "batch_size=4", "trainer.enable_progress_bar=false"]
-    run = command(
-        "train", "model=pilot_policy", *data, *sizes, *short, "model.policy.least_frames=1", "model.policy.horizon=4"
-    )
+    run = command("train", "experiment=downlink_pilots", *data, *sizes, *short, "scheme=[]", "model.policy.horizon=4")
     assert weights(run / "model.pt")["stages.0.clocks"].any()
     rows = read_csv(command("compare", *data, f"checkpoint={run / 'model.pt'}", "scheme=[site_lmmse]") / "results.csv")
     assert [row["scheme"] for row in rows] == ["site_lmmse", "checkpoint"]

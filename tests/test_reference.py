@@ -24,7 +24,7 @@ def test_the_papers_two_stages(reference):
     nulled = Pipeline(EigenInit(), AlternatingProjection())(channel)
     assert numpy_nulled(channel, nulled.v).all()
     assert mean(risnet.sum_rate, channel, nulled) == pytest.approx(41.15, rel=0.02)
-    assert mean(risnet.sum_rate, channel, RiemannianCG()(channel, nulled.v)) >= 58.7
+    assert mean(risnet.sum_rate, channel, RiemannianCG(1000)(channel, nulled.v)) >= 58.7
 
 
 def test_the_papers_two_stages_with_direct_links(reference):

@@ -20,6 +20,10 @@ PATH_KEYS = (
 OPEN_SECTIONS = ("trainer", "optimizer", "scheduler", "logger", "callbacks")  # any argument of a class may be set
 ONE_CLASS = ("optimizer", "scheduler", "logger")
 OWN_CONFIGS = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}  # which may choose the data
+GENERATED_ONLY = {  # keys that these experiments set
+    "debug": ("users", "elements", "samples", "validation_samples"),
+    "downlink_pilots": ("samples", "validation_samples"),
+}
 OPTIONAL_RIVALS = ("random_rcg", "random_ap_rcg")  # risnet-train runs them if one of their keys is set
 
 
@@ -75,8 +79,8 @@ def _implied_for_training(given: Mapping[str, str]) -> list[str]:
         inline = given.get(group, "").startswith("{")
         if ("_target_" in given[group]) if inline else (f"{group}._target_" in given and group not in given):
             added.append(f"~{group}")
-    if given.get("experiment") == "debug" and "data.path" in given:  # a file has its own sizes
-        added += [f"~data.{key}" for key in ("users", "elements", "samples", "validation_samples")]
+    if "data.path" in given:  # a file has its own sizes
+        added += [f"~data.{key}" for key in GENERATED_ONLY.get(given.get("experiment", ""), ())]
     rivals = [name for name in OPTIONAL_RIVALS if any(key.startswith(f"scheme.{name}.") for key in given)]
     if rivals and not given.keys() & {"scheme", "resume"}:
         added.append(f"+scheme=[{','.join(rivals)}]")

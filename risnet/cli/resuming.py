@@ -46,7 +46,9 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     path = path / "checkpoints" / "last.ckpt" if path.is_dir() else path
     first = _record_of(path, typed)
     vouched = trust.is_sealed(first)
-    saved = typed | first["config"] | {"resume": str(path)} | ({} if vouched else {"allow": typed["allow"]})
+    ideal = {"surface": dict.fromkeys(typed.get("surface") or ())}  # for a run from before that key
+    saved = typed | ideal | first["config"] | {"resume": str(path)}
+    saved |= {} if vouched else {"allow": typed["allow"]}
     saved["trainer"].pop("max_time", None)  # it limited that sitting, not the run
     if "path" in saved["data"] and (there := Path(first["directories"][0], str(saved["data"]["path"]))).exists():
         saved["data"]["path"] = str(there)

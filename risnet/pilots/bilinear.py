@@ -87,9 +87,12 @@ def _rank_one(paths: Tensor, powers: list[Tensor], scaled: bool = True) -> list[
 
 
 def refine(belief: Belief, frames: Regression, shape: tuple[int, int] | None, rounds: int) -> Belief:
-    """Some more turns of both experts."""
+    """Some more turns of both experts; or none, without `shape` and with fewer numbers than unknowns."""
+    (_, seen, elements), users, senders = frames.axes.shape, belief.rx.mean.shape[1], belief.tx.mean.shape[1]
+    if shape is None and seen * users * senders < (users + senders - 1) * elements:
+        return belief
     places = None if shape is None else Waves(shape, 1, frames.axes).places
-    square = (belief.rx.mean.shape[1], -1)
+    square = (users, senders)
     power = frames.power()
     most = 4 * torch.maximum(power, power.mean(1, keepdim=True))  # with far too few frames the turns would run away
     for _ in range(rounds):

@@ -15,11 +15,12 @@ from risnet.checks import flag, number, one_of, whole
 from risnet.modes import numerics
 from risnet.pilots.bilinear import Belief, Hop
 from risnet.pilots.frames import Setup
+from risnet.pilots.job import Job
 from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames
 from risnet.pilots.policy import Memory, policy_in
 from risnet.pilots.site_filter import Evidence
-from risnet.pilots.strategies import Job, Learned, Probing, Progress, Strategy
+from risnet.pilots.strategies import Learned, Probing, Progress, Strategy
 from risnet.solvers.foreign import check_stage
 from risnet.solvers.solution import Reflection, Solution
 

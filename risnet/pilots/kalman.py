@@ -39,7 +39,8 @@ class Kalman:
         Each hop keeps sqrt(1 - drift) of itself, so a link keeps 1 - drift, and gains twice that share of its power.
         """
         x = self._regressor(frame.patterns[:, 0]) * frame.arrived.unsqueeze(-1)
-        links, wander = self.links * (1 - drift), 2 * drift * self.power
+        links = self.links * (1 - drift)
+        wander = torch.nn.functional.pad(2 * drift * self.power.expand_as(self.centre), (0, 1))  # direct links stay
         spread = (x.mH @ self.covariance).mH * (1 - drift) ** 2 + wander.unsqueeze(-1) * x
         variance = (x.mH @ spread).real.clamp_min(0)
         gain = spread / (variance + 1)

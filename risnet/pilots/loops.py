@@ -16,8 +16,8 @@ from risnet.checks import number, one_of, whole
 from risnet.pilots.controller import Controller
 from risnet.pilots.estimation import METHODS, estimate_channel
 from risnet.pilots.frames import Setup, measure
+from risnet.pilots.job import Job
 from risnet.pilots.policy import policy_in
-from risnet.pilots.strategies import Job
 from risnet.solvers.foreign import check_stage
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.pipeline import as_stage

@@ -1,30 +1,21 @@
 """How a controller spends its frames. A strategy holds settings only; all that changes is in its `Progress`."""
 
-import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor, nn
 
 from risnet.batching import choose, map_tensors
-from risnet.channels.controls import Controls, reduces_exactly
-from risnet.channels.precoded import normalized
-from risnet.channels.sampling import keyed
-from risnet.channels.surface import Surface
 from risnet.channels.system import System
-from risnet.metrics import min_rate, sum_rate
 from risnet.pilots.bilinear import Belief, first_belief, refine
 from risnet.pilots.frames import Setup
+from risnet.pilots.job import Job
 from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames, Posterior, Regression
 from risnet.pilots.policy import Memory, PilotPolicy
-from risnet.recipes.pilots import step_of_a_loop
-from risnet.solve import shared_solver
 from risnet.solvers.on_surface import held_to
 from risnet.solvers.pipeline import Pipeline, as_stage
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import unpacked
-from risnet.torus import phasor, squared
+from risnet.torus import squared
 
 RANDOM, FRESH = 0.65, 0.8  # the shares of the budget at which random patterns end, and solving afresh
 ROUNDS = 6  # of the estimator, a frame
@@ -38,45 +29,6 @@ class Progress:
     frames: Frames | None = None  # until tracking begins
     knowledge: Belief | Memory | Kalman | None = None
     answer: Solution | None = None  # if the next pattern is the best answer so far
-
-
-class Job:
-    """What a loop is to achieve, and with which elements."""
-
-    def __init__(self, objective: str, weights: Tensor | None, surface: Surface | None, seed: int) -> None:
-        self.objective, self.weights, self.surface, self.seed = objective, weights, surface, seed
-
-    def realize(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The nearest pattern that the surface makes, and its states. `point` is in phasors, one for each element."""
-        if self.surface is None:
-            return point, None
-        controls = Controls(self.surface, point.shape[-1], point.device, reduces_exactly(self.surface))
-        return controls.realize(
-            controls.point(controls.centre.to(point.dtype) + controls.radius.to(point.dtype) * point)
-        )
-
-    def random_pattern(self, number: int, setup: Setup) -> tuple[Tensor, Tensor | None]:
-        """The same for every sample."""
-        turns = torch.rand(setup.elements, generator=keyed(self.seed, number), dtype=torch.float64, device="cpu")
-        return self.realize(
-            phasor(2 * math.pi * turns).to(setup.noise.device, setup.dtype).expand(len(setup.noise), -1)
-        )
-
-    def solve(self, estimate: System, effort: str, start: Solution | None = None) -> Solution:
-        """As the maximizers do."""
-        stage = shared_solver(estimate, self.objective, effort, refine=start is not None, surface=self.surface)
-        return stage(estimate, start, weights=self.weights)
-
-    def step(self, estimate: System, start: Solution, steps: int) -> Solution:
-        """A fixed number of short steps. This runs every frame, so it goes past the checks of `Stage.forward`."""
-        links = estimate.links(self.weights)
-        point = links.point(start.v, None if start.precoder is None else normalized(start.precoder))
-        stage = step_of_a_loop(self.objective, self.surface, steps)
-        return unpacked(stage.solve(links, point, history=False), links, estimate.power)
-
-    def value(self, estimate: System, answer: Solution) -> Tensor:
-        """`[B]`: the objective."""
-        return min_rate(estimate, answer) if self.objective == "min_rate" else sum_rate(estimate, answer, self.weights)
 
 
 class Strategy:
@@ -105,7 +57,7 @@ class Strategy:
         kalman, variance = kalman.after(frame, self.drift)
         if frame.arrived.any():
             estimate = self.setup.system(*kalman.estimate(), variance.expand_as(kalman.links[..., 0]))
-            start = self.job.step(estimate, start, steps=1)
+            start = self.job.step(estimate, start, 1, frame.arrived[:, 0])
         return Progress(progress.count + 1, None, kalman, start)
 
     def solution(self, progress: Progress) -> Solution:
@@ -161,7 +113,7 @@ class Probing(Strategy):
             answer = self._afresh(posterior, caution=0.1)  # bold, since the next frame checks it
         else:
             variance = posterior.variance(progress.answer.v).lerp(posterior.variance(), 0.02)
-            answer = self.job.step(self._estimate(posterior, variance), progress.answer, steps=2)
+            answer = self.job.step(self._estimate(posterior, variance), progress.answer, 2, frame.arrived[:, 0])
         if progress.count == self.length:  # the last frames may have shown a better hill
             other = self._afresh(posterior, caution=1.0)
             values = [self.job.value(self._estimate(posterior, posterior.variance(x.v)), x) for x in (other, answer)]
@@ -178,7 +130,7 @@ class Probing(Strategy):
         frames, belief, shape = self.regression(progress), progress.knowledge, self.setup.shape
         # An early belief may have locked on to the wrong lines of sight, so there are some new starts.
         anew = shape is not None and progress.count <= self.fresh and (self.fresh - progress.count) % 4 == 0
-        if isinstance(belief, Belief) and not anew:
+        if isinstance(belief, Belief) and belief.links.any() and not anew:
             belief = refine(belief, frames, shape, ROUNDS)
         else:
             belief = refine(first_belief(frames, self.setup.users, shape), frames, shape, 10 * ROUNDS)
@@ -189,9 +141,9 @@ class Probing(Strategy):
 
     def _afresh(self, posterior: Posterior, caution: float) -> Solution:
         estimate = self._estimate(posterior, caution * posterior.variance())
-        return (
-            self.job.solve(estimate, "fast") if self.model is None else self.model(estimate, weights=self.job.weights)
-        )
+        if self.model is None:
+            return self.job.solve(estimate, "fast")
+        return self.model(estimate, weights=self.job.weights)
 
 
 class Learned(Strategy):

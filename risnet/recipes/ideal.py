@@ -9,7 +9,7 @@ from risnet.solvers.nulling.alternating_projection import MomentumAP, Settling
 from risnet.solvers.nulling.as_a_start import NullFirst, NullFloor
 from risnet.solvers.nulling.fallbacks import UntilNulled
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
-from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
+from risnet.solvers.nulling.signal_seeking import Approaching, SignalSeekingAP
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.selection import BestOf, BySystem, Improve, Multistart
 from risnet.solvers.stage import Stage
@@ -32,7 +32,7 @@ def nulling(refine: bool) -> UntilNulled:
     """AP nulls most channels. Near N = 2K(K-1) it crawls, and the rest get Gauss-Newton steps, then restarts."""
     newton = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # with room for rounding
     restarts = Multistart(Pipeline(SignalSeekingAP(), newton), starts=4, objective="nulling")
-    first = Improve(MomentumAP(120), "nulling") if refine else Pipeline(SignalSeekingAP(10), Settling())
+    first = Improve(MomentumAP(120), "nulling") if refine else Pipeline(Approaching(), Settling())
     return UntilNulled(first, newton, *[restarts] * (not refine), last_resort=LeastLeakage())
 
 

@@ -66,7 +66,10 @@ def surfaces() -> None:
 def exhaustive() -> None:
     """How far discrete answers fall short of the best of all S^N."""
     uneven, lines = [0.9, cmath.rect(0.6, 1.7), cmath.rect(0.75, 3.5)], []
-    surfaces = [("one bit", Surface(bits=1), [1, -1], 12), ("three uneven states", Surface(states=uneven), uneven, 9)]
+    surfaces = [
+        ("one bit", Surface(bits=1), [1 + 0j, -1], 12),
+        ("three uneven states", Surface(states=uneven), uneven, 9),
+    ]
     for (name, surface, states, elements), objective in itertools.product(surfaces, ("sum_rate", "min_rate")):
         every = torch.tensor(list(itertools.product(states, repeat=elements)), dtype=torch.complex64)
         channel, metric = Scenario(3, elements).sample(100, SEED), getattr(risnet, objective)

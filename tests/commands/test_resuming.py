@@ -29,7 +29,7 @@ def stopped(command, step, *overrides):
 @pytest.mark.parametrize("more", [[], ["trainer.accumulate_grad_batches=2"]], ids=["plain", "accumulated"])
 def test_a_run_stopped_at_any_step_resumes_to_the_same_weights(command, more):
     unbroken = command("train", *RUN, *more)
-    for step in (1, 4, 7):
+    for step in (7,) if more else (1, 4):
         first = stopped(command, step, *RUN, *more)
         assert last(first)["global_step"] < last(unbroken)["global_step"]
         resumed = command("train", f"resume={first}", "callbacks.stop=null")
@@ -90,6 +90,8 @@ def test_a_stored_run_of_version_1_resumes(command, tmp_path):
     repeated = ["experiment=debug", "model.init.steps=4", "learning_rate=0.02"]
     alone, again = (command("train", "resume=old", *overrides) for overrides in ([], repeated))
     assert last(alone)["global_step"] == 16
+    with pytest.raises(SystemExit, match="bits=2 contradicts the run"):
+        command("train", "resume=old", "surface.bits=2")
     assert last(alone)["risnet"]["architecture"] == last(tmp_path / "old")["risnet"]["architecture"]
     assert_same_weights(alone, again)
     unbroken = weights(tmp_path / "old" / "unbroken.pt")

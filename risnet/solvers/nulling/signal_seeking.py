@@ -65,6 +65,8 @@ class SignalSeekingAP(Stage):
         momentum: as in `AlternatingProjection`.
     """
 
+    start_rounds = 5
+
     def __init__(
         self,
         steps: int = 16,
@@ -86,7 +88,7 @@ class SignalSeekingAP(Stage):
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         rows, direct = unit_links(*surviving_links(links, links.nullspace))
         columns, conjugated = Matrices.of(rows.mT), Matrices.of(rows.conj())
-        v = signal_start(rows, direct, rounds=3) if v is None else v
+        v = signal_start(rows, direct, self.start_rounds) if v is None else v
         path, nullspace, floor = [v, v], links.nullspace, torch.full_like(direct, 1e-3)
         for size in self.pushes:
             fit_threads()
@@ -98,3 +100,12 @@ class SignalSeekingAP(Stage):
             v = project(target)
             path = [*(path if history else path[-1:]), v]
         return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)
+
+
+class Approaching(SignalSeekingAP):
+    """The shortest way to near a strong null. Each step more gains about 0.05 bit/s/Hz at K = 8."""
+
+    start_rounds = 3
+
+    def __init__(self) -> None:
+        super().__init__(steps=10)

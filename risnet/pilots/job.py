@@ -1,0 +1,59 @@
+"""What a loop is to achieve, and with which elements."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from risnet.batching import choose
+from risnet.channels.controls import Controls, reduces_exactly
+from risnet.channels.precoded import normalized
+from risnet.channels.sampling import keyed
+from risnet.channels.surface import Surface
+from risnet.channels.system import System
+from risnet.metrics import min_rate, sum_rate
+from risnet.pilots.frames import Setup
+from risnet.recipes.pilots import step_of_a_loop
+from risnet.solve import shared_solver
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import unpacked
+from risnet.torus import phasor
+
+
+class Job:
+    """Makes patterns and answers for a flat batch. `weights` is `[B, K]`, and `seed` that of the random patterns."""
+
+    def __init__(self, objective: str, weights: Tensor | None, surface: Surface | None, seed: int) -> None:
+        self.objective, self.weights, self.surface, self.seed = objective, weights, surface, seed
+
+    def realize(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The nearest pattern that the surface makes, and its states. `point` is in phasors, one for each element."""
+        if self.surface is None:
+            return point, None
+        controls = Controls(self.surface, point.shape[-1], point.device, reduces_exactly(self.surface))
+        aimed = controls.centre.to(point.dtype) + controls.radius.to(point.dtype) * point
+        return controls.realize(controls.point(aimed))
+
+    def random_pattern(self, number: int, setup: Setup) -> tuple[Tensor, Tensor | None]:
+        """The same for every sample."""
+        turns = torch.rand(setup.elements, generator=keyed(self.seed, number), dtype=torch.float64, device="cpu")
+        return self.realize(
+            phasor(2 * math.pi * turns).to(setup.noise.device, setup.dtype).expand(len(setup.noise), -1)
+        )
+
+    def solve(self, estimate: System, effort: str) -> Solution:
+        """As the maximizers do."""
+        stage = shared_solver(estimate, self.objective, effort, surface=self.surface)
+        return stage(estimate, weights=self.weights)
+
+    def step(self, estimate: System, start: Solution, steps: int, where: Tensor) -> Solution:
+        """Short steps for the samples in `where`. This runs every frame, so it goes past `Stage.forward`."""
+        links = estimate.links(self.weights)
+        point = links.point(start.v, None if start.precoder is None else normalized(start.precoder))
+        stage = step_of_a_loop(self.objective, self.surface, steps)
+        moved = unpacked(stage.solve(links, point, history=False), links, estimate.power)
+        return moved if where.all() else choose(where, moved, start)
+
+    def value(self, estimate: System, answer: Solution) -> Tensor:
+        """`[B]`: the objective."""
+        return min_rate(estimate, answer) if self.objective == "min_rate" else sum_rate(estimate, answer, self.weights)
