@@ -150,6 +150,12 @@ def test_an_estimates_mistakes_are_named(change, message):
         risnet.estimate_channel(**{"patterns": patterns(4, 8), "measured": torch.ones(4, 2, 2)} | change)
 
 
+@pytest.mark.parametrize("method", ["lmmse", "least_squares"])
+def test_the_per_link_baselines_do_well_from_n_frames(method):
+    channel = draw(3, 24, 16, power_dbm=40, direct_db=-125)
+    assert share(channel, OpenLoop(risnet.solver("sum_rate"), 25, method=method)(channel)) > 0.85
+
+
 def test_the_closed_loop_beats_random_patterns():
     channel = draw(4, 36, 16, double=False)
     closed, open_ = (

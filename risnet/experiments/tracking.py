@@ -44,7 +44,6 @@ def track(scheme: Stage, batch: Batch, drift: float, frames: int, every: int) ->
             known = maximize_sum_rate(channel, surface=scheme.surface)
             for name, answer in (("known_channel", known), ("tracking", controller.solution()), ("frozen", frozen)):
                 if answer is not None:
-                    rows.append(
-                        {"scheme": name, "frame": frame, **mean_interval(sum_rate(channel, answer)).columns("sum_rate")}
-                    )
+                    rate = mean_interval(sum_rate(channel, answer)).columns("sum_rate")
+                    rows.append({"scheme": name, "frame": frame, **rate, "samples": len(first)})
     return rows

@@ -88,7 +88,8 @@ def _checked(patterns: Array, measured: Array) -> tuple[Tensor, Tensor]:
 
 
 def _bilinear(frames: Regression, setup: Setup) -> Estimate:
-    belief = refine(first_belief(frames, setup.users, setup.shape), frames, setup.shape, ROUNDS)
+    shape = setup.shape_after(frames.axes.shape[1])
+    belief = refine(first_belief(frames, setup.users, shape), frames, shape, ROUNDS)
     posterior = frames.posterior(belief.links, belief.variance)
     return posterior.links, posterior.direct, posterior.variance()
 

@@ -111,6 +111,10 @@ class Setup:
         """J."""
         return self.power.shape[-1]
 
+    def shape_after(self, frames: int) -> tuple[int, int] | None:
+        """`shape`, once the frames can tell a true line of sight from a false one. All antennas show the same one."""
+        return self.shape if frames * (1 if self.downlink else self.users) >= 10 else None
+
     @cached_property
     def deviation(self) -> Tensor:
         """`[B, K, J]`: of a measured gain's error."""

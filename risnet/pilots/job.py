@@ -41,6 +41,13 @@ class Job:
             phasor(2 * math.pi * turns).to(setup.noise.device, setup.dtype).expand(len(setup.noise), -1)
         )
 
+    def orthogonal_patterns(self, frames: int, setup: Setup) -> Tensor:
+        """`[F, N]`: rows of a Fourier matrix in a random order, less the constant column of the direct links."""
+        size, rng = max(frames, setup.elements + setup.direct), keyed(self.seed)
+        rows = torch.randperm(size, generator=rng, device="cpu")[:frames].double()
+        columns = 1 + torch.randperm(setup.elements, generator=rng, device="cpu")
+        return self.realize(phasor(rows.outer(columns) * (2 * math.pi / size)).to(setup.noise.device, setup.dtype))[0]
+
     def solve(self, estimate: System, effort: str) -> Solution:
         """As the maximizers do."""
         stage = shared_solver(estimate, self.objective, effort, surface=self.surface)

@@ -71,7 +71,7 @@ class OpenLoop(Loop):
         frames: how many.
         shape: as in `estimate_channel`, like the next three.
         pilot_power: in watts.
-        method: of the estimate.
+        method: of the estimate. The per-link ones get orthogonal patterns, which suit them far better.
         site: channels for the prior. The patterns are then those that `stage` finds for the first of them.
         surface: what makes the patterns.
         seed: of the patterns and the errors.
@@ -97,7 +97,10 @@ class OpenLoop(Loop):
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
         job, setup, stage = Job("sum_rate", None, self.surface, self.seed), Setup.of(channel), as_stage(self.stage)
-        patterns = torch.stack([job.random_pattern(number, setup)[0][0] for number in range(self.frames)])
+        if self.method == "bilinear":
+            patterns = torch.stack([job.random_pattern(number, setup)[0][0] for number in range(self.frames)])
+        else:
+            patterns = job.orthogonal_patterns(self.frames, setup)
         if self.site is not None:
             aimed = stage(self.site.flatten()[: self.frames].to(channel.device, channel.dtype)).v
             patterns = torch.cat([aimed, patterns[len(aimed) :]])

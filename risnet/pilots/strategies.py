@@ -127,7 +127,8 @@ class Probing(Strategy):
         return self._believe(progress)[1]
 
     def _believe(self, progress: Progress) -> tuple[Belief, Posterior]:
-        frames, belief, shape = self.regression(progress), progress.knowledge, self.setup.shape
+        frames, belief = self.regression(progress), progress.knowledge
+        shape = self.setup.shape_after(min(progress.count, self.random))
         # An early belief may have locked on to the wrong lines of sight, so there are some new starts.
         anew = shape is not None and progress.count <= self.fresh and (self.fresh - progress.count) % 4 == 0
         if isinstance(belief, Belief) and belief.links.any() and not anew:

@@ -2,8 +2,9 @@
 
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.storage import pretrained
-from risnet.solvers.ascent.cooling import Cooled, UntilSettled
+from risnet.solvers.ascent.cooling import Cooled
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage, SmoothedMaxMin
+from risnet.solvers.ascent.warm_start import OneStep
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 from risnet.solvers.nulling.alternating_projection import MomentumAP, Settling
 from risnet.solvers.nulling.as_a_start import NullFirst, NullFloor
@@ -49,9 +50,8 @@ def sum_rate(refine: bool) -> list[Stage]:
     )
     best = Improve(Cooled(Pipeline(explore, GaussNewtonAscent()), track), "sum_rate")
     if refine:
-        follow = GaussNewtonAscent(max_iterations=12, tolerance=0.15, patience=1)
-        balanced: Stage = UntilSettled(follow, polish)
-        return [follow, balanced, Pipeline(balanced, best)]
+        balanced: Stage = OneStep(Pipeline(climb, polish))
+        return [OneStep(climb), balanced, Pipeline(balanced, best)]
     search, near_null = Cooled(model, climb), Pipeline(glide, climb)
     balanced = NullFirst(null.first, near_null, search, polish, NullFloor(null, polish, "sum_rate"))
     return [NullFirst(null.first, near_null, search), balanced, Pipeline(balanced, best)]
@@ -94,7 +94,7 @@ def downlink(objective: str, refine: bool) -> list[Stage]:
 
     def climb(steps: int, tolerance: float, patience: int) -> Stage:
         if fair:
-            return Pipeline(SmoothedMaxMin(3 * steps, 10, 1, 0.2, tolerance=tolerance / 20), MaxMinPrecoder())
+            return Pipeline(SmoothedMaxMin(10 * steps, 20, 1, 0.3, tolerance=tolerance / 100), MaxMinPrecoder())
         return GaussNewtonAscent(steps, tolerance=tolerance, patience=patience)
 
     explore = BestOf(layer(64, 32), Multistart(layer(32), 24, objective, seed=1), objective=objective)

@@ -85,16 +85,16 @@ def _lossy(objective: str, refine: bool) -> list[Stage]:
         if objective == "min_rate":
             stage = SmoothedMaxMin(steps + 8, 8, first_noise=1, first_temperature=0.5, tolerance=tolerance / 10)
             return BySystem(stage, Pipeline(stage, MaxMinPrecoder()))
-        return GaussNewtonAscent(steps, tolerance=tolerance, patience=3)
+        return GaussNewtonAscent(steps, tolerance=tolerance, patience=2)
 
-    guess, track, polish = _guess(objective), climb(20, 0.05), climb(30, 0.004)
-    other = Pipeline(BySystem(_near_null(), OnCircle(UnrolledDownlink(32, 16, objective=objective))), polish)
-    starts = BestOf(Pipeline(guess, climb(15, 0.01)), other, objective=objective)
+    guess, track, rough = _guess(objective), climb(20, 0.05), climb(12, 0.04)
+    other = Pipeline(BySystem(_near_null(), OnCircle(UnrolledDownlink(32, 16, objective=objective))), rough)
+    starts = BestOf(Pipeline(guess, rough), other, objective=objective)
     explore = Pipeline(Multistart(starts, starts=6, objective=objective, seed=1), climb(200, 0.001))
-    balanced = [Improve(Cooled(polish, track), objective), Improve(Cooled(other, track), objective, afresh=True)]
+    polish = Improve(Cooled(climb(30, 0.004), track), objective)
     return cumulative(
-        climb(3, 0.1) if refine else Cooled(Pipeline(guess, climb(5, 0.1)), track),
-        balanced[0] if refine else Pipeline(*balanced),
+        climb(3, 0.1) if refine else Cooled(Pipeline(guess, rough), track),
+        polish if refine else Pipeline(Improve(Cooled(other, track), objective, afresh=True), polish),
         Improve(Cooled(explore, track), objective),
     )
 

@@ -1,4 +1,4 @@
-# Random patterns, and a per-link least-squares estimate. Set data.frames.
+# Orthogonal patterns, and a per-link least-squares estimate. Set data.frames.
 least_squares:
   loop:
     _target_: risnet.OpenLoop

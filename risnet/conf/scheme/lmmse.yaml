@@ -1,4 +1,4 @@
-# Random patterns, and a per-link LMMSE estimate. Set data.frames.
+# Orthogonal patterns, and a per-link LMMSE estimate. Set data.frames.
 lmmse:
   loop:
     _target_: risnet.OpenLoop

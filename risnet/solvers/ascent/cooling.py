@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from risnet.channels.links import Links
 from risnet.solvers.foreign import run
-from risnet.solvers.solution import History, Solution, Status
+from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Composite
 from risnet.solvers.subsets import go_on
 
@@ -42,17 +42,3 @@ class Cooled(Composite):
                 excess = (excess / COOLING).clamp_min(1)
                 solution = go_on(solution, warm, self.follow, precise.with_noise(excess.unsqueeze(-1).double()))
         return solution.to(links.direct.dtype).rescored(links)
-
-
-class UntilSettled(Composite):
-    """Run `stage`, and `polish` on the samples that are far from their start, still climbing, or above the ceiling."""
-
-    def __init__(self, stage: nn.Module, polish: nn.Module) -> None:
-        super().__init__()
-        self.stage, self.polish = stage, polish
-
-    @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        found = run(self.stage, links, v, history)
-        unsettled = (found.iterations > 3) | (found.status != Status.CONVERGED) | (excess_snr(links) > 1)
-        return go_on(found, unsettled, self.polish, links)
