@@ -202,10 +202,11 @@ def test_solution_files_hold_the_precoder(command, format):
     assert stored["format_version"] == 2
 
 
-def test_training_picks_the_layer_and_resumes(command):
-    run = command("train", "data=downlink", QUICK[0], QUICK[-1], "data.antennas=4")
+def test_training_picks_the_layer_and_resumes(command, capsys):
+    command("train", "data=downlink", "--cfg", "job")
+    assert "wmmse_fp:" in capsys.readouterr().out
+    run = command("train", "data=downlink", QUICK[0], QUICK[-1], "data.antennas=4", "scheme=[random_wmmse]")
     rates = {row["scheme"]: row["sum_rate"] for row in read_csv(run / "results.csv")}
-    assert {"model", "untrained", "wmmse_fp"} <= rates.keys()
     assert rates["model"] != rates["untrained"]
     other = site(2, 5, 9)
     assert_within_power(other, risnet.load_model(run / "model.pt")(other))

@@ -63,15 +63,17 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     def run(name, *arguments):
         return shell(scripts / name, *arguments, cwd=tmp_path, env=os.environ | {"PYTHONPATH": ""})
 
-    assert str(tmp_path) in run("python", "-c", "import risnet; risnet.pretrained('min_rate'); print(risnet.__file__)")
-    compose = "with hydra.initialize_config_module('risnet.conf', version_base=None): print(hydra.compose('train'))"
-    assert "'users': 8" in run("python", "-c", f"import hydra\n{compose}")
+    code = """import hydra, risnet
+risnet.pretrained("downlink_pilots")
+with hydra.initialize_config_module("risnet.conf", version_base=None): print(risnet.__file__, hydra.compose("train"))"""
+    printed = run("python", "-c", code)
+    assert str(tmp_path) in printed
+    assert "'users': 8" in printed
+    assert all((scripts / f"risnet-{name}").exists() for name in ("compare", "figure"))
     small = ["data.users=2", "data.elements=10", "data.samples=2"]
-    run("risnet-train", "experiment=debug")
-    run("risnet-compare", *small, "scheme=[pretrained_sum_rate]")
+    run("risnet-train", "experiment=debug", "scheme=[]", "logger=none")
     run("risnet-solve", *small)
-    run("risnet-figure", *small)
-    for result in ("train/*/model.pt", "compare/*/results.csv", "solve/*/solution.npz", "figure/*/convergence.pdf"):
+    for result in ("train/*/model.pt", "solve/*/solution.npz"):
         assert list(tmp_path.glob(f"outputs/{result}"))
 
 

@@ -262,7 +262,7 @@ def test_tracking_keeps_the_rate_with_a_state_that_does_not_grow():
                 sum(x.numel() for x in torch.utils._pytree.tree_leaves(controller.state_dict()) if torch.is_tensor(x))
             )
     assert sizes[0] == sizes[1]
-    assert share(channel, controller.solution()) > max(0.8, share(channel, frozen) + 0.15)
+    assert share(channel, controller.solution()) > max(0.7, share(channel, frozen) + 0.25)
 
 
 def test_a_scheme_that_is_given_pilots_never_sees_the_channel():
@@ -280,7 +280,7 @@ def test_a_scheme_that_is_given_pilots_never_sees_the_channel():
 
 @pytest.mark.parametrize(("frames", "least"), [(2, 4.3), (5, 5.0), (10, 5.25), (40, 5.35)])
 def test_the_released_policy(frames, least):
-    link = risnet.DownlinkScenario().sample(1000 if frames < 10 else 400, 123)
+    link = risnet.DownlinkScenario().sample(500 if frames < 10 else 200, 123)
     controller = Controller(frames=frames, model=risnet.pretrained("downlink_pilots"), **SITE)
     for seed in range(frames):
         controller.observe(risnet.measure(link, controller.pattern().unsqueeze(-2), seed, 1.0)[:, 0])

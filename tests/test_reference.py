@@ -54,7 +54,7 @@ def test_null_interference(reference, name, share):
 @pytest.mark.parametrize(
     ("name", "balanced", "best"),
     [
-        ("sum_k8_n144", 62.5, 63.3),
+        ("sum_k8_n144", 63.3, 63.5),
         ("direct_k8_n144", 61.0, 62.0),
         ("sum_k6_n50", 32.5, 34.0),
         ("min_k4_n36", 4.70, 4.79),

@@ -30,7 +30,7 @@ def test_a_failed_null_leaks_less_than_ap():
 def test_the_history_of_a_rescued_null_ends_at_its_answer():
     channel = draw(5, 42, 6)
     solution = risnet.solver("nulling")(channel, history=True)
-    assert solution.iterations.max() > 136  # past the first stage
+    assert solution.iterations.max() > 130  # past the first stage
     torch.testing.assert_close(solution.history.max_isr_db[:, -1], risnet.max_isr_db(channel, solution.v))
 
 

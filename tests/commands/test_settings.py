@@ -118,9 +118,9 @@ def test_curves_are_scored_on_the_true_channel(scheme):
 
 @pytest.mark.with_plots
 def test_the_charts_end_at_the_table(command):
-    run = command("compare", *SMALL[:2], "data.samples=1", "scheme=[sum_rate_fast]", "data.csi_error=0.1")
-    curve = events(run, "sum_rate_fast").Scalars("convergence/sum_rate")
-    assert curve[-1].value == pytest.approx(float(read_csv(run / "results.csv")[0]["sum_rate"]), abs=0.3)
+    run = command("compare", *SMALL[:2], "data.samples=1", "scheme=[pretrained_sum_rate]", "data.csi_error=0.1")
+    curve = events(run, "pretrained_sum_rate").Scalars("convergence/sum_rate")
+    assert curve[-1].value == pytest.approx(float(read_csv(run / "results.csv")[0]["sum_rate"]), abs=1e-3)
 
 
 def test_a_rounded_null_is_not_called_converged(command, capsys):
