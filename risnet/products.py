@@ -65,7 +65,9 @@ class Matrices:
 
     @cached_property
     def _only(self) -> Tensor | None:
-        return self.dense[0] if not traced() and len(self.samples) == 1 else None
+        if traced() or len(self.samples) != 1:
+            return None
+        return (self.store[0] if len(self.store[0]) == 1 else self.dense)[0]
 
     @cached_property
     def _bags(self) -> tuple[Tensor, Tensor, Tensor] | None:

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import sys
@@ -17,6 +18,7 @@ settings.load_profile("quick")
 # The tests run in several processes, and so do the commands that they start.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+gc.set_threshold(50_000)  # composing a config makes many objects, and each collection walks all of torch
 
 
 @pytest.fixture(autouse=True, scope="session")

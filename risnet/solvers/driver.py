@@ -71,6 +71,13 @@ class IterativeSolver(Stage, Generic[State]):
         """The next state. Samples must not influence one another."""
         raise NotImplementedError
 
+    def _advance(self, state: State, iteration: int, count: int) -> State:
+        """The state after the `count` steps up to the next look at the progress."""
+        for later in range(iteration, iteration + count):
+            fit_threads()
+            state = self.step(state, later)
+        return state
+
     def progress(self, state: State) -> Tensor:
         """`[B]`: the figure that the algorithm is there to raise."""
         raise NotImplementedError
@@ -100,21 +107,22 @@ class IterativeSolver(Stage, Generic[State]):
         ledger = _Ledger(index, index >= 0, state.v, lowest, lowest, torch.zeros_like(index))
         points: list[Tensor] = []
 
-        for iteration in range(self.max_iterations + 1):
-            fit_threads()
+        iteration, due = 0, min(self.first_check, self.max_iterations)
+        while True:
             if history:
                 point = History.point(state.links, state.v)
                 points.append(points[-1].index_copy(0, ledger.index, point) if points else point)
-            since = iteration - self.first_check
-            due = (since >= 0 and since % self.check_every == 0) or iteration == self.max_iterations
-            if due and self._settle(state, iteration, ledger, result):
+            last = iteration == self.max_iterations
+            if (iteration == due and self._settle(state, iteration, ledger, result)) or last:
                 running = int(ledger.running.sum())
-                if running == 0:
+                if running == 0 or last:
                     break
                 if running <= 0.85 * len(ledger.index):  # copying the state costs a few steps
                     keep = ledger.running.nonzero().squeeze(-1)
                     state, ledger = take(state, keep), take(ledger, keep)
-            state = self.step(state, iteration)
+            due = min(due + self.check_every, self.max_iterations) if iteration == due else due
+            count = 1 if history else due - iteration
+            state, iteration = self._advance(state, iteration, count), iteration + count
 
         if not history:
             return result

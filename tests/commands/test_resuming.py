@@ -103,36 +103,34 @@ def test_a_checkpoint_of_version_1_resumes_without_its_run(command):
     assert last(run)["global_step"] == 4
 
 
-@pytest.mark.parametrize("named", ["keep.txt", "file://{}/keep.txt", "run/checkpoints/../../keep.txt"])
-def test_a_checkpoint_cannot_have_a_file_removed(command, tmp_path, named):
+def test_a_checkpoint_cannot_have_a_file_removed(command, tmp_path):
     content, precious = last(command("train", *RUN)), tmp_path / "keep.txt"
     precious.write_text("mine")
     states = [state for state in content["callbacks"].values() if "best_model_path" in state]
     assert states
-    for state in states:
-        state |= {"best_model_path": named.format(tmp_path), "dirpath": str(tmp_path / "run" / "checkpoints")}
-    torch.save(content, tmp_path / "foreign.ckpt")
-    command("train", "resume=foreign.ckpt", "trainer.max_epochs=4", "hydra.run.dir=run")
-    assert precious.read_text() == "mine"
+    for run, named in (("a", "keep.txt"), ("b", f"file://{precious}"), ("c", "c/checkpoints/../../keep.txt")):
+        for state in states:
+            state |= {"best_model_path": named, "dirpath": str(tmp_path / run / "checkpoints")}
+        torch.save(content, tmp_path / "foreign.ckpt")
+        command("train", "resume=foreign.ckpt", "trainer.max_epochs=4", f"hydra.run.dir={run}")
+        assert precious.read_text() == "mine"
 
 
-@pytest.mark.parametrize(
-    ("section", "entry"),
-    [
+def test_a_checkpoint_cannot_choose_where_to_write(command, tmp_path):
+    run = command("train", *RUN)
+    for section, entry in (
         ("logger", {"save_dir": "elsewhere"}),
         ("logger", {"name": "../../elsewhere"}),
         ("trainer", {"default_root_dir": "elsewhere"}),
         ("callbacks", {"x": {"_target_": "lightning.pytorch.callbacks.ModelCheckpoint", "dirpath": "elsewhere"}}),
         ("callbacks", {"x": {"_target_": "os.mkdir", "_args_": ["elsewhere"]}}),
-    ],
-)
-def test_a_checkpoint_cannot_choose_where_to_write(command, tmp_path, section, entry):
-    content = last(command("train", *RUN))
-    content["risnet_run"]["config"][section] |= entry
-    torch.save(content, tmp_path / "foreign.ckpt")
-    with pytest.raises(SystemExit, match=f"not known to be yours, and its {section}"):
-        command("train", "resume=foreign.ckpt", "trainer.max_epochs=4")
-    assert not list(tmp_path.rglob("elsewhere"))
+    ):
+        content = last(run)
+        content["risnet_run"]["config"][section] |= entry
+        torch.save(content, tmp_path / "foreign.ckpt")
+        with pytest.raises(SystemExit, match=f"not known to be yours, and its {section}"):
+            command("train", "resume=foreign.ckpt", "trainer.max_epochs=4")
+        assert not list(tmp_path.rglob("elsewhere"))
 
 
 def test_a_model_of_ones_own_needs_allow_only_on_another_account(command, probe, tmp_path, monkeypatch):

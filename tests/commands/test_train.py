@@ -122,7 +122,7 @@ def test_spawned_ranks_hand_back_the_best_weights(tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     spawn = ["trainer.devices=2", "trainer.strategy=ddp_spawn", "+callbacks.spoil={_target_: probes.Saboteur}"]
-    shell(executable("risnet-train"), *QUICK, *spawn, "hydra.run.dir=run", cwd=tmp_path)
+    shell(executable("risnet-train"), *QUICK, *spawn, "scheme=[]", "hydra.run.dir=run", cwd=tmp_path)
     last = torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)
     torch.testing.assert_close(weights(tmp_path / "run/model.pt"), last["risnet_best"]["weights"], atol=0, rtol=0)
     name = "stages.0.user_network.schedule"

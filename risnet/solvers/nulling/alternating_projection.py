@@ -7,6 +7,7 @@ from torch import Tensor
 from risnet.channels.links import Links
 from risnet.channels.nullspace import Nullspace
 from risnet.checks import number
+from risnet.cores import fit_threads
 from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.torus import project
 
@@ -96,3 +97,11 @@ class Settling(MomentumAP):
     def __init__(self) -> None:
         super().__init__(max_iterations=120)
         self.check_every = 8
+
+    def _advance(self, state: ProjectionState, iteration: int, count: int) -> ProjectionState:
+        """The same steps with nothing between them, since for one channel Python's share is a third."""
+        fit_threads()
+        v, previous = state.v, state.previous
+        for _ in range(count):
+            v, previous = project(toward_null(state.nullspace, v, previous, self.step_size, self.momentum)), v
+        return ProjectionState(state.links, v, state.nullspace, previous)
