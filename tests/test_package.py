@@ -69,11 +69,12 @@ with hydra.initialize_config_module("risnet.conf", version_base=None): print(ris
     printed = run("python", "-c", code)
     assert str(tmp_path) in printed
     assert "'users': 8" in printed
-    assert all((scripts / f"risnet-{name}").exists() for name in ("compare", "figure"))
     small = ["data.users=2", "data.elements=10", "data.samples=2"]
     run("risnet-train", "experiment=debug", "scheme=[]", "logger=none")
+    run("risnet-compare", *small, "scheme=[pretrained_sum_rate]")
     run("risnet-solve", *small)
-    for result in ("train/*/model.pt", "solve/*/solution.npz"):
+    run("risnet-figure", *small)
+    for result in ("train/*/model.pt", "compare/*/results.csv", "solve/*/solution.npz", "figure/*/convergence.pdf"):
         assert list(tmp_path.glob(f"outputs/{result}"))
 
 
