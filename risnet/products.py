@@ -47,8 +47,9 @@ class Matrices:
     def dense(self) -> Tensor:
         """The tensor `[B, R, C]`."""
         stored = self.store[0]
-        whole = traced() or len(self.samples) == len(stored)
-        untouched = whole and (traced() or len(stored) == 1 or bool((self.samples.diff() == 1).all()))
+        if traced():
+            return stored
+        untouched = len(self.samples) == len(stored) and (len(stored) == 1 or bool((self.samples.diff() == 1).all()))
         return stored if untouched else stored[self.samples]
 
     def weighted_by(self, vector: Tensor, plus: Tensor | None = None, alpha: float = 1.0) -> Tensor:

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from risnet.channels.surface import as_surface
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 
@@ -13,17 +12,18 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     """Compare schemes, classical or from a checkpoint, on the same channels."""
     from risnet.experiments.data import describe
     from risnet.experiments.report import report_comparison
-    from risnet.experiments.schemes import build_schemes, build_source, hyperparameters, plain
+    from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
 
     source = build_source(cfg.data)
-    schemes = build_schemes(cfg, source, cfg.get("scheme"))
+    conditions = Conditions(cfg, source)
+    schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
     if not schemes:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
     reference = next((name for name in schemes if name.startswith("checkpoint")), next(iter(schemes)))
     settings = hyperparameters(cfg, "data", "surface")
-    weights, surface = plain(cfg.weights), as_surface(plain(cfg.get("surface")))
+    weights, surface = plain(cfg.weights), conditions.surface
     rows = report_comparison(schemes, batch, run_dir, settings, weights, source.shape, reference, surface=surface)
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)

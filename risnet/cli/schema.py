@@ -13,6 +13,8 @@ from typing import Any, get_args
 from hydra.utils import get_object
 from omegaconf import MISSING, BooleanNode, DictConfig, ListConfig, OmegaConf, ValidationError
 
+from risnet.experiments.schemes import PILOT_KEYS
+
 
 @dataclass
 class Common:
@@ -92,7 +94,7 @@ CLASSES = {  # sections that are a class's arguments without naming it
     "figure.plot": "risnet.experiments.figures.Plot",
 }
 # Keys that risnet takes out before it builds the class.
-OURS = {"scheduler": ("interval",), "data": ("frames", "pilot_power_dbm")}
+OURS = {"scheduler": ("interval",), "data": PILOT_KEYS}
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 

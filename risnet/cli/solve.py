@@ -20,14 +20,14 @@ from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
 
 if TYPE_CHECKING:
-    from risnet.experiments.data import Source
+    from risnet.experiments.schemes import Conditions
 
 
 def solve(cfg: DictConfig, run_dir: Path) -> Result:
     """Channels in, surface configuration out."""
     from risnet.experiments.comparison import explain_failures, run_scheme
     from risnet.experiments.data import describe
-    from risnet.experiments.schemes import build_source, plain
+    from risnet.experiments.schemes import Conditions, build_source, plain
     from risnet.experiments.solution_file import FORMATS, reading_order, save_hex, save_solution, solution_format
     from risnet.experiments.tables import results_table
 
@@ -37,8 +37,9 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     if not cfg.overwrite:
         refuse_existing(output)
     source = build_source(cfg.data)
-    name, scheme = _scheme(cfg, source)
-    batch, surface = source.everything(), as_surface(plain(cfg.get("surface")), cfg.bits)
+    conditions = Conditions(cfg, source)
+    name, scheme = _scheme(cfg, conditions)
+    batch, surface = source.everything(), as_surface(conditions.surface, cfg.bits)
     order = reading_order(batch.true.elements, source.shape, cfg.get("corner", "top_left"))
     if solution_format(output) == "hex" and (surface is None or surface.state_count != 2):
         raise ValueError("format=hex has one bit an element, so it needs bits=1 or two surface.states")
@@ -62,10 +63,10 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     return Result(rows)
 
 
-def _scheme(cfg: DictConfig, source: "Source") -> tuple[str, Stage]:
-    from risnet.experiments.schemes import Conditions, build_schemes
+def _scheme(cfg: DictConfig, conditions: "Conditions") -> tuple[str, Stage]:
+    from risnet.experiments.schemes import build_schemes
 
-    chosen, conditions = build_schemes(cfg, source, cfg.get("scheme")), Conditions(cfg, source)
+    chosen = build_schemes(cfg, conditions, cfg.get("scheme"))
     if len(chosen) > 1:
         raise ValueError(f"risnet-solve runs one scheme or checkpoint, got {', '.join(chosen)}")
     if not chosen:

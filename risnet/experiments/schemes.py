@@ -44,9 +44,8 @@ def build_pipeline(stages: Mapping[str, Any]) -> Pipeline:
     return Pipeline(*(instantiate(stage, _convert_="all") for stage in stages.values() if stage is not None))
 
 
-def build_schemes(cfg: DictConfig, source: Source, *groups: Mapping[str, Any] | None) -> dict[str, Stage]:
+def build_schemes(cfg: DictConfig, conditions: "Conditions", *groups: Mapping[str, Any] | None) -> dict[str, Stage]:
     """The schemes of the given config groups, then those of `cfg.checkpoint`, by name, under the run's conditions."""
-    conditions = Conditions(cfg, source)
     schemes = {
         str(name): conditions.build(stages)
         for group in groups

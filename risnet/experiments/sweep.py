@@ -21,7 +21,7 @@ from risnet.channels.surface import as_surface
 from risnet.checks import one_of
 from risnet.experiments.comparison import run_scheme, true_history
 from risnet.experiments.data import Batch
-from risnet.experiments.schemes import build_schemes, build_source, checkpoint_paths, plain
+from risnet.experiments.schemes import Conditions, build_schemes, build_source, checkpoint_paths, plain
 from risnet.experiments.tables import Row
 from risnet.solvers.nulling.feasibility import direct_ratio
 from risnet.solvers.stage import Stage
@@ -92,7 +92,7 @@ class Sweep:
         facts: dict[str, Any] = {"users": channel.users, "elements": channel.elements}
         if channel.direct is not None and isinstance(channel, Channel):
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel]).mean())
-        schemes = build_schemes(cfg, source, *_groups(cfg))
+        schemes = build_schemes(cfg, Conditions(cfg, source), *_groups(cfg))
         return [
             {"scheme": name, **facts, **row} for name, scheme in schemes.items() for row in self.measure(scheme, batch)
         ]

@@ -86,8 +86,9 @@ class Controller:
         model: nn.Module | None = None,
         seed: int = 0,
     ) -> None:
-        senders = whole("users", users, 1) if antennas is None else whole("antennas", antennas, 1)
-        self._frame, self._budget = (whole("users", users, 1), senders), whole("frames", frames, 1)
+        users = whole("users", users, 1)
+        senders = users if antennas is None else whole("antennas", antennas, 1)
+        self._frame, self._budget = (users, senders), whole("frames", frames, 1)
         self._system = whole("elements", elements, 1), antennas is not None, flag("direct", direct), shape
         self._levels, self._weights = (power, noise, pilot_power), weights
         self._drift, self._seed = number("drift", drift, 0, 1), whole("seed", seed)

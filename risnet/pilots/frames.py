@@ -95,11 +95,11 @@ class Setup:
         return cls(elements, downlink, direct, layout, complex_dtype(like), power, pilots, noise)
 
     @classmethod
-    def of(cls, channel: System, pilot_power: Array | None = None, shape: Sequence[int] | None = None) -> Self:
+    def of(cls, channel: System, pilot_power: Array | None = None) -> Self:
         """All that may be known of `channel` without pilots."""
         kind = isinstance(channel, Downlink), channel.direct is not None
         frame = channel.direct_or_zero()
-        return cls.checked(frame, channel.elements, *kind, shape, channel.power, channel.noise, pilot_power)
+        return cls.checked(frame, channel.elements, *kind, None, channel.power, channel.noise, pilot_power)
 
     @property
     def users(self) -> int:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from risnet.batching import choose
 from risnet.channels.controls import Controls, reduces_exactly
-from risnet.channels.precoded import normalized
 from risnet.channels.sampling import keyed
 from risnet.channels.surface import Surface
 from risnet.channels.system import System
@@ -16,7 +15,7 @@ from risnet.pilots.frames import Setup
 from risnet.recipes.pilots import step_of_a_loop
 from risnet.solve import shared_solver
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import unpacked
+from risnet.solvers.stage import point_of, unpacked
 from risnet.torus import phasor
 
 
@@ -56,9 +55,8 @@ class Job:
     def step(self, estimate: System, start: Solution, steps: int, where: Tensor) -> Solution:
         """Short steps for the samples in `where`. This runs every frame, so it goes past `Stage.forward`."""
         links = estimate.links(self.weights)
-        point = links.point(start.v, None if start.precoder is None else normalized(start.precoder))
         stage = step_of_a_loop(self.objective, self.surface, steps)
-        moved = unpacked(stage.solve(links, point, history=False), links, estimate.power)
+        moved = unpacked(stage.solve(links, point_of(start, links), history=False), links, estimate.power)
         return moved if where.all() else choose(where, moved, start)
 
     def value(self, estimate: System, answer: Solution) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from risnet.torus import squared
 
 POOL = 10.0  # frames' worth of weight that all links together have in one link's calibration
-LOW = 2.0
+LOW = 2.0  # the factor by which a variance may be too low before the calibration raises it
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from risnet.channels.links import Links
-from risnet.channels.precoded import normalized
 from risnet.channels.sampling import keyed
 from risnet.channels.surface import Surface, as_surface
 from risnet.channels.system import System
@@ -22,7 +21,7 @@ from risnet.solvers.foreign import check_stage
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.pipeline import as_stage
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import BOTH, Stage
+from risnet.solvers.stage import BOTH, Stage, point_of
 
 
 class Loop(Stage):
@@ -57,9 +56,7 @@ class Loop(Stage):
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         signs = (links.desired().real > 0).flatten()[:62].tolist()  # so that other channels meet other errors
         found = self.run(links.channel(), links.weights, keyed(self.seed, sum(bit << i for i, bit in enumerate(signs))))
-        answer = fixed_answer(
-            links, links.point(found.v, None if found.precoder is None else normalized(found.precoder)), history
-        )
+        answer = fixed_answer(links, point_of(found, links), history)
         return replace(found, v=answer.v, iterations=answer.iterations, history=answer.history, precoder=None)
 
 

@@ -30,11 +30,20 @@ def cumulative(*steps: Stage) -> list[Stage]:
 
 
 def nulling(refine: bool) -> UntilNulled:
-    """AP nulls most channels. Near N = 2K(K-1) it crawls, and the rest get Gauss-Newton steps, then restarts."""
-    newton = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # with room for rounding
-    restarts = Multistart(Pipeline(SignalSeekingAP(), newton), starts=4, objective="nulling")
+    """AP nulls most channels. Near N = 2K(K-1) it crawls, and the rest get the fallbacks."""
     first = Improve(MomentumAP(120), "nulling") if refine else Pipeline(Approaching(), Settling())
-    return UntilNulled(first, newton, *[restarts] * (not refine), last_resort=LeastLeakage())
+    return with_fallbacks(first, None if refine else SignalSeekingAP())
+
+
+def newton() -> Stage:
+    """Gauss-Newton steps to a null, with room for rounding."""
+    return GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)
+
+
+def with_fallbacks(first: Stage, seek: Stage | None) -> UntilNulled:
+    """What `first` does not null gets Gauss-Newton steps, and then restarts through `seek`, if that is given."""
+    restarts = [] if seek is None else [Multistart(Pipeline(seek, newton()), starts=4, objective="nulling")]
+    return UntilNulled(first, newton(), *restarts, last_resort=LeastLeakage())
 
 
 def sum_rate(refine: bool) -> list[Stage]:
@@ -57,7 +66,7 @@ def sum_rate(refine: bool) -> list[Stage]:
     return [NullFirst(null.first, near_null, search), balanced, Pipeline(balanced, best)]
 
 
-def level_out(steps: int) -> Stage:
+def _level_out(steps: int) -> Stage:
     """Max-min steps from a good point: the noise is true at once, and the temperature starts low."""
     return SmoothedMaxMin(steps, continuation=8, first_noise=1, first_temperature=0.1)
 
@@ -66,18 +75,18 @@ def min_rate(refine: bool) -> list[Stage]:
     """The minimum has many more local optima than the sum, so even `balanced` takes several starts."""
     model = pretrained("min_rate")
     track = SmoothedMaxMin(max_iterations=24, continuation=4, first_noise=1, first_temperature=1, tolerance=3e-3)
-    polish = Improve(Cooled(level_out(40), track), "min_rate")
+    polish = Improve(Cooled(_level_out(40), track), "min_rate")
     near_null = SignalSeekingAP(steps=48, settle=32)  # the better start at the top of the model's range of SNRs
     starts = BestOf(Multistart(model, starts=4, objective="min_rate"), near_null, objective="min_rate")
-    balanced = Improve(Cooled(Pipeline(starts, level_out(40)), track), "min_rate")
+    balanced = Improve(Cooled(Pipeline(starts, _level_out(40)), track), "min_rate")
     explore = BestOf(
-        Multistart(Pipeline(model, level_out(12)), starts=32, objective="min_rate", seed=1),
+        Multistart(Pipeline(model, _level_out(12)), starts=32, objective="min_rate", seed=1),
         Multistart(SmoothedMaxMin(max_iterations=40), starts=8, objective="min_rate", seed=2),
         objective="min_rate",
     )
-    best = Improve(Cooled(Pipeline(explore, level_out(100)), track), "min_rate")
+    best = Improve(Cooled(Pipeline(explore, _level_out(100)), track), "min_rate")
     if refine:
-        return cumulative(level_out(8), polish, best)
+        return cumulative(_level_out(8), polish, best)
     return cumulative(model, Pipeline(balanced, NullFloor(nulling(refine=False), polish, "min_rate")), best)
 
 

@@ -7,13 +7,11 @@ from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.storage import pretrained
 from risnet.recipes.ideal import cumulative
 from risnet.solvers.ascent.cooling import Cooled
-from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage, SmoothedMaxMin
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding
 from risnet.solvers.discrete.search import DiscreteSearch
 from risnet.solvers.downlink.alternating import AlternatingOptimization
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
-from risnet.solvers.nulling.fallbacks import UntilNulled
-from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.on_surface import OnCircle, OnSurface
 from risnet.solvers.pipeline import Pipeline
@@ -100,7 +98,6 @@ def _lossy(objective: str, refine: bool) -> list[Stage]:
 
 
 def _lossy_null(refine: bool) -> Stage:
-    newton = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)
-    search = Pipeline(_near_null(), newton)
-    restarts = Multistart(search, starts=4, objective="nulling")
-    return UntilNulled(newton if refine else search, newton, *[restarts] * (not refine), last_resort=LeastLeakage())
+    if refine:
+        return ideal.with_fallbacks(ideal.newton(), seek=None)
+    return ideal.with_fallbacks(Pipeline(_near_null(), ideal.newton()), seek=_near_null())

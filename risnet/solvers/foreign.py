@@ -6,11 +6,10 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from risnet.channels.links import Links
-from risnet.channels.precoded import normalized
 from risnet.channels.system import System
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.solution import Reflection, Solution
-from risnet.solvers.stage import BOTH, Stage
+from risnet.solvers.stage import BOTH, Stage, point_of
 
 
 def check_stage(stage: nn.Module) -> nn.Module:
@@ -26,8 +25,7 @@ def run(stage: nn.Module, links: Links, v: Tensor | None, history: bool) -> Solu
         stage.check_system(links)
         return stage.solve(links, v, history)
     answer = run_foreign(stage, links.channel(), None if v is None else links.split(v)[0], history)
-    precoder = None if answer.precoder is None else normalized(answer.precoder)
-    return replace(answer, v=links.point(answer.v, precoder), precoder=None)
+    return replace(answer, v=point_of(answer, links), precoder=None)
 
 
 def run_foreign(module: nn.Module, channel: System, v: object, history: bool) -> Solution:

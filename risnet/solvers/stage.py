@@ -233,6 +233,11 @@ def _start_precoder(channel: System, v: Answer | None) -> Tensor | None:
     return normalized(precoder.to(channel.device, channel.dtype)).broadcast_to(shape).reshape(-1, *shape[-2:])
 
 
+def point_of(solution: Solution, links: Links) -> Tensor:
+    """A solution in the caller's units as a point, with its precoder at full power."""
+    return links.point(solution.v, None if solution.precoder is None else normalized(solution.precoder))
+
+
 def unpacked(solution: Solution, links: Links, power: Tensor) -> Solution:
     """A solution whose v is a point, with the point's precoder in its own field and in the caller's units."""
     v, precoder = links.split(solution.v)

@@ -58,7 +58,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
     if resume is not None and _shapes(read_torch(resume)["risnet"]["weights"]) != _shapes(model.state_dict()):
         raise ValueError(f"{resume} holds another model than this config builds")
-    untrained, schemes = through(copy.deepcopy(model)).eval(), build_schemes(cfg, source, cfg.get("scheme"))
+    untrained, schemes = through(copy.deepcopy(model)).eval(), build_schemes(cfg, conditions, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature)

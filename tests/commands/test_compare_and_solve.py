@@ -32,7 +32,7 @@ def test_every_scheme_runs(name):
     knowledge = "data.frames=3" if name in PILOT_SCHEMES else "data.csi_error=0.1"
     cfg = config("compare", f"scheme=[{name}]", "data.samples=2", knowledge, *data)
     source = build_source(cfg.data)
-    v = build_schemes(cfg, source, cfg.scheme)[name](source.test().true).v
+    v = build_schemes(cfg, Conditions(cfg, source), cfg.scheme)[name](source.test().true).v
     assert_unit_modulus(v + (name == "no_surface"))
 
 
