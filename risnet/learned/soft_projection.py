@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.channels.links import Links
+from risnet.channels.nullspace import Nullspace
 from risnet.modes import traced
 from risnet.products import divide
 
@@ -47,6 +48,14 @@ class SoftProjection:
         overlap = self._conjugate_solve(self.rows @ desired.mH).mT
         direct = self.links.direct.diagonal(dim1=-2, dim2=-1) - (overlap * self.direct.unsqueeze(1)).sum(-1)
         return desired - overlap @ self.rows, direct
+
+    def as_nullspace(self) -> Nullspace:
+        """The same projection with its basis written out, which costs more at first and less at each step."""
+        identity = torch.eye(self.factor.shape[-1], dtype=self.factor.dtype, device=self.factor.device)
+        whitener = divide(self.factor.mT, identity.expand_as(self.factor), upper=False)
+        offset = (whitener @ self.direct.unsqueeze(-1)).squeeze(-1)
+        no_rank = torch.zeros_like(self.links.weights[:, 0], dtype=torch.long)  # nothing is nulled exactly
+        return Nullspace.of(whitener @ self.rows, offset, whitener, no_rank)
 
     def _conjugate_solve(self, columns: Tensor) -> Tensor:
         """conj(system^-1 columns)."""

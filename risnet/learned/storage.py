@@ -1,7 +1,7 @@
 """Model files: plain settings and tensors, read without unpickling anything else."""
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from risnet.learned.architecture import build, check_limits, describe, is_ours
 from risnet.solvers.pipeline import Pipeline
 
 FORMAT_VERSION = 1
+WEIGHTS = Path(__file__).parent / "weights"
 RELEASED = ("sum_rate", "min_rate", "downlink_pilots")
 
 
@@ -25,7 +26,7 @@ def pretrained(name: str) -> Pipeline:
 
     Like `load_model`, it returns a new copy that is frozen and in evaluation mode.
     """
-    return load_model(Path(__file__).parent / "weights" / f"{one_of('name', name, RELEASED)}.pt")
+    return load_model(WEIGHTS / f"{one_of('name', name, RELEASED)}.pt")
 
 
 def load_model(path: str | Path, allow: str | Collection[str] = ()) -> Pipeline:
@@ -39,7 +40,7 @@ def load_model(path: str | Path, allow: str | Collection[str] = ()) -> Pipeline:
             code, so a file cannot ask for that by itself.
     """
     allowed = [allow] if isinstance(allow, str) else list(allow)
-    with _without_side_effects():
+    with torch.inference_mode(False), torch.no_grad():  # so that the weights are fit for training
         content = read_torch(Path(path).expanduser())
         entry = content.get("risnet") if isinstance(content, dict) else None
         if not isinstance(entry, dict) or not {"format_version", "architecture", "weights"} <= entry.keys():
@@ -60,7 +61,7 @@ def _restore(architecture: Any, weights: Mapping[str, Any], allow: Collection[st
     for name, weight in tensors.items():
         if weight.numel() * weight.itemsize > weight.untyped_storage().nbytes():
             raise ValueError(f"the weight {name} declares more values than the file holds")
-    # On the meta device a model takes no memory, so it meets its weights before anything is allocated.
+    # On the meta device a model takes no memory and draws no random numbers, so it is free to build and check.
     with torch.device("meta") if is_ours(architecture) else nullcontext():
         model: nn.Module = build(architecture, allow)
     model.load_state_dict(weights, assign=True)
@@ -99,10 +100,3 @@ def check_version(path: str | Path, entry: Mapping[str, Any]) -> None:
         raise ValueError(
             f"{path} has format version {entry['format_version']}, and this risnet reads {FORMAT_VERSION}; upgrade it"
         )
-
-
-@contextmanager
-def _without_side_effects() -> Iterator[None]:
-    """Leave the global random state alone, and make ordinary tensors even inside inference mode."""
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.no_grad():
-        yield

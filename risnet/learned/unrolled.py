@@ -1,39 +1,59 @@
 """Alternating projection as a differentiable layer."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from risnet.channels.links import Links
+from risnet.channels.nullspace import Nullspace
 from risnet.checks import flag, number, whole
 from risnet.cores import fit_threads
+from risnet.learned.layers import GradientLimit
+from risnet.learned.soft_projection import SoftProjection
 from risnet.metrics import NULLED_DB, max_isr_db_of
+from risnet.modes import traced
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.nulling.alternating_projection import projection_step
+from risnet.solvers.nulling.alternating_projection import toward_null
+from risnet.solvers.nulling.signal_seeking import SignalPush, signal_start
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
-from risnet.torus import carrier
+from risnet.torus import carrier, project
+
+# Adam moves all parameters alike, and the knots of these four numbers have farther to go than a network's weights.
+PACE = (4.0, 2.0, 8.0, 2.0)
 
 
 class UnrolledAP(Stage):
     """A fixed number of AP steps, differentiable in the start point and in the channel.
 
-    With the defaults it equals that many steps of `AlternatingProjection`. Without a start point it
-    begins at the eigenvector start, which it treats as a constant. The status says whether the steps
-    were enough for a null.
+        target = v - step_size * excess(v) + momentum * (v - previous) + push * ascent(v)
+        v      = target / |target|
+
+    `excess` leads from the null space to v, and `ascent` is the gradient of the signals' logs, as in
+    `SignalSeekingAP`. With the defaults the layer equals that many steps of `AlternatingProjection`.
+
+    Without a start point it begins at the eigenvector start, or with a push where `SignalSeekingAP` does, and treats
+    that point as a constant. The status says whether the steps were enough for a null.
 
     Args:
         steps: how many AP steps to take.
         step_size: as in `AlternatingProjection`.
         momentum: as in `AlternatingProjection`.
-        learnable: give each step its own trainable step size and momentum, starting from those values.
+        learnable: give each step its own trainable step size, momentum and push, starting from those values.
         backward_steps: differentiate only this many last steps, so that memory does not grow with depth.
             The gradient reaches the start point as if the steps before had only turned each phase by a
             fixed angle. None differentiates all.
         checkpoint_every: keep activations only at every so many steps, and recompute the rest in the
             backward pass. The gradient is unchanged.
+        push: toward stronger signals, in radians for a typical element. The early pushes choose the local optimum, so
+            in training mode each sample's gradient is then clipped, as `GradientLimit` explains.
+        knots: learn the numbers at this many even places, and interpolate between them. None learns every step's.
+        leniency: above 0, the projection leaves the interference that costs less than it would take to cancel. That
+            suits the sum rate, and gives no null. A learnable layer then also learns a `carry`: the share of the last
+            step's |target| - 1 by which v is shortened before `excess` is taken, as in ADMM.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=36).sample(4)
@@ -44,6 +64,8 @@ class UnrolledAP(Stage):
     torch.Size([4, 36])
     """
 
+    push, knots, leniency = 0.0, None, 0.0  # for a layer that was pickled without them
+
     def __init__(
         self,
         steps: int = 32,
@@ -52,6 +74,9 @@ class UnrolledAP(Stage):
         learnable: bool = False,
         backward_steps: int | None = None,
         checkpoint_every: int | None = None,
+        push: float = 0.0,
+        knots: int | None = None,
+        leniency: float = 0.0,
     ) -> None:
         super().__init__()
         self.steps = whole("steps", steps)
@@ -60,41 +85,75 @@ class UnrolledAP(Stage):
         self.backward_steps = None if backward_steps is None else whole("backward_steps", backward_steps, 1)
         self.checkpoint_every = None if checkpoint_every is None else whole("checkpoint_every", checkpoint_every, 1)
         self.learnable = flag("learnable", learnable)
-        self.adjustments = nn.Parameter(torch.zeros(steps, 2)) if learnable and steps else None
+        self.push = number("push", push, 0)
+        self.knots = None if knots is None else whole("knots", knots, 1)
+        self.leniency = number("leniency", leniency, 0)
+        shape = min(self.knots or steps, steps), 4 if leniency else 3 if push else 2
+        self.adjustments = nn.Parameter(torch.zeros(shape)) if learnable and steps else None
+
+    def settings(self) -> dict[str, Any]:
+        """A layer that uses none of the last three arguments is stored without them, as it always was."""
+        unused = {"push": 0.0, "knots": None, "leniency": 0.0}.items()
+        return {name: value for name, value in super().settings().items() if (name, value) not in unused}
 
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        start = eigen_start(links) if v is None else v
-        nullspace = links.nullspace
-        if torch.is_grad_enabled() and links.requires_grad:
-            nullspace = nullspace.refined(*links.interfering())
-        path = {0: start.detach()}
+        nullspace = self._nullspace(links)
+        signals = SignalPush(links, nullspace) if self.push else None
+        if v is None:
+            v = eigen_start(links) if signals is None else signal_start(signals.rows.detach(), signals.direct.detach())
+        start, schedule = v, self._schedule(v)
+        path, limit = {0: start.detach()}, GradientLimit()
 
-        def advance(v: Tensor, previous: Tensor, first: int, last: int) -> tuple[Tensor, Tensor]:
+        def advance(v: Tensor, previous: Tensor, pull: Tensor, first: int, last: int) -> tuple[Tensor, Tensor, Tensor]:
             for t in range(first, last):
                 fit_threads()
-                v, previous = projection_step(nullspace, v, previous, *self._constants(t, v)), v
-                if history:
-                    path[t + 1] = v.detach()
-            return v, previous
+                step_size, momentum, push, carry = schedule[t]
+                seen = v * (1 - carry * pull) if self.leniency else v
+                target = toward_null(nullspace, v, previous, step_size, momentum, seen)
+                if signals is not None:
+                    target = signals.add(target, v, push)
+                v, previous = project(target), v
+                if self.leniency:
+                    pull = (target * v.conj()).real - 1
+                if t + 1 not in path:  # else the backward pass is repeating the step
+                    path[t + 1] = v.detach() if history else path[0]
+                    if signals is not None and self.training:
+                        limit.watch(v)
+            return v, previous, pull
 
         skipped = max(0, self.steps - (self.backward_steps or self.steps))
         with torch.no_grad():
-            v, previous = advance(start, start, 0, skipped)
+            v, previous, pull = advance(start, start, torch.zeros_like(start.real), 0, skipped)
         if skipped and start.requires_grad:
             v, previous = v * carrier(start), previous * carrier(start)
         stride = self.checkpoint_every or max(self.steps, 1)
         for first in range(skipped, self.steps, stride):
-            block = (v, previous, first, min(first + stride, self.steps))
+            block = (v, previous, pull, first, min(first + stride, self.steps))
             recompute = self.checkpoint_every and torch.is_grad_enabled()
-            v, previous = checkpoint(advance, *block, use_reentrant=False) if recompute else advance(*block)
+            v, previous, pull = checkpoint(advance, *block, use_reentrant=False) if recompute else advance(*block)
 
         solution = Solution.of(v, self.steps, History.along(links, list(path.values())) if history else None)
         with torch.no_grad():
-            short = max_isr_db_of(links.gains(v)) >= NULLED_DB
+            short = max_isr_db_of(links.gains(v), links.unknown_share()) >= NULLED_DB
         return replace(solution, status=solution.status.masked_fill(short, Status.OUT_OF_ITERATIONS))
 
-    def _constants(self, step: int, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
+    def _nullspace(self, links: Links) -> Nullspace:
+        if self.leniency:
+            projection = SoftProjection(links)
+            projection.weigh(self.leniency * links.users / links.elements / (links.weights + 1e-6))
+            return projection.as_nullspace()
+        if torch.is_grad_enabled() and links.requires_grad:
+            return links.nullspace.refined(*links.interfering())
+        return links.nullspace
+
+    def _schedule(self, like: Tensor) -> list[Any]:
+        """Each step's (step size, momentum, push, carry). They are plain numbers where no gradient is needed."""
         if self.adjustments is None:
-            return self.step_size, self.momentum
-        stretch, shift = self.adjustments[step].to(like.real)
-        return self.step_size * stretch.exp(), self.momentum + shift
+            return [(self.step_size, self.momentum, self.push, 0.0)] * self.steps
+        changes = nn.functional.pad(self.adjustments.to(like.real), (0, 4 - self.adjustments.shape[1]))
+        if self.knots is not None:
+            by_step = nn.functional.interpolate(changes.T[None], self.steps, mode="linear", align_corners=True)
+            changes = by_step[0].T * changes.new_tensor(PACE)
+        stretch, shift, boost, carry = changes.unbind(-1)
+        table = torch.stack([self.step_size * stretch.exp(), self.momentum + shift, self.push * boost.exp(), carry], -1)
+        return list(table) if table.requires_grad or traced() else table.tolist()

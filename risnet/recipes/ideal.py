@@ -1,7 +1,7 @@
 """Recipes for lossless elements of any phase."""
 
 from risnet.learned.downlink import UnrolledDownlink
-from risnet.learned.storage import pretrained
+from risnet.learned.storage import WEIGHTS, load_model, pretrained
 from risnet.solvers.ascent.cooling import Cooled
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage, SmoothedMaxMin
 from risnet.solvers.ascent.warm_start import OneStep
@@ -49,7 +49,7 @@ def with_fallbacks(first: Stage, seek: Stage | None) -> UntilNulled:
 def sum_rate(refine: bool) -> list[Stage]:
     """A strong null, or else the model, finds the right hill, and Gauss-Newton steps climb it. `best` tries others."""
     model, null = pretrained("sum_rate"), nulling(refine=False)
-    glide = SignalSeekingAP(steps=32, settle=6, first_push=0.35, last_push=0.1)  # along the null, in cheap steps
+    glide = load_model(WEIGHTS / "from_null.pt")  # unrolled AP on the schedule of scripts/train_schedule.py
     climb = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
     track = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)
     polish = Improve(Cooled(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), track), "sum_rate")

@@ -22,7 +22,15 @@ def gradients(layer, channel):
     return torch.autograd.grad(loss, [*inputs, *layer.parameters()])
 
 
-@pytest.mark.parametrize("layer", [UnrolledAP(3), UnrolledAP(3, 1.5, 0.5, learnable=True, checkpoint_every=2)])
+@pytest.mark.parametrize(
+    "layer",
+    [
+        UnrolledAP(3),
+        UnrolledAP(3, 1.5, 0.5, learnable=True, checkpoint_every=2),
+        UnrolledAP(3, push=0.2).eval(),
+        UnrolledAP(3, push=0.2, leniency=5).eval(),
+    ],
+)
 def test_gradcheck_in_v_tx_rx_and_direct(layer):
     assert torch.autograd.gradcheck(through(layer), leaves(draw(2, 6, 2, direct_db=-128)))
 
@@ -31,6 +39,27 @@ def test_learnable_starts_as_the_classical_steps():
     channel = draw()
     expected = risnet.AlternatingProjection(8, -300, step_size=1.5, momentum=0.3)(channel, phases(channel)).v
     torch.testing.assert_close(UnrolledAP(8, 1.5, 0.3, learnable=True)(channel, phases(channel)).v, expected)
+
+
+def test_a_constant_push_gives_the_signal_seeking_steps():
+    channel = draw(direct_db=-128)
+    expected = risnet.SignalSeekingAP(8, 0, 0.3, 0.3, 1.5, 0.4)(channel).v
+    torch.testing.assert_close(UnrolledAP(8, 1.5, 0.4, learnable=True, push=0.3, knots=3)(channel).v, expected)
+
+
+def test_a_lenient_step_is_a_ridge_regression():
+    channel = draw(samples=1, direct_db=-128)[0]
+    v, cross = phases(channel), ~torch.eye(3, dtype=torch.bool)
+    rows, direct = channel.cascaded[cross] / 1e-13**0.5, channel.direct[cross] / 1e-13**0.5
+    change = rows.mH @ torch.linalg.solve(rows @ rows.mH + 40 * 3 / 24 * torch.eye(6), rows @ v + direct)
+    torch.testing.assert_close(UnrolledAP(1, leniency=40)(channel, v).v, (v - change).sgn(), atol=1e-3, rtol=0)
+
+
+def test_checkpointing_changes_no_gradient_of_a_learned_schedule():
+    channel, settings = draw(direct_db=-128), {"learnable": True, "push": 0.5, "knots": 3, "leniency": 40}
+    expected = gradients(UnrolledAP(10, **settings), channel)
+    assert expected[-1].abs().sum(0).all()
+    torch.testing.assert_close(gradients(UnrolledAP(10, checkpoint_every=3, **settings), channel), expected)
 
 
 def test_checkpointing_and_a_long_enough_window_change_no_gradient():

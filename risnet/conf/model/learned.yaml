@@ -1,16 +1,19 @@
-# A learned start, trained through unrolled AP with its own learnable step sizes and momenta. It is short, so that
-# there is much to learn. Its AP steps are small, because full ones dig nulls that cost rate.
+# One step that two small networks steer, then unrolled AP with a learned schedule. AP steps are several times cheaper
+# than steered ones, and a schedule costs nothing at run time. The numbers below are where that schedule starts.
 init:
   _target_: risnet.LearnedInit
-  steps: 12
+  steps: 1
   user_width: 48
   element_width: 24
   refresh_every: 6
 unrolled:
   _target_: risnet.UnrolledAP
-  steps: 2
-  step_size: 0.15
-  momentum: 0.0
+  steps: 32
+  step_size: 2.0
+  momentum: 0.5
   learnable: true
   backward_steps: null
   checkpoint_every: null
+  push: 0.6
+  knots: 8
+  leniency: 40  # 0 aims at an exact null

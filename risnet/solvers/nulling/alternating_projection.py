@@ -12,23 +12,23 @@ from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.torus import project
 
 
-def projection_step(
+def toward_null(
     nullspace: Nullspace,
     v: Tensor,
     previous: Tensor,
-    step_size: Tensor | float = 1.0,
-    momentum: Tensor | float = 0.0,
+    step_size: Tensor | float,
+    momentum: Tensor | float,
+    seen: Tensor | None = None,
 ) -> Tensor:
-    """Project onto the null space, then onto the torus. The defaults give the paper's step."""
+    """v - step_size excess + momentum (v - previous), with the excess of `seen`, or else of v.
+
+    A step size of 1 and no momentum give the paper's projection.
+    """
+    residual = nullspace.residual(v if seen is None else seen)
     if isinstance(step_size, Tensor) or isinstance(momentum, Tensor):
-        return project(v - step_size * nullspace.excess(v) + momentum * (v - previous))
-    return project(toward_null(nullspace, v, previous, step_size, momentum))
-
-
-def toward_null(nullspace: Nullspace, v: Tensor, previous: Tensor, step_size: float, momentum: float) -> Tensor:
-    """v - step_size excess + momentum (v - previous)."""
+        return v - step_size * nullspace.conjugated.weighted_by(residual) + momentum * (v - previous)
     ahead = v.lerp(previous, -momentum) if momentum else v
-    return nullspace.conjugated.weighted_by(nullspace.residual(v), plus=ahead, alpha=-step_size)
+    return nullspace.conjugated.weighted_by(residual, plus=ahead, alpha=-step_size)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
         return ProjectionState(links, v, links.nullspace, previous=v)
 
     def step(self, state: ProjectionState, iteration: int) -> ProjectionState:
-        v = projection_step(state.nullspace, state.v, state.previous, self.step_size, self.momentum)
+        v = project(toward_null(state.nullspace, state.v, state.previous, self.step_size, self.momentum))
         return ProjectionState(state.links, v, state.nullspace, previous=state.v)
 
 

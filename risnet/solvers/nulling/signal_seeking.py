@@ -49,6 +49,24 @@ def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
     return candidates.gather(1, merit.argmax(-1).view(-1, 1, 1).expand(-1, 1, elements)).squeeze(1)
 
 
+class SignalPush:
+    """The gradient of sum_k log |gain[k,k]|^2 within the null space, scaled to about one radian an element."""
+
+    def __init__(self, links: Links, nullspace: Nullspace) -> None:
+        self.rows, self.direct = unit_links(*surviving_links(links, nullspace))
+        self.columns, self.conjugated = Matrices.of(self.rows.mT), Matrices.of(self.rows.conj())
+        self.floor = torch.full_like(self.direct, 1e-3)  # keeps the gradient finite as a signal passes through zero
+        self.scale = links.elements / links.users
+
+    def add(self, target: Tensor, v: Tensor, size: Tensor | float) -> Tensor:
+        """target + size * (the gradient at v)."""
+        signal = self.columns.weighted_by(v, plus=self.direct)
+        slope = signal / torch.addcmul(self.floor, signal, signal.conj())
+        if isinstance(size, Tensor):
+            slope, size = slope * size, 1.0
+        return self.conjugated.weighted_by(slope, plus=target, alpha=size * self.scale)
+
+
 class SignalSeekingAP(Stage):
     """A fixed number of heavy-ball AP steps, each with a push up the gradient of sum_k log |gain[k,k]|^2.
 
@@ -86,17 +104,14 @@ class SignalSeekingAP(Stage):
 
     @torch.no_grad()
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        rows, direct = unit_links(*surviving_links(links, links.nullspace))
-        columns, conjugated = Matrices.of(rows.mT), Matrices.of(rows.conj())
-        v = signal_start(rows, direct, self.start_rounds) if v is None else v
-        path, nullspace, floor = [v, v], links.nullspace, torch.full_like(direct, 1e-3)
+        push = SignalPush(links, links.nullspace)
+        v = signal_start(push.rows, push.direct, self.start_rounds) if v is None else v
+        path, nullspace = [v, v], links.nullspace
         for size in self.pushes:
             fit_threads()
             target = toward_null(nullspace, v, path[-2], self.step_size, self.momentum)
             if size:
-                signal = columns.weighted_by(v, plus=direct)
-                slope = signal / torch.addcmul(floor, signal, signal.conj())
-                target = conjugated.weighted_by(slope, plus=target, alpha=size * links.elements / links.users)
+                target = push.add(target, v, size)
             v = project(target)
             path = [*(path if history else path[-1:]), v]
         return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)
