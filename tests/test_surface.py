@@ -230,7 +230,9 @@ def test_training_goes_through_the_surface_and_saves_it(command):
     assert_reflects(Surface(states=[0.55, -0.02 + 0.58j]), risnet.load_model(runs[1] / "model.pt")(draw()))
 
 
-@pytest.mark.parametrize(("surface", "least"), [(Surface(min_amplitude=0.2), 52), (Surface(states=TWO), 15)], ids=repr)
+@pytest.mark.parametrize(
+    ("surface", "least"), [(Surface(min_amplitude=0.2), 52.2), (Surface(states=TWO), 15)], ids=repr
+)
 def test_reference_rates(reference, surface, least):
     channel = reference("sum_k8_n144")
     assert risnet.sum_rate(channel, risnet.maximize_sum_rate(channel, surface=surface)).mean() >= least

@@ -40,16 +40,16 @@ def coefficients(answer: Any) -> Tensor:
     v = as_tensor("v", getattr(answer, "v", answer))
     if not (v.is_complex() or traced() or v.is_meta) and (v.abs() > 1 + 1e-5).any():
         advice = "v is real and has entries above 1 in size. If these are phases, pass torch.exp(1j * phase)"
-        warnings.warn(advice, stacklevel=outside_risnet())
+        warn(advice)
     return v
 
 
-def outside_risnet() -> int:
-    """The `stacklevel` of the user's own line, since Python shows a warning once for each place."""
-    frame, level = sys._getframe(1), 1
+def warn(message: str) -> None:
+    """Warn from the user's own line, since Python shows a warning once for each place."""
+    frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("risnet", "torch", "contextlib"):
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, stacklevel=level)
 
 
 def complex_dtype(*tensors: Tensor) -> torch.dtype:

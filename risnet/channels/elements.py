@@ -1,6 +1,7 @@
 """The elements as solvers see them: what a point's phasors reflect, and which points exist."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from risnet.torus import phasor, squared
 
 MAX_BITS = 16
 NEIGHBOURS = 12  # the most states that a search tries for an element at a time
+BLOCK = 2**20  # distances to states that are held at once
 
 
 def phase_index(v: Tensor, bits: int) -> Tensor:
@@ -51,25 +53,38 @@ class Table(Grid):
         self.points, self.groups, self.count = points, groups, points.shape[-1]
         self.rows = torch.arange(len(points), device=points.device)
         if groups is None and self.count > NEIGHBOURS + 1:
-            distinct = points[:1] if points.stride(0) == 0 else points
-            nearest = [(row.unsqueeze(-1) - row).abs().topk(NEIGHBOURS + 1, largest=False).indices for row in distinct]
-            self.near = torch.stack(nearest)[..., 1:].expand(len(points), -1, -1)
+            self.near = None  # where each element has states of its own, they are found as they are needed
+            if points.stride(0) == 0:
+                nearest = [
+                    (rows.unsqueeze(-1) - points[0]).abs().topk(NEIGHBOURS + 1, largest=False).indices
+                    for rows in points[0].split(256)
+                ]
+                self.near = torch.cat(nearest)[:, 1:].expand(len(points), -1, -1)
         else:
             states = torch.arange(self.count, device=points.device)
             others = (states.unsqueeze(-1) + states[min(1, self.count - 1) :]) % self.count
             self.near = others.expand(len(points), -1, -1)
 
     def nearest(self, point: Tensor) -> Tensor:
-        distance = squared(point.unsqueeze(-1) - self.points.to(point.dtype))
-        if self.groups is not None:
-            distance = torch.zeros_like(distance).index_add(-2, self.groups, distance)[..., self.groups, :]
-        return distance.argmin(-1)
+        return torch.cat([distance.argmin(-1) for distance in self._distances(point)]).view(point.shape)
+
+    def _distances(self, point: Tensor) -> Iterator[Tensor]:
+        """`[B, N, S]`, a few samples at a time, since many states would make the whole too large."""
+        points = self.points.to(point.dtype)
+        for part in point.reshape(-1, point.shape[-1]).split(max(1, BLOCK // points.numel())):
+            distance = squared(part.unsqueeze(-1) - points)
+            if self.groups is not None:
+                distance = torch.zeros_like(distance).index_add(-2, self.groups, distance)[..., self.groups, :]
+            yield distance
 
     def at(self, state: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.points.to(dtype)[self.rows, state]
+        return self.points[self.rows, state].to(dtype)
 
     def neighbours(self, state: Tensor) -> Tensor:
-        return self.near[self.rows, state].mT
+        if self.near is not None:
+            return self.near[self.rows, state].mT
+        distances = self._distances(self.points[self.rows, state])
+        return torch.cat([distance.topk(NEIGHBOURS + 1, largest=False).indices[..., 1:] for distance in distances]).mT
 
 
 class Elements:
@@ -116,5 +131,5 @@ IDEAL = Elements()
 def enclosing_circle(points: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and radius of the circle that best matches how far the points `[..., S]` reach in each direction."""
     directions = phasor(torch.arange(64, dtype=torch.float64, device=points.device) * (math.pi / 32))
-    reach = (points.unsqueeze(-1) * directions.conj()).real.amax(-2)
+    reach = torch.stack([(points * direction.conj()).real.amax(-1) for direction in directions], -1)
     return 2 * (reach * directions).mean(-1, keepdim=True), reach.mean(-1, keepdim=True)

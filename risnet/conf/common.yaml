@@ -4,7 +4,9 @@ allow: []         # your own classes that a checkpoint may build, such as [my_in
 
 surface:          # real elements, to which every scheme is held; see risnet.Surface
   bits: null
-  states: null    # a CSV file of magnitudes in dB and phases in degrees, or a list such as [0.55, -0.02+0.58j]
+  states: null    # a table, a file for each state as in [off.s1p, on.s1p], or values such as [0.55, -0.02+0.58j]
+  frequency: null # in Hz, where those files hold several
+  labels: null    # what the hardware calls each state; by default the table's own
   min_amplitude: null
   steepness: null
   offset: null

@@ -1,7 +1,6 @@
 """Tell a file's format from its first bytes, and open it."""
 
 import pickle
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +11,8 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from risnet.channels.files.text import decode, read_table
+from risnet.channels.files.matrices import read_matrix
+from risnet.channels.files.text import decode
 from risnet.channels.files.variables import Contents, FormatError, Found, Variable, damage_report, nested, walk
 from risnet.channels.limits import check_bytes
 
@@ -96,7 +96,7 @@ def _open_for_matlab(path: Path, start: bytes, stack: ExitStack) -> Contents:
         with damage_report("Octave's text"):
             return Contents(octave.variables(decode(path.read_bytes())), matlab=True)
     if extension in TABLES:
-        return Contents({"": Variable.of(read_table(path.read_bytes()).numbers)}, matlab=False)
+        return Contents({"": Variable.of(read_matrix(path))}, matlab=False)
     if "".join(text.split()).isprintable():
         raise FormatError(f"the file is plain text, not in {extension} format; in MATLAB, save it without -ascii")
     with damage_report("MATLAB" if extension == ".mat" else extension):
@@ -139,7 +139,7 @@ def _check_file(path: Path) -> bytes:
 
 def _read_torch(path: Path) -> Any:
     zipped = not _check_file(path).startswith(OLD_TORCH)
-    with damage_report("PyTorch"), warnings.catch_warnings(action="ignore"):
+    with damage_report("PyTorch"):
         if zipped:
             with zipfile.ZipFile(path) as archive:
                 check_bytes("the file, unpacked,", sum(member.file_size for member in archive.infolist()))

@@ -2,7 +2,6 @@
 
 import io
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from functools import partial
@@ -97,7 +96,7 @@ def _describe(head: bytes, order: str) -> tuple[str, int, tuple[int, ...], bool]
 
 
 def _read(path: Path, entry: _Entry) -> Any:
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as file:
         header = file.read(HEADER)
         file.seek(entry.start)
         return scipy.io.loadmat(io.BytesIO(header + file.read(entry.end - entry.start)))[entry.name]

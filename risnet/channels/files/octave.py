@@ -29,6 +29,12 @@ def _next(blocks: deque[str]) -> tuple[str, Found]:
     kind = keys.get("type", "").removeprefix("global ")
     if "string" in kind:
         return name, {"": "text"}
+    if kind == "lazy_index":  # what `find` returns; its numbers follow as a member
+        return name, _next(blocks)[1]
+    if kind == "function handle":  # the values that it captured follow as members, and are no variables of the file
+        for _ in range(int(keys.get("length", 0))):
+            _next(blocks)
+        return name, {"": "Octave's function handle"}
     listed = "ndims" in keys
     shape = tuple(map(int, body.pop(0).split() if listed else (keys.get("rows", 1), keys.get("columns", 1))))
     if kind == "cell":

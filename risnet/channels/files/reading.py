@@ -1,13 +1,12 @@
 """Read a user's channel file, and never guess."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from risnet.channels.arrays import Array, outside_risnet
+from risnet.channels.arrays import Array, warn
 from risnet.channels.channel import Channel
 from risnet.channels.downlink import Downlink
 from risnet.channels.files.axes import DOWNLINK, LEVELS, PAIRS, USERS, Axes, DisagreementError, Reading, resolve
@@ -114,7 +113,7 @@ def _read(
     refuse_decibels(contents, sources, arrays)
     arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
     for doubt in doubts(contents, sources, reading, named, guessed=axes is None and own_axes is None):
-        warnings.warn(doubt, stacklevel=outside_risnet())
+        warn(doubt)
     return Downlink if is_downlink else Channel, arrays
 
 
