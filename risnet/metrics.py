@@ -65,9 +65,11 @@ def max_isr_db(channel: System, v: Answer) -> Tensor:
     The result is always finite: powers are floored 300 dB below the noise, so a pair with neither signal
     nor interference reads 0 dB, and is not nulled. It is worked out in double precision, since in single a
     weak signal's null is lost in the rounding of the sums.
+
+    For an estimate, the interference includes what its `uncertainty` stands for.
     """
     real = torch.promote_types(channel.dtype, complex_dtype(coefficients(v))).to_real()
-    return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v)).to(real)
+    return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v), channel.unknown_share()).to(real)
 
 
 def scaled_gains(channel: System, v: Answer) -> Tensor:
@@ -102,7 +104,9 @@ def rates_of(gains: Tensor) -> Tensor:
     return torch.log1p(signal / (interference + 1)) / math.log(2)
 
 
-def max_isr_db_of(gains: Tensor) -> Tensor:
-    """`max_isr_db`, from scaled gains."""
+def max_isr_db_of(gains: Tensor, unknown: Tensor | float = 0.0) -> Tensor:
+    """`max_isr_db`, from scaled gains and the scaled interference that they do not show."""
     signal, interference = powers(gains)
+    if isinstance(unknown, Tensor):
+        interference = interference + unknown
     return 10 * (interference.clamp_min(1e-30).log10() - signal.clamp_min(1e-30).log10()).amax(-1)

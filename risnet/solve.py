@@ -1,6 +1,5 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
-import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 
 import risnet.recipes.ideal as ideal
 import risnet.recipes.real as real
-from risnet.channels.arrays import Array, outside_risnet
+from risnet.channels.arrays import Array, warn
 from risnet.channels.surface import Surface, as_surface
 from risnet.channels.system import System
 from risnet.checks import flag, one_of
@@ -149,5 +148,5 @@ def warn_of_cut_off_users(channel: System) -> None:
         if len(cut_off := (flat[first : first + size].links().strongest() == 0).nonzero()):
             sample, user = cut_off[0].tolist()
             where = f"user {user} of sample {first + sample} has no path or no power"
-            warnings.warn(f"{where}, so the minimum rate is zero whatever v is", stacklevel=outside_risnet())
+            warn(f"{where}, so the minimum rate is zero whatever v is")
             return

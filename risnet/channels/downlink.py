@@ -5,11 +5,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require_finite
+from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user, require_finite, warn
 from risnet.channels.channel import Channel
 from risnet.channels.precoded import PrecodedLinks
 from risnet.channels.system import System, shared_hops
 from risnet.channels.units import PAPER_NOISE, PAPER_POWER
+from risnet.modes import traced
+from risnet.torus import squared
 
 
 class Downlink(System):
@@ -71,10 +73,16 @@ class Downlink(System):
             ) from None
 
     def amplitudes(self) -> tuple[Tensor, Tensor]:
-        power, noise = self.power.unsqueeze(-1), self.noise
-        if self.uncertainty is not None:  # as if the power were spread evenly over antennas and streams
-            noise = noise + power * self.uncertainty.mean(-1) * (1 - 1 / self.users)
-        return power.sqrt().expand(*self.batch_shape, self.antennas).unsqueeze(-1), noise.rsqrt().unsqueeze(-1)
+        send, hear = super().amplitudes()
+        return send.unsqueeze(-1).expand(*self.batch_shape, self.antennas, 1), hear
+
+    def unknown_interference(self) -> Tensor:
+        return self._uncertainty_of_a_stream().squeeze(-1) * (self.users - 1)
+
+    def _uncertainty_of_a_stream(self) -> Tensor:
+        """`[..., K, 1]`, as if the power were spread evenly over antennas and streams."""
+        assert self.uncertainty is not None
+        return self.uncertainty.mean(-1, keepdim=True) * (self.power[..., None, None] / self.users)
 
     def links(self, weights: Tensor | None = None) -> PrecodedLinks:
         return PrecodedLinks.of(super().links(weights))
@@ -88,10 +96,20 @@ class Downlink(System):
         dtype = torch.promote_types(self.dtype, complex_dtype(matrix))
         link, matrix = self.to(dtype), matrix.to(dtype)
         direct = None if link.direct is None else link.direct @ matrix
-        noise = self.noise if self.uncertainty is None else self.amplitudes()[1].squeeze(-1) ** -2
         if link.tx is None or link.rx is None:
-            return Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, noise)
-        return Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, noise)
+            pairs = Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, self.noise)
+        else:
+            pairs = Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
+        self._warn_of_excess_power(matrix)
+        return pairs if self.uncertainty is None else pairs.with_uncertainty(self._uncertainty_of_a_stream())
+
+    def _warn_of_excess_power(self, precoder: Tensor) -> None:
+        if traced() or precoder.is_meta:
+            return
+        used = squared(precoder.detach()).sum((-2, -1))
+        if (used > 1.01 * self.power + 1e-30).any():
+            ratio = float((used / self.power).nan_to_num(0).max())
+            warn(f"the precoder uses up to {ratio:.3g} times the base station's power, so its rates cannot be reached")
 
     def as_pairs(self, answer: Any) -> Channel:
         if getattr(answer, "precoder", None) is None:

@@ -174,7 +174,12 @@ class Links(ABC):
         assert self.origin is not None
         (channel,) = self.origin.source
         channel = channel if len(channel) == len(self) == 1 else channel[self.origin.samples]
-        return channel if self.origin.noise is None else channel.with_levels(noise=channel.noise * self.origin.noise)
+        return channel if self.origin.noise is None else channel.with_more_noise(self.origin.noise)
+
+    def unknown_share(self) -> Tensor | float:
+        """As in `System.unknown_share`."""
+        exact = self.origin is None or self.origin.source[0].uncertainty is None
+        return 0.0 if exact else self.channel().unknown_share().to(self.weights)
 
     def as_caller_sees(self, point: Tensor) -> tuple[Any, Tensor]:
         """The pairs, in the caller's units, and the coefficients that a point stands for."""

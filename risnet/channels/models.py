@@ -83,11 +83,11 @@ class Scenario(Distribution[Channel]):
     def entries(self) -> int:
         return self.users * (2 * math.prod(self.shape) + self.users)
 
-    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype) -> Channel:
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Channel:
         tx, rx = (self._hop(self._placing(side)(samples, rng), rng).to(dtype) for side in ("tx", "rx"))
         direct = None
         if self.direct_db is not None:
-            direct = (10 ** (self.direct_db / 20) * gaussian((samples, self.users, self.users), rng)).to(dtype)
+            direct = (10 ** (self.direct_db / 20) * gaussian((samples, self.users, self.users), direct_rng)).to(dtype)
         return Channel(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))
 
     def _placing(self, side: str) -> Callable[[int, torch.Generator], Tensor]:

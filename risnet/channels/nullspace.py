@@ -35,10 +35,6 @@ class Nullspace:
         """`[B, M]`; its norm is the distance from v to the set."""
         return self.transposed.weighted_by(v, plus=self.offset)
 
-    def excess(self, v: Tensor) -> Tensor:
-        """v minus its projection onto the set, `[B, N]`."""
-        return self.conjugated.weighted_by(self.residual(v))
-
     def refined(self, rows: Tensor, direct: Tensor) -> "Nullspace":
         """The same set, orthonormal to working precision and differentiable in `rows` and `direct`.
 

@@ -35,8 +35,8 @@ class Distribution(Generic[Drawn]):
         """The complex numbers in one sample."""
         raise NotImplementedError
 
-    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype) -> Drawn:
-        """`sample`, with its arguments checked."""
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Drawn:
+        """`sample`, with its arguments checked. The direct links come from `direct_rng`, after all else."""
         raise NotImplementedError
 
     def sample(self, samples: int, generator: Seed = NO_SEED, dtype: torch.dtype = torch.complex64) -> Drawn:
@@ -50,7 +50,8 @@ class Distribution(Generic[Drawn]):
         if generator is NO_SEED:
             self._warn_of_repeats(samples)
         with sharing_cores():
-            return self.draw(samples, as_generator(generator), dtype)
+            rng = as_generator(generator)
+            return self.draw(samples, rng, dtype, rng)
 
     def dataset(self, batch_size: int | None = None, dtype: torch.dtype = torch.complex64) -> IterableDataset[Drawn]:
         """An endless dataset of single channels, or of batches for a `DataLoader` with `batch_size=None`.

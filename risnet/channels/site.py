@@ -72,7 +72,7 @@ class DownlinkScenario(Distribution[Downlink]):
     def entries(self) -> int:
         return (self.users + self.antennas) * math.prod(self.shape) + self.users * self.antennas
 
-    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype) -> Downlink:
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Downlink:
         station = torch.tensor(self.base_station, dtype=torch.float64, device=rng.device)
         users = geometry.placing("rx", self.rx_region, self.rx_positions, self.users)(samples, rng)
 
@@ -89,5 +89,5 @@ class DownlinkScenario(Distribution[Downlink]):
             around = geometry.path_amplitude(
                 "direct_loss", self.direct_loss, (users - station).norm(dim=-1, keepdim=True)
             )
-            direct = (around * gaussian((samples, self.users, self.antennas), rng)).to(dtype)
+            direct = (around * gaussian((samples, self.users, self.antennas), direct_rng)).to(dtype)
         return Downlink(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))

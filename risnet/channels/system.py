@@ -13,7 +13,6 @@ from risnet.channels.limits import check_size
 from risnet.channels.links import CascadedLinks, HopLinks, Links, Origin, cross_only
 from risnet.modes import check_device, traced
 from risnet.records import Record
-from risnet.torus import squared
 
 
 @dataclass(init=False, repr=False, eq=False)
@@ -141,8 +140,7 @@ class System(_Sized, Record):
         if traced() or centre.any():
             paths = self._paths @ centre if self.rx is None else (self.rx * centre) @ self._paths.mT
             direct = self.direct_or_zero() + paths
-        doubt = None if self.uncertainty is None else self.uncertainty * (squared(centre) + squared(radius)).mean()
-        system = self._replace(direct=direct, uncertainty=doubt)
+        system = self._replace(direct=direct)
         if self.rx is None or merge is not None:
             return system.with_paths((merge or Tensor.contiguous)(self.cascaded * radius), direct)
         return system._replace(rx=self.rx * radius)
@@ -162,10 +160,25 @@ class System(_Sized, Record):
 
     def amplitudes(self) -> tuple[Tensor, Tensor]:
         """The factors `[..., J, 1]` and `[..., K, 1]` that make every power and every noise 1."""
-        noise = self.noise
-        if self.uncertainty is not None:
-            noise = noise + cross_only(self.uncertainty * self.power.unsqueeze(-2)).sum(-1)
+        noise = self.noise if self.uncertainty is None else self.noise + self.unknown_interference()
         return self.power.sqrt().unsqueeze(-1), noise.rsqrt().unsqueeze(-1)
+
+    def unknown_interference(self) -> Tensor:
+        """`[..., K]`: the interference that an estimate's errors stand for, in watts. No v removes it."""
+        assert self.uncertainty is not None
+        return cross_only(self.uncertainty * self.power.unsqueeze(-2)).sum(-1)
+
+    def unknown_share(self) -> Tensor | float:
+        """The share of `unknown_interference` in what the solvers count as noise; 0 for an exact channel."""
+        if self.uncertainty is None:
+            return 0.0
+        unknown = self.unknown_interference()
+        return unknown / (self.noise + unknown)
+
+    def with_more_noise(self, factor: Tensor) -> Self:
+        """With all that counts as noise, an estimate's uncertainty included, times `factor`, `[..., K]`."""
+        uncertainty = None if self.uncertainty is None else self.uncertainty * factor.unsqueeze(-1)
+        return self._replace(noise=self.noise * factor, uncertainty=uncertainty)
 
     def links(self, weights: Tensor | None = None) -> Links:
         """The gains in units of the noise, which is how solvers see them; `weights` is `[..., K]`."""

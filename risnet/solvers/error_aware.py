@@ -6,7 +6,7 @@ from risnet.channels.estimation import expected_links
 from risnet.channels.links import Links
 from risnet.checks import number
 from risnet.solvers.foreign import check_stage, run
-from risnet.solvers.on_surface import OnSurface
+from risnet.solvers.on_surface import surface_of
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Composite
 
@@ -25,6 +25,6 @@ class ErrorAware(Composite):
     def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
         if not self.csi_error:
             return run(self.stage, links, v, history)
-        surface = next((part.surface for part in self.modules() if isinstance(part, OnSurface)), None)
+        surface = surface_of(self.stage)
         expected = expected_links(links, self.csi_error, surface.reflectance if surface else 1.0)
         return run(self.stage, expected, v, history)

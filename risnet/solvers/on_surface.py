@@ -95,6 +95,17 @@ def held_to(scheme: Pipeline, surface: Surface | None) -> Pipeline:
     return Pipeline(OnSurface(Pipeline(*bare), surface))
 
 
+def surface_of(scheme: nn.Module) -> Surface | None:
+    """The surface that a scheme keeps to by itself, as a model does that was trained on one."""
+    for part in scheme.modules():
+        if isinstance(part, OnSurface):
+            return part.surface
+    while isinstance(scheme, Composite) or hasattr(scheme, "stage"):
+        scheme = scheme.parts()[-1] if isinstance(scheme, Composite) else scheme.get_submodule("stage")
+    bits = getattr(scheme, "bits", None)  # of a last stage that rounds
+    return Surface(bits=bits) if isinstance(bits, int) else None
+
+
 class OnCircle(Composite):
     """Run `stage`, which needs lossless elements, on the circle nearest to the curve of lossy ones.
 

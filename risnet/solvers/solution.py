@@ -23,9 +23,9 @@ class Status(IntEnum):
     CONVERGED = 0
     """The stage met its goal: a null, a maximum, or simply the end of a fixed number of steps."""
     OUT_OF_ITERATIONS = 1
-    """Still improving at the limit. Raise `max_iterations`, or use more effort."""
+    """Still improving at the limit. Raise `max_iterations`, or use more effort or more frames."""
     STALLED = 2
-    """Stopped improving short of a null, or broke down numerically. Try another start."""
+    """Stopped improving short of a null, or broke down numerically; try another start. Or no frame has arrived."""
     INFEASIBLE = 3
     """Not nulled, and the channel fails a condition for nulling. `risnet.feasibility` says which."""
 
@@ -67,7 +67,7 @@ class History(Record):
         with torch.no_grad():
             gains = links.gains(v)
             rates = rates_of(gains)
-            figures = torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains)], -1)
+            figures = torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains, links.unknown_share())], -1)
             return (
                 torch.cat([figures, torch.view_as_real(v.resolve_conj()).flatten(-2)], -1) if _PATHS.get() else figures
             )
@@ -174,3 +174,18 @@ def null_verdict(isr_db: Tensor, claimed: Tensor) -> Tensor:
     """`CONVERGED` exactly where there is a null; elsewhere, the reason that was claimed."""
     missed = claimed.masked_fill(claimed == Status.CONVERGED, Status.STALLED)
     return missed.masked_fill(isr_db < NULLED_DB, Status.CONVERGED)
+
+
+def doubt_null(links: Links, point: Tensor, status: Tensor) -> Tensor:
+    """The status of a search for a null, once an estimate's uncertainty is counted. Solvers null the estimate alone."""
+    unknown = links.unknown_share()
+    if not isinstance(unknown, Tensor):
+        return status
+    missed = max_isr_db_of(links.gains(point), unknown) >= NULLED_DB
+    status = status.masked_fill(missed & (status == Status.CONVERGED), Status.STALLED)
+    return status.masked_fill(missed & (least_isr_db(links) >= NULLED_DB), Status.INFEASIBLE)
+
+
+def least_isr_db(links: Links) -> Tensor:
+    """`[B]`: the maximum ISR that an estimate's errors leave, even if every signal were as strong as it can be."""
+    return max_isr_db_of(links.strongest().diag_embed(), links.unknown_share())

@@ -19,7 +19,7 @@ from risnet.checks import flag
 from risnet.cores import fit_threads
 from risnet.metrics import Answer, check_coefficients
 from risnet.modes import numerics, traced
-from risnet.solvers.solution import History, Solution
+from risnet.solvers.solution import History, Solution, doubt_null
 from risnet.torus import onto_torus
 
 CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
@@ -92,7 +92,10 @@ class Stage(nn.Module):
                 v = onto_torus(start[part]) if self.unit_modulus else start[part]
                 point = links.point(v, None if precoder is None else precoder[part])
             self.check_system(links)
-            return unpacked(self.solve(links, point, history), links, flat.power[part])
+            solution = self.solve(links, point, history)
+            if flat.uncertainty is not None and self.aims_at_null:
+                solution = replace(solution, status=doubt_null(links, solution.v.detach(), solution.status))
+            return unpacked(solution, links, flat.power[part])
 
         with numerics(channel.device):
             if traced():

@@ -91,7 +91,7 @@ class _Program:
             parameter.value = np.concatenate([_real_part(rows), _real_part(-1j * rows)])
         self.tangent.value = np.concatenate([2 * v.real, 2 * v.imag, [-np.vdot(v, v).real]]) / len(v)
         self.penalty.value = penalty
-        if not solved(self.problem, solver="CLARABEL", warm_start=False):
+        if not solved(self.problem, solver="CLARABEL"):
             return None
         return self.point.value[0] + 1j * self.point.value[1]
 

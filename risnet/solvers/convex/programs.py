@@ -1,7 +1,6 @@
 """What the CVXPY baselines share."""
 
 import threading
-import warnings
 from types import ModuleType
 from typing import Any
 
@@ -29,15 +28,20 @@ def require_cvxpy() -> ModuleType:
     return cvxpy
 
 
-def solved(problem: Any, **options: Any) -> bool:
-    """Solve a CVXPY problem, and say whether it gave a point. Callers judge that point themselves."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        try:
-            problem.solve(enforce_dpp=True, **options)
-        except require_cvxpy().SolverError:
-            return False
-    return problem.status in ("optimal", "optimal_inaccurate")
+def solved(problem: Any, solver: str) -> bool:
+    """Solve a CVXPY problem, and say whether it gave a point. Callers judge that point themselves.
+
+    These are the steps of `problem.solve`, less its warning of inaccuracy, which only a global filter could silence.
+    """
+    try:
+        data, chain, inverse = problem.get_problem_data(solver, enforce_dpp=True, solver_opts={})
+        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts={}), inverse)
+    except require_cvxpy().SolverError:
+        return False
+    if solution.status not in ("optimal", "optimal_inaccurate"):
+        return False
+    problem.unpack(solution)
+    return True
 
 
 def lifted_links(links: Links) -> ComplexArray:

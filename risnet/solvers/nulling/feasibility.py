@@ -14,6 +14,8 @@ from risnet.channels.nullspace import significant, unit_rows
 from risnet.channels.surface import Surface
 from risnet.channels.system import System
 from risnet.cores import sharing_cores
+from risnet.metrics import NULLED_DB
+from risnet.solvers.solution import least_isr_db
 from risnet.solvers.stage import chunk_size
 from risnet.torus import squared
 
@@ -39,6 +41,7 @@ class Feasibility:
         desired_in_span: whether nulling the interference would also null a desired link.
         likely_elements: a rough N at which channels like this one are nulled.
         unit: what those counts are of.
+        least_isr_db: for an estimate, the maximum ISR that its errors leave whatever v is. Nulling needs under -60 dB.
     """
 
     users: int
@@ -51,18 +54,30 @@ class Feasibility:
     desired_in_span: Tensor
     likely_elements: Tensor
     unit: str = "elements"
+    least_isr_db: Tensor | None = None
 
     @property
     def infeasible(self) -> Tensor:
         """`[...]`: whether some condition fails. The opposite is no promise that a null exists."""
-        return (self.elements < self.counting_bound) | (self.eta > 1) | (self.load > 1) | self.desired_in_span
+        too_small = (self.elements < self.counting_bound) | (self.eta > 1) | (self.load > 1)
+        return too_small | self.desired_in_span | self._too_uncertain
+
+    @property
+    def _too_uncertain(self) -> Tensor:
+        return self.rank < 0 if self.least_isr_db is None else self.least_isr_db >= NULLED_DB
 
     def __str__(self) -> str:
         count = self.rank.numel()
         if count == 0:
             return "There are no channels to judge."
         open_ = ~self.infeasible
+        least = 0 if self.least_isr_db is None else float(self.least_isr_db.max())
         findings = [
+            (
+                self._too_uncertain,
+                f"the estimate is too uncertain; its errors alone leave an ISR of up to {least:.0f} dB or more, "
+                "so measure more frames, or maximize a rate instead",
+            ),
             (
                 self.elements < self.counting_bound,
                 f"too few {self.unit}; nulling needs at least {int(self.counting_bound.max())}, "
@@ -119,7 +134,8 @@ def feasibility(channel: System, surface: Surface | None = None) -> Feasibility:
     parts = (
         controls.reduce(flat[i : i + size]).links().on(controls.elements) for i in range(0, max(len(flat), 1), size)
     )
-    report = concatenate([examine(links) for links in parts])
+    exact = channel.uncertainty is None
+    report = concatenate([replace(examine(x), least_isr_db=None if exact else least_isr_db(x)) for x in parts])
     report = replace(report, unit="elements" if controls.count == channel.elements else "controls")
     return unflatten(report, channel.batch_shape)
 
