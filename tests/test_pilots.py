@@ -13,7 +13,7 @@ from hypothesis import given
 import risnet
 from risnet import ClosedLoop, Controller, OpenLoop, Surface
 from risnet.experiments.tracking import drifting
-from tests.support import assert_reflects, draw, numpy_rates, read_csv, seeds, weights
+from tests.support import QUICK, assert_reflects, draw, events, numpy_rates, read_csv, seeds, weights
 
 SITE = {
     "users": 3,
@@ -24,6 +24,7 @@ SITE = {
     "pilot_power": 1.0,
     "noise": 10**-11.5,
 }
+MODEL = risnet.pretrained("sum_rate")
 
 
 def patterns(frames, elements, seed=0):
@@ -200,8 +201,64 @@ def test_lost_frames_wrong_shapes_questions_and_saving_change_nothing(seen, lear
     ends = [drive(controller, channel, 4, seen).solution().v for controller in (plain, troubled, restored)]
     assert torch.equal(ends[0], ends[1])
     assert torch.equal(ends[0], ends[2])
-    with pytest.raises(ValueError, match="other values for frames"):
-        Controller(2, 8, 7, model=model).load_state_dict(plain.state_dict())
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"frames": 7}, {"objective": "min_rate"}, {"weights": [1, 2]}, {"drift": 0.1}, {"seed": 1}, {"model": MODEL}],
+    ids=lambda other: next(iter(other)),
+)
+def test_the_state_of_another_controller_is_refused(other):
+    state = drive(Controller(2, 8, 8), draw(2, 8, 1), 2).state_dict()
+    with pytest.raises(ValueError, match=f"other values for .*{next(iter(other))}"):
+        Controller(**{"users": 2, "elements": 8, "frames": 8} | other).load_state_dict(state)
+
+
+@pytest.mark.parametrize("antennas", [None, 2])
+@pytest.mark.parametrize("surface", [None, Surface(bits=1)], ids=repr)
+def test_the_status_says_which_samples_lack_frames(antennas, surface):
+    channel = (risnet.DownlinkScenario(2, 2, 8) if antennas else risnet.Scenario(2, 8)).sample(3, 0)
+    controller = Controller(2, 8, 4, power=channel.power, noise=channel.noise, antennas=antennas, surface=surface)
+    for seed in range(6):
+        measured = frame(channel, controller, seed)
+        measured[: 1 + (seed < 3)] = torch.nan
+        controller.observe(measured)
+    solution = controller.solution()
+    assert solution.status[:2].tolist() == [risnet.Status.STALLED, risnet.Status.OUT_OF_ITERATIONS]
+    assert_reflects(surface or Surface(), solution)
+    assert risnet.rates(channel, solution).isfinite().all()
+
+
+@pytest.mark.parametrize("lost", [5, 30])
+def test_a_sample_that_loses_its_early_frames_does_as_well_as_alone(lost):
+    channel = draw(2, 16, 3, power_dbm=40)
+    together, alone = (Controller(2, 16, 20, power=10.0) for _ in range(2))
+    for seed in range(lost + 22):
+        measured = frame(channel, together, seed)
+        if seed < lost:
+            measured[1] = torch.nan
+        else:
+            alone.observe(measured[1])
+        together.observe(measured)
+        if seed == lost + 10:
+            together, state = Controller(2, 16, 20, power=10.0), together.state_dict()
+            together.load_state_dict(state)
+    torch.testing.assert_close(together.solution().v[1], alone.solution().v, atol=1e-3, rtol=0)
+    assert share(channel[1], together.solution()[1]) > 0.9
+    assert len(together.state_dict()["cohorts"]) == 1
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_tracking_keeps_the_size_of_the_direct_links(dense, monkeypatch):
+    monkeypatch.setattr("risnet.pilots.strategies.fits_densely", lambda *sizes: dense)
+    monkeypatch.setattr("risnet.pilots.kalman.RANK", 24)
+    first = draw(2, 8, 8, direct_db=-105, power_dbm=40)
+    controller = Controller(2, 8, 24, power=10.0, direct=True, drift=1e-2)
+    for seed, channel in enumerate(islice(drifting(first, 1e-2, torch.Generator().manual_seed(0)), 150)):
+        drive(controller, channel, 1, seed)
+    direct = controller.state_dict()["cohorts"][0]["progress"]["knowledge"]["links"][..., -1] * (1e-13 / 20) ** 0.5
+    overlap = torch.vdot(first.direct.flatten(), direct.flatten()).real / first.direct.norm() ** 2
+    assert overlap == pytest.approx(1, abs=0.05)
 
 
 @given(seed=seeds)
@@ -309,7 +366,7 @@ def test_a_policy_trains_on_a_file_and_is_compared_from_its_checkpoint(command, 
     run = command("train", "experiment=downlink_pilots", *data, *sizes, *short, "scheme=[]", "model.policy.horizon=4")
     assert weights(run / "model.pt")["stages.0.clocks"].any()
     rows = read_csv(command("compare", *data, f"checkpoint={run / 'model.pt'}", "scheme=[site_lmmse]") / "results.csv")
-    assert [row["scheme"] for row in rows] == ["site_lmmse", "checkpoint"]
+    assert [row["scheme"] for row in rows] == ["site_lmmse", "checkpoint", "known_channel", "no_surface"]
     with pytest.raises(SystemExit, match=r"needs data\.frames"):
         command("compare", *data[:2], f"checkpoint={run / 'model.pt'}")
 
@@ -321,6 +378,40 @@ def test_data_frames_holds_every_scheme_to_pilots(command):
         for frames in (3, 60, "null")
     )
     assert few < 0.7 * many < 0.7 * known
+
+
+@pytest.mark.parametrize("name", ["solve", "compare", "train"])
+def test_bits_and_surface_bits_mean_the_same(command, name):
+    keys = ["data.users=2", "data.elements=12", "data.samples=4", "data.frames=8"]
+    keys += {"solve": ["format=csv"], "compare": ["scheme=[sum_rate_fast,closed_loop]"], "train": QUICK}[name]
+    runs = [command(name, *keys, key) for key in ("bits=1", "surface.bits=1")]
+    file, column = ("solution.csv", "rate_0") if name == "solve" else ("results.csv", "sum_rate")
+    short, long = ([float(row[column]) for row in read_csv(run / file)] for run in runs)
+    assert short == pytest.approx(long, rel=1e-3)
+
+
+def test_a_scheme_on_a_grid_also_measures_on_it(command):
+    keys = ["data.users=2", "data.elements=12", "data.samples=4", "data.frames=8", "scheme=[discrete_balanced]"]
+    short, long = (read_csv(command("compare", *keys, key) / "results.csv")[0] for key in ("bits=1", "surface.bits=1"))
+    assert short["sum_rate"] == long["sum_rate"]
+
+
+@pytest.mark.with_plots
+def test_a_run_with_pilots_shows_its_frames_and_its_bounds(command, capsys):
+    run = command("train", *QUICK, "data.frames=12", "data.direct_db=-120")
+    rows = {row["scheme"]: row for row in read_csv(run / "results.csv")}
+    assert [(name, row["frames"]) for name, row in rows.items()][-3:] == [
+        ("eigen_ap", "12"),
+        ("known_channel", ""),
+        ("no_surface", ""),
+    ]
+    assert float(rows["known_channel"]["sum_rate"]) > float(rows["model"]["sum_rate"])
+    assert "| frames |" in capsys.readouterr().out
+    curve = events(run, "model").Scalars("convergence/sum_rate")
+    assert [point.step for point in curve] == [2, 4, 6, 8, 10, 12]
+    assert curve[-1].value > curve[0].value
+    assert list(read_csv(run / "learning.csv")[0]) == ["step", "model", "eigen_ap", "known_channel", "no_surface"]
+    assert all(events(run, name).Scalars("Learning/sum_rate") for name in ("known_channel", "no_surface"))
 
 
 def test_recorded_pilots_are_solved_from_a_file(command, tmp_path):

@@ -1,8 +1,9 @@
 """The loop that a testbed runs."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import fields, is_dataclass
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,21 +14,16 @@ from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
 from risnet.channels.surface import Surface, as_surface
 from risnet.checks import flag, number, one_of, whole
 from risnet.modes import numerics
-from risnet.pilots.bilinear import Belief, Hop
+from risnet.pilots import cohorts
+from risnet.pilots.cohorts import Cohort
 from risnet.pilots.frames import Setup
 from risnet.pilots.job import Job
-from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames
-from risnet.pilots.policy import Memory, policy_in
-from risnet.pilots.site_filter import Evidence
+from risnet.pilots.policy import policy_in
+from risnet.pilots.state import load_state, save_state
 from risnet.pilots.strategies import Learned, Probing, Progress, Strategy
 from risnet.solvers.foreign import check_stage
-from risnet.solvers.solution import Reflection, Solution
-
-STATE_VERSION = 1
-PARTS = {
-    kind.__name__: kind for kind in (Progress, Frames, Belief, Hop, Memory, Evidence, Kalman, Solution, Reflection)
-}
+from risnet.solvers.solution import Solution
 
 
 class Controller:
@@ -64,7 +60,7 @@ class Controller:
     """
 
     _strategy: Strategy
-    _progress: Progress
+    _cohorts: list[Cohort]  # empty until a frame has arrived
     _batch: torch.Size
     _next: tuple[Tensor, Tensor | None] | None  # the pattern and its states, once they are worked out
 
@@ -100,7 +96,7 @@ class Controller:
         if self._surface is not None:
             self._surface.check_size(elements)
 
-        self._go_on_from(Progress(), self._first_frame())
+        self._go_on_from([], self._first_frame())
 
     def pattern(self) -> Tensor:
         """What the elements are to reflect in the next frame: `[N]` at first, then `[..., N]`."""
@@ -114,9 +110,10 @@ class Controller:
     def observe(self, measured: Array) -> None:
         """Take the frame that was measured under `pattern()`: `[..., K, K]`, or `[..., K, M]` for a downlink.
 
-        A sample with a NaN has lost its frame, and skips it. If this raises, the controller is as it was.
+        A sample with a NaN has lost its frame, which does not count against its budget. If this raises,
+        the controller is as it was.
         """
-        gains, started = as_tensor("measured", measured), self._progress.count > 0
+        gains, started = as_tensor("measured", measured), bool(self._cohorts)
         wanted = (*(self._batch if started else gains.shape[:-2]), *self._frame)
         if gains.shape != wanted or not gains.numel():
             raise ValueError(f"measured must have the shape {list(wanted)}, got {list(gains.shape)}")
@@ -125,38 +122,42 @@ class Controller:
         gains = gains.to(setup.noise.device, setup.dtype).reshape(-1, 1, *self._frame)
         with self._modes(gains.device):
             v = self._pattern()[0].to(gains).reshape(-1, 1, setup.elements).expand(len(gains), 1, -1)
-            progress = strategy.observe(self._progress, Frames.of(v, gains, setup.deviation))
-        if progress is not self._progress:
-            self._strategy, self._progress, self._batch, self._next = strategy, progress, torch.Size(wanted[:-2]), None
+            frame = Frames.of(v, gains, setup.deviation)
+            if not (started or frame.arrived.any()):
+                return
+            everyone = Cohort(torch.arange(len(gains), device=gains.device), Progress())
+            later = cohorts.observe(strategy, self._cohorts or [everyone], frame)
+        self._strategy, self._cohorts, self._batch, self._next = strategy, later, torch.Size(wanted[:-2]), None
 
     def solution(self) -> Solution:
-        """The best answer so far. Asking changes nothing."""
-        if self._progress.count == 0:
+        """The best answer so far. Asking changes nothing.
+
+        A sample is `OUT_OF_ITERATIONS` until its budget of frames has arrived, and `STALLED` if none has.
+        """
+        if not self._cohorts:
             raise ValueError("there is no solution before the first frame has arrived")
         with self._modes():
-            return unflatten(self._strategy.solution(self._progress), self._batch).to(copy=True)
+            flat = cohorts.gather(self._cohorts, lambda c: self._strategy.for_samples(c.samples).solution(c.progress))
+        return unflatten(flat, self._batch).to(copy=True)
 
     def state_dict(self) -> dict[str, Any]:
         """All that the frames have taught, as plain values and tensors for `torch.save`."""
-        state = {"format_version": STATE_VERSION, "job": self._description(), "batch": list(self._batch)}
-        return state | {"progress": _plain(self._progress)}
+        return save_state(self._description(), self._batch, self._cohorts)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict`, in a controller that was made with the same arguments."""
-        if state.get("format_version") != STATE_VERSION:
-            raise ValueError(f"this is no controller's state of format version {STATE_VERSION}")
-        if changed := [name for name, value in self._description().items() if state["job"].get(name) != value]:
-            raise ValueError(f"the state is of a controller with other values for {', '.join(changed)}")
-        progress: Progress = _restored(state["progress"])
-        frame = self._first_frame()
-        if progress.count:
-            known = progress.frames.measured if progress.frames else progress.answer.v  # type: ignore[union-attr]
-            frame = known.new_zeros(*state["batch"], *self._frame)
-        self._go_on_from(progress, frame)
+        """Go on from a `state_dict`. It is refused unless this controller was made with the same arguments."""
+        batch, saved = load_state(state, self._description())
+        informed = next((cohort.progress for cohort in saved if cohort.progress.count), None)
+        if informed is None:
+            self._go_on_from([], self._first_frame())
+        else:
+            known = informed.frames.measured if informed.frames else informed.answer.v  # type: ignore[union-attr]
+            self._go_on_from(
+                [replace(c, samples=c.samples.to(known.device)) for c in saved], known.new_zeros(*batch, *self._frame)
+            )
 
-    def _go_on_from(self, progress: Progress, frame: Tensor) -> None:
-        self._strategy, self._progress, self._batch = self._plan(frame), progress, frame.shape[:-2]
-        self._next = None
+    def _go_on_from(self, saved: list[Cohort], frame: Tensor) -> None:
+        self._strategy, self._cohorts, self._batch, self._next = self._plan(frame), saved, frame.shape[:-2], None
 
     def _first_frame(self) -> Tensor:
         """A stand-in for a measurement, in the batch shape that the levels imply."""
@@ -180,13 +181,18 @@ class Controller:
 
     def _pattern(self) -> tuple[Tensor, Tensor | None]:
         def shaped(flat: Tensor) -> Tensor:
-            apart = self._progress.count or flat.requires_grad  # training clips each sample's gradient on its own
+            apart = self._cohorts or flat.requires_grad  # training clips each sample's gradient on its own
             return flat.reshape(*self._batch, -1) if apart else flat[0]
 
         if self._next is None:
             with self._modes():
-                v, state = self._strategy.pattern(self._progress)
-            self._next = shaped(v), None if state is None else shaped(state)
+                if self._cohorts:
+                    flat = cohorts.gather(
+                        self._cohorts, lambda c: self._strategy.for_samples(c.samples).pattern(c.progress)
+                    )
+                else:
+                    flat = self._strategy.pattern(Progress())
+            self._next = shaped(flat.v), None if flat.state is None else shaped(flat.state)
         return self._next
 
     def _modes(self, device: torch.device | None = None) -> AbstractContextManager[Any]:
@@ -197,21 +203,29 @@ class Controller:
         return stack
 
     def _description(self) -> dict[str, Any]:
-        sizes = dict(zip(("users", "antennas"), self._frame, strict=True))
-        system = dict(zip(("elements", "downlink", "direct"), self._system, strict=False))
-        levels = (None if x is None else as_tensor("a level", x).double().tolist() for x in self._levels)
-        plan = {"frames": self._budget, "shape": self._strategy.setup.shape, "model": self._policy is not None}
-        surface = {"surface": self._surface and self._surface.settings()}
-        return sizes | system | plan | surface | dict(zip(("power", "noise", "pilot_power"), levels, strict=True))
+        """Every argument that shapes the state, as plain values."""
+
+        def listed(value: Array | None) -> Any:
+            return None if value is None else as_tensor("a level", value).double().tolist()
+
+        surface = self._surface and {name: x for name, x in self._surface.settings().items() if name != "labels"}
+        return {
+            **dict(zip(("users", "antennas"), self._frame, strict=True)),
+            **dict(zip(("elements", "downlink", "direct"), self._system, strict=False)),
+            **dict(zip(("power", "noise", "pilot_power"), map(listed, self._levels), strict=True)),
+            "frames": self._budget,
+            "shape": self._strategy.setup.shape,
+            "surface": surface,
+            "objective": self._objective,
+            "weights": listed(self._weights),
+            "drift": self._drift,
+            "seed": self._seed,
+            "model": self._policy is not None,
+            "the model's weights": None if self._model is None else _checksum(self._model),
+        }
 
 
-def _plain(value: Any) -> Any:
-    if is_dataclass(value):
-        return {"kind": type(value).__name__} | {f.name: _plain(getattr(value, f.name)) for f in fields(value)}
-    return value.detach().clone() if isinstance(value, Tensor) else value
-
-
-def _restored(value: Any) -> Any:
-    if not isinstance(value, Mapping):
-        return value
-    return PARTS[value["kind"]](**{name: _restored(part) for name, part in value.items() if name != "kind"})
+def _checksum(model: nn.Module) -> int:
+    return zlib.crc32(
+        b"".join(weight.float().numpy(force=True).tobytes() for weight in model.parameters() if not weight.is_complex())
+    )

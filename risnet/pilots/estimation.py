@@ -1,6 +1,6 @@
 """A channel from any frames of pilots, with its uncertainty."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from risnet.batching import take
 from risnet.channels.arrays import Array, as_tensor, coefficients, complex_dtype, require, require_finite
+from risnet.channels.limits import check_frames
 from risnet.channels.system import System
 from risnet.checks import flag, one_of
 from risnet.modes import numerics
@@ -18,6 +19,8 @@ from risnet.solvers.stage import check_channel, chunk_size
 from risnet.torus import squared
 
 ROUNDS = 100
+CHUNK_BYTES = 2**25  # of the frames that are worked on at once, in double precision
+SITE_BYTES = 2**28  # likewise with a site's prior, whose filter is dear to make again
 
 Estimate = tuple[Tensor, Tensor, Tensor]  # the cascaded links, the direct ones and the variance, for `Setup.system`
 
@@ -57,17 +60,14 @@ def estimate_channel(
     kind = not square if downlink is None else downlink, flag("direct", direct)
     setup = Setup.checked(gains[..., 0, :, :], v.shape[-1], *kind, shape, power, noise, pilot_power)
     estimator = METHODS[one_of("method", method, METHODS)]
-    frames = Frames.of(v.reshape(-1, *v.shape[-2:]), gains.reshape(-1, *gains.shape[-3:]), setup.deviation)
-    require(frames.arrived.any(-1), "every frame is lost", 1)
+    if site is not None and method != "lmmse":
+        raise ValueError(f"site goes with method='lmmse', not {method!r}")
+    require(gains.isfinite().flatten(-2).all(-1).any(-1), "every frame is lost", gains.ndim - 3)
     with numerics(gains.device):
-        if site is not None:
-            if method != "lmmse":
-                raise ValueError(f"site goes with method='lmmse', not {method!r}")
-            parts = [_with_site(frames, setup, site)]
+        if site is None:
+            parts = [estimator(Regression.of(frames, setup.direct), setup) for frames, _ in _chunks(v, gains, setup)]
         else:
-            size = chunk_size(setup.users, setup.elements, setup.dtype, gains.device, setup.senders)
-            chunks = torch.arange(len(frames.arrived), device=gains.device).split(size)
-            parts = [estimator(Regression.of(take(frames, part), setup.direct), setup) for part in chunks]
+            parts = [_with_site(frames, part, site) for frames, part in _chunks(v, gains, setup, SITE_BYTES)]
     links, around, variance = map(torch.cat, zip(*parts, strict=True))
     return setup.system(links, around, variance)[torch.arange(len(links), device=links.device).view(gains.shape[:-3])]
 
@@ -82,9 +82,26 @@ def _checked(patterns: Array, measured: Array) -> tuple[Tensor, Tensor]:
             "patterns must be [F, N] or [..., F, N], and measured [..., F, K, K] or [..., F, K, M], with some frames; "
             f"got {list(v.shape)} and {list(gains.shape)}"
         )
+    check_frames(*v.shape[-2:])
     require_finite("patterns", v, v.ndim - 2)
     dtype = complex_dtype(gains)
-    return v.to(dtype).expand(*gains.shape[:-2], -1), gains.to(dtype)
+    return v.to(dtype), gains.to(dtype)
+
+
+def _chunks(v: Tensor, gains: Tensor, setup: Setup, budget: int | None = None) -> Iterator[tuple[Frames, Setup]]:
+    """A few samples at a time. Those that share their patterns and lose no frame keep one copy of them."""
+    *batch, frames, users, senders = gains.shape
+    size = max(1, (budget or CHUNK_BYTES) // (16 * frames * max(setup.elements, users * senders)))
+    if budget is None:
+        size = min(size, chunk_size(users, setup.elements, setup.dtype, gains.device, senders))
+    owners = torch.arange(v.shape[:-2].numel(), device=v.device).view(v.shape[:-2]).expand(batch).flatten()
+    v, gains = v.reshape(-1, frames, setup.elements), gains.reshape(-1, frames, users, senders)
+    for samples in torch.arange(len(gains), device=gains.device).split(size):
+        part, measured = take(setup, samples), gains[samples]
+        chunk = Frames.of(v[owners[samples]], measured, part.deviation)
+        if len(v) == 1 and chunk.arrived.all() and budget is None:
+            chunk = Frames(v, chunk.measured, chunk.arrived[:1])
+        yield chunk, part
 
 
 def _bilinear(frames: Regression, setup: Setup) -> Estimate:

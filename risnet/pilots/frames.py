@@ -12,7 +12,7 @@ from risnet.channels.arrays import Array, coefficients, complex_dtype, per_user,
 from risnet.channels.channel import Channel
 from risnet.channels.downlink import Downlink
 from risnet.channels.geometry import checked_shape
-from risnet.channels.limits import check_size
+from risnet.channels.limits import check_bytes, check_size
 from risnet.channels.sampling import Seed, as_generator, gaussian
 from risnet.channels.system import System
 from risnet.modes import numerics
@@ -41,10 +41,12 @@ def measure(channel: System, patterns: Array, generator: Seed = None, pilot_powe
         raise ValueError(f"patterns must have the shape [F, N] or [..., F, N] = [{wanted}], got {list(v.shape)}")
     require_finite("patterns", v, v.ndim - 2)
     channel = channel.to(torch.promote_types(channel.dtype, complex_dtype(v)))
+    frames = torch.broadcast_shapes(v.shape[:-1], (*channel.batch_shape, 1)).numel()
+    check_bytes("the frames", frames * channel.users * channel.senders * channel.dtype.itemsize)
     deviation = Setup.of(channel, pilot_power).deviation.unflatten(0, (*channel.batch_shape, 1))
     with numerics(channel.device):
         v = v.to(channel.dtype)
-        if channel.tx is None or channel.rx is None:
+        if channel.tx is None or channel.rx is None or v.shape[-2] > channel.senders:  # whichever takes less memory
             gains = (v @ channel.cascaded.flatten(-3, -2).mT).unflatten(-1, deviation.shape[-2:])
         else:
             heard = v.unsqueeze(-2) * channel.rx.unsqueeze(-3)

@@ -24,6 +24,7 @@ class Job:
 
     def __init__(self, objective: str, weights: Tensor | None, surface: Surface | None, seed: int) -> None:
         self.objective, self.weights, self.surface, self.seed = objective, weights, surface, seed
+        self.reflectance = 1.0 if surface is None else surface.reflectance  # an estimate's errors leak by as much
 
     def realize(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
         """The nearest pattern that the surface makes, and its states. `point` is in phasors, one for each element."""

@@ -49,7 +49,10 @@ class Regression:
 
     @classmethod
     def of(cls, record: Frames, direct: bool, wander: Tensor | None = None) -> Self:
-        """`wander`, `[B]`, is the variance by which a cascaded entry moves from one frame to the next."""
+        """`wander`, `[B]`, is the variance by which a cascaded entry moves from one frame to the next.
+
+        Patterns that all samples share may have a batch of 1.
+        """
         patterns, measured = record.patterns.to(torch.complex128), record.measured.flatten(2).to(torch.complex128)
         constant, (frames, elements) = record.arrived.unsqueeze(-1).to(patterns.dtype), patterns.shape[1:]
         if wander is not None:  # old frames saw another channel, so their errors are larger, and related
@@ -76,7 +79,11 @@ class Regression:
         axes, heard, mean_pattern, mean_gain = (
             x.to(dtype).resolve_conj() for x in (axes, heard, mean_pattern[:, 0], mean_gain[:, 0])
         )
-        return cls(axes, strength.to(dtype.to_real()), heard, mean_pattern, mean_gain, variance.to(dtype.to_real()))
+        axes, strength, mean_pattern, variance = (
+            x.expand(len(heard), *x.shape[1:])
+            for x in (axes, strength.to(dtype.to_real()), mean_pattern, variance.to(dtype.to_real()))
+        )
+        return cls(axes, strength, heard, mean_pattern, mean_gain, variance)
 
     def power(self) -> Tensor:
         """`[B, K * J, 1]`: each link's mean entry power, as far as the frames tell."""

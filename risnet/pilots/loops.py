@@ -1,12 +1,14 @@
 """Stages that simulate pilots, to compare and train on channels. Only `measure` touches the channel itself."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from risnet.channels.limits import check_frames
 from risnet.channels.links import Links
 from risnet.channels.sampling import keyed
 from risnet.channels.surface import Surface, as_surface
@@ -39,6 +41,7 @@ class Loop(Stage):
     ) -> None:
         super().__init__()
         self.frames, self.shape, self.seed = whole("frames", frames, 1), shape, whole("seed", seed)
+        check_frames(frames)
         self.pilot_power = None if pilot_power is None else number("pilot_power", pilot_power, 0)
         self.surface = as_surface(surface)
 
@@ -48,6 +51,12 @@ class Loop(Stage):
     @property
     def native(self) -> bool:  # type: ignore[override]
         return all(isinstance(part, Stage) and part.native for part in self.children())
+
+    def with_frames(self, frames: int) -> Self:
+        """The same loop with another budget."""
+        loop = copy.copy(self)
+        loop.frames = frames
+        return loop
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
         """The answer for a flat batch."""
@@ -93,6 +102,7 @@ class OpenLoop(Loop):
         return getattr(self.stage, "aims_at_null", False)
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
+        check_frames(self.frames, channel.elements)
         job, setup, stage = Job("sum_rate", None, self.surface, self.seed), Setup.of(channel), as_stage(self.stage)
         if self.method == "bilinear":
             patterns = torch.stack([job.random_pattern(number, setup)[0][0] for number in range(self.frames)])
@@ -103,7 +113,8 @@ class OpenLoop(Loop):
             patterns = torch.cat([aimed, patterns[len(aimed) :]])
         measured = measure(channel, patterns, rng, self.pilot_power)
         known = channel.power, channel.noise, self.shape, setup.direct, self.pilot_power, setup.downlink
-        return stage(estimate_channel(patterns, measured, *known, self.method, self.site), weights=weights)
+        estimate = estimate_channel(patterns, measured, *known, self.method, self.site)
+        return stage(estimate.with_uncertainty(job.reflectance * estimate.uncertainty), weights=weights)
 
 
 class ClosedLoop(Loop):

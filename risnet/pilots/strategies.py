@@ -1,20 +1,24 @@
 """How a controller spends its frames. A strategy holds settings only; all that changes is in its `Progress`."""
 
+import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
+import torch
 from torch import Tensor, nn
 
-from risnet.batching import choose, map_tensors
+from risnet.batching import choose, map_tensors, take
+from risnet.channels.limits import check_frames
 from risnet.channels.system import System
 from risnet.pilots.bilinear import Belief, first_belief, refine
 from risnet.pilots.frames import Setup
 from risnet.pilots.job import Job
-from risnet.pilots.kalman import Kalman
+from risnet.pilots.kalman import Kalman, fits_densely
 from risnet.pilots.linear import Frames, Posterior, Regression
 from risnet.pilots.policy import Memory, PilotPolicy
 from risnet.solvers.on_surface import held_to
 from risnet.solvers.pipeline import Pipeline, as_stage
-from risnet.solvers.solution import Solution
+from risnet.solvers.solution import Reflection, Solution, Status
 from risnet.torus import squared
 
 RANDOM, FRESH = 0.65, 0.8  # the shares of the budget at which random patterns end, and solving afresh
@@ -23,12 +27,18 @@ ROUNDS = 6  # of the estimator, a frame
 
 @dataclass(frozen=True)
 class Progress:
-    """All that a controller has learned of a flat batch."""
+    """All that a controller has learned of samples that have had equally many frames."""
 
-    count: int = 0  # the frames so far; those that the whole batch lost do not count
+    count: int = 0  # the frames so far; before tracking begins, lost ones do not count
     frames: Frames | None = None  # until tracking begins
     knowledge: Belief | Memory | Kalman | None = None
     answer: Solution | None = None  # if the next pattern is the best answer so far
+
+
+@dataclass(frozen=True)
+class Pattern:
+    v: Tensor  # [B, N]
+    state: Tensor | None  # [B, N], where the surface has a finite set of them
 
 
 class Strategy:
@@ -37,23 +47,31 @@ class Strategy:
     def __init__(self, job: Job, setup: Setup, budget: int, drift: float) -> None:
         self.job, self.setup, self.budget, self.drift = job, setup, budget, drift
         self.length, self.random = budget, 0  # the frames before tracking, and the random ones among them
+        self.dense = fits_densely(len(setup.noise), setup.elements, setup.dtype)
 
-    def pattern(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
-        """`[B, N]`, and its states."""
+    def for_samples(self, samples: Tensor) -> Self:
+        """The same strategy for some samples of the batch, in rising order."""
+        if len(samples) == len(self.setup.noise):
+            return self
+        part, job = copy.copy(self), self.job
+        part.job = Job(job.objective, take(job.weights, samples), job.surface, job.seed)
+        part.setup = take(self.setup, samples)
+        return part
+
+    def pattern(self, progress: Progress) -> Pattern:
+        """What the next frame is measured under."""
         if progress.answer is not None:
-            return progress.answer.v, progress.answer.state
-        return self.probe(progress)
+            return Pattern(progress.answer.v, progress.answer.state)
+        return Pattern(*self.probe(progress))
 
     def observe(self, progress: Progress, frame: Frames) -> Progress:
         """The progress after one more frame."""
         knowledge = progress.knowledge
         if progress.count < self.length:
-            if not frame.arrived.any():
-                return progress
             frames = frame if progress.frames is None else progress.frames.then(frame)
             return self.acquire(replace(progress, count=progress.count + 1, frames=frames), frame)
-        start = self.solution(progress)
-        kalman = knowledge if isinstance(knowledge, Kalman) else Kalman.of(self.posterior(progress))
+        start = self._best(progress)
+        kalman = knowledge if isinstance(knowledge, Kalman) else Kalman.of(self.posterior(progress), self.dense)
         kalman, variance = kalman.after(frame, self.drift)
         if frame.arrived.any():
             estimate = self.setup.system(*kalman.estimate(), variance.expand_as(kalman.links[..., 0]))
@@ -61,7 +79,22 @@ class Strategy:
         return Progress(progress.count + 1, None, kalman, start)
 
     def solution(self, progress: Progress) -> Solution:
-        """The best answer so far."""
+        """The best answer so far. Its status is `CONVERGED` only once the budget of frames is spent."""
+        if progress.count == 0:
+            return self._uninformed()
+        best = self._best(progress)
+        early = (best.status == Status.CONVERGED) & (progress.count < min(self.budget, self.length))
+        return replace(best, status=best.status.masked_fill(early, Status.OUT_OF_ITERATIONS))
+
+    def _uninformed(self) -> Solution:
+        """The first pattern, with a downlink's power spread evenly."""
+        (v, state), setup = self.probe(Progress()), self.setup
+        even = (setup.power / (setup.senders * setup.users)).sqrt().unsqueeze(-1).expand(-1, -1, setup.users)
+        status = torch.full((len(v),), Status.STALLED, device=v.device)
+        kind = Solution if self.job.surface is None else Reflection
+        return kind(v, torch.zeros_like(status), status, precoder=even.to(v) if setup.downlink else None, state=state)
+
+    def _best(self, progress: Progress) -> Solution:
         return self.conclude(progress) if progress.answer is None else progress.answer
 
     def regression(self, progress: Progress) -> Regression:
@@ -100,6 +133,7 @@ class Probing(Strategy):
         super().__init__(job, setup, budget, drift)
         self.model = None if model is None else held_to(Pipeline(as_stage(model)), job.surface)
         self.length = min(budget, 2 * setup.elements + 16)  # by then a frame adds little, and the record must not grow
+        check_frames(self.length, setup.elements)
         self.random, self.fresh = (round(share * self.length) for share in (RANDOM, FRESH))
 
     def probe(self, progress: Progress) -> tuple[Tensor, Tensor | None]:
@@ -141,7 +175,7 @@ class Probing(Strategy):
         return self.setup.system(posterior.links, posterior.direct, variance)
 
     def _afresh(self, posterior: Posterior, caution: float) -> Solution:
-        estimate = self._estimate(posterior, caution * posterior.variance())
+        estimate = self._estimate(posterior, caution * self.job.reflectance * posterior.variance())
         if self.model is None:
             return self.job.solve(estimate, "fast")
         return self.model(estimate, weights=self.job.weights)

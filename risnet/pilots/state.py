@@ -1,0 +1,82 @@
+"""A controller's state as plain values and tensors, and back.
+
+Version 2 holds a list of cohorts. Version 1 held one progress for the whole batch, and did not say which objective,
+weights, drift, seed and model it was made with.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risnet.pilots.bilinear import Belief, Hop
+from risnet.pilots.cohorts import Cohort
+from risnet.pilots.kalman import DenseCovariance, Kalman, LowRankCovariance
+from risnet.pilots.linear import Frames
+from risnet.pilots.policy import Memory
+from risnet.pilots.site_filter import Evidence
+from risnet.pilots.strategies import Progress
+from risnet.solvers.solution import Reflection, Solution
+
+VERSION = 2
+# The names are part of the format, and stay as they are if a class is renamed.
+KINDS: dict[str, Any] = {
+    "Cohort": Cohort,
+    "Progress": Progress,
+    "Frames": Frames,
+    "Belief": Belief,
+    "Hop": Hop,
+    "Memory": Memory,
+    "Evidence": Evidence,
+    "Kalman": Kalman,
+    "DenseCovariance": DenseCovariance,
+    "LowRankCovariance": LowRankCovariance,
+    "Solution": Solution,
+    "Reflection": Reflection,
+}
+NAMES = {kind: name for name, kind in KINDS.items()}
+
+
+def save_state(arguments: Mapping[str, Any], batch: Sequence[int], cohorts: Sequence[Cohort]) -> dict[str, Any]:
+    """`arguments` describe the controller."""
+    plain = [_plain(cohort) for cohort in cohorts]
+    return {"format_version": VERSION, "job": dict(arguments), "batch": list(batch), "cohorts": plain}
+
+
+def load_state(state: Mapping[str, Any], arguments: Mapping[str, Any]) -> tuple[list[int], list[Cohort]]:
+    """The batch shape and the cohorts, unless the state is of a controller with other `arguments`."""
+    version = state.get("format_version") if isinstance(state, Mapping) else None
+    if version not in (1, VERSION):
+        raise ValueError(f"this is no controller's state of format version 1 or {VERSION}")
+    if changed := [name for name, value in state["job"].items() if arguments.get(name) != value]:
+        raise ValueError(f"the state is of a controller with other values for {', '.join(changed)}")
+    cohorts = state["cohorts"] if version == VERSION else [_from_version_1(state)]
+    return state["batch"], [_restored(cohort) for cohort in cohorts]
+
+
+def _from_version_1(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Its Kalman filter held the gain at a pattern `centre`, in place of the direct link."""
+    progress, old = dict(state["progress"]), state["progress"]["knowledge"]
+    if old is not None and old["kind"] == "Kalman":
+        centre, links, matrix = old["centre"].unsqueeze(-1), old["links"].clone(), old["covariance"].clone()
+        links[..., -1:] -= links[..., :-1] @ centre
+        matrix[..., -1:] -= matrix[..., :-1] @ centre
+        matrix[:, -1:] -= centre.mH @ matrix[:, :-1]
+        covariance = {"kind": "DenseCovariance", "matrix": matrix}
+        progress["knowledge"] = {"kind": "Kalman", "links": links, "covariance": covariance, "power": old["power"]}
+    return {"kind": "Cohort", "samples": torch.arange(math.prod(state["batch"])), "progress": progress}
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {"kind": NAMES[type(value)]} | {f.name: _plain(getattr(value, f.name)) for f in fields(value)}
+    return value.detach().clone() if isinstance(value, Tensor) else value
+
+
+def _restored(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    return KINDS[value["kind"]](**{name: _restored(part) for name, part in value.items() if name != "kind"})
