@@ -6,11 +6,12 @@ from contextlib import contextmanager, nullcontext
 import torch
 
 from risnet.cores import sharing_cores
+from risnet.internals import inside_vmap
 
 
 def traced() -> bool:
     """Whether `torch.export`, `torch.compile` or `torch.vmap` is running, so that no branch may depend on a value."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or inside_vmap()
 
 
 @contextmanager

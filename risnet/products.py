@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from risnet.cores import sharing_cores
 from risnet.modes import traced
@@ -60,7 +61,8 @@ class Matrices:
             product = torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
         else:
             weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
-            sums = torch.embedding_bag(*self._bags, per_sample_weights=weights)[0].view(torch.complex64)
+            rows, index, offsets = self._bags
+            sums = embedding_bag(index, rows, offsets, mode="sum", per_sample_weights=weights).view(torch.complex64)
             product = sums[::2].add(sums[1::2], alpha=1j)
         return product if plus is None else plus.add(product, alpha=alpha)
 

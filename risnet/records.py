@@ -1,13 +1,12 @@
 """What makes a channel or a solution at home in PyTorch: indexing, moving, joining and collating as a tensor does."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
-from torch.utils.data._utils.collate import default_collate_fn_map
 
+from risnet.internals import register_for_collating, register_for_tracing
 from risnet.modes import check_device
 
 PRECISIONS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -20,23 +19,7 @@ class Record:
     """
 
     def __init_subclass__(cls) -> None:
-        def flatten(record: Record) -> tuple[list[tuple[Any, Any]], Any]:
-            present = {name: part for name, part in sorted(vars(record).items()) if part is not None}
-            absent = sorted(vars(record).keys() - present.keys())
-            return [(pytree.GetAttrKey(name), part) for name, part in present.items()], [list(present), absent]
-
-        def unflatten(parts: Any, names: Any) -> Record:
-            record = cls.__new__(cls)
-            vars(record).update(zip(names[0], parts, strict=True), **dict.fromkeys(names[1]))
-            return record
-
-        pytree.register_pytree_node(
-            cls,
-            lambda record: ([part for _, part in flatten(record)[0]], flatten(record)[1]),
-            unflatten,
-            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
-            flatten_with_keys_fn=flatten,
-        )
+        register_for_tracing(cls)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -45,9 +28,7 @@ class Record:
 
     def to(self, *args: Any, target: Any = None, **kwargs: Any) -> Self:
         """Move or convert, with the arguments of `Tensor.to`. Real and complex dtypes go in pairs."""
-        copy = kwargs.pop("copy", False)
-        arguments = args if target is None else (target, *args)
-        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*arguments, **kwargs)
+        device, dtype, non_blocking, copy = _destination(*(args if target is None else (target, *args)), **kwargs)
         if device is not None:
             check_device(device)
         if dtype is not None and dtype not in PRECISIONS:
@@ -78,11 +59,18 @@ class Record:
             return self
         return self._map(lambda tensor: tensor.flatten(0, dims - 1) if dims else tensor.unsqueeze(0))
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+    def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply `function` to each tensor, and to the matching tensors of the `others`."""
         record = type(self).__new__(type(self))
-        for name, part in vars(self).items():  # pytree's own map takes several times as long
-            mapped = part._map(function) if isinstance(part, Record) else part
-            vars(record)[name] = function(part) if isinstance(part, Tensor) else mapped
+        for name, part in vars(self).items():
+            matching = [vars(other).get(name) for other in others]
+            if any((other is None) != (part is None) for other in matching):
+                raise ValueError(f"only some have {name}")
+            if isinstance(part, Tensor):
+                part = function(part, *matching)
+            elif isinstance(part, Record):
+                part = part._map(function, *cast(Any, matching))
+            vars(record)[name] = part
         return record
 
     def __getitem__(self, index: Any) -> Self:
@@ -91,7 +79,7 @@ class Record:
             raise TypeError(f"a single {type(self).__name__.lower()} has no batch axis to index or iterate over")
         index = index if isinstance(index, tuple) else (index,)
         if len(index) > 1 or not isinstance(index[0], int | slice):  # it must not reach past the batch axes
-            like = pytree.tree_leaves(self)[0]
+            like = next(part for part in vars(self).values() if isinstance(part, Tensor))
             like.new_empty((), dtype=torch.bool).expand(shape)[index]
         return self._map(lambda tensor: tensor[(*index, *[slice(None)] * (tensor.ndim - len(shape)))])
 
@@ -123,11 +111,26 @@ class Record:
         if not -dims <= dim < dims:
             raise IndexError(f"dim={dim} is not one of {dims} batch axes; torch.stack joins single samples")
         try:
-            joined: Self = pytree.tree_map(lambda *parts: function(parts, dim % dims), *cls._alike(tensors))
+            first, *others = cls._alike(tensors)
+            return first._map(lambda *parts: function(parts, dim % dims), *others)
         except (RuntimeError, ValueError) as error:
             kinds = " and ".join(list(dict.fromkeys(map(repr, tensors)))[:3])
             raise ValueError(f"cannot join {kinds}: their sizes or parts differ") from error
-        return joined
 
 
-default_collate_fn_map[Record] = lambda batch, collate_fn_map=None: torch.stack(batch)
+def _destination(*args: Any, **kwargs: Any) -> tuple[torch.device | None, torch.dtype | None, bool, bool]:
+    """The device, dtype, `non_blocking` and `copy` that the arguments of `Tensor.to` ask for."""
+    if args and isinstance(args[0], Tensor):
+        args = (args[0].device, args[0].dtype, *args[1:])
+    elif args and isinstance(args[0], torch.dtype):
+        args = (kwargs.pop("device", None), *args)
+
+    def named(
+        device: Any = None, dtype: Any = None, non_blocking: bool = False, copy: bool = False, memory_format: Any = None
+    ) -> Any:
+        return None if device is None else torch.device(device), dtype, non_blocking, copy
+
+    return named(*args, **kwargs)
+
+
+register_for_collating(Record, lambda batch, collate_fn_map=None: torch.stack(batch))

@@ -15,7 +15,7 @@ from tests.support import ROOT, assert_unit_modulus, numpy_downlink_rates, numpy
 
 # A module may import from its own place and from those before it.
 LAYERS = [
-    {"checks", "batching", "cores", "modes", "products", "records", "torus", "moved"},
+    {"checks", "batching", "cores", "modes", "products", "records", "internals", "torus", "moved"},
     {"channels"},
     {"metrics"},
     {"solvers"},

@@ -123,7 +123,7 @@ class Whole(torch.nn.Module):
         return [metric(channel, solution) for metric in (risnet.sum_rate, risnet.min_rate, risnet.max_isr_db)]
 
 
-@pytest.mark.parametrize("stage", [risnet.LearnedInit(4).eval(), risnet.UnrolledAP(3)], ids=["model", "unrolled"])
+@pytest.mark.parametrize("stage", [risnet.pretrained("sum_rate"), risnet.UnrolledAP(3)], ids=["model", "unrolled"])
 def test_export_and_vmap(stage):
     module, example, other = Whole(stage), draw(samples=6), draw(samples=9, seed=1)
     shapes = [{0: (batch := torch.export.Dim("batch", min=2))}, {0: batch}]
