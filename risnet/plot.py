@@ -11,7 +11,7 @@ from risnet.channels.arrays import coefficients
 from risnet.channels.geometry import array_shape
 from risnet.channels.system import System
 from risnet.checks import one_of
-from risnet.experiments.style import label, literal, series_style
+from risnet.experiments.style import label, scheme_label, series_style
 from risnet.metrics import Answer, scaled_gains
 from risnet.solvers.solution import History, Solution
 
@@ -62,7 +62,7 @@ def convergence(*answer: Any, metric: str = "sum_rate", ax: Axes | None = None) 
     for index, (name, history) in enumerate(histories.items()):
         curves = getattr(history, metric)
         curve = curves.reshape(-1, curves.shape[-1]).quantile(0.5, dim=0).numpy(force=True)
-        ax.plot(curve, label=literal(name), markevery=[len(curve) - 1], **series_style(index))
+        ax.plot(curve, label=scheme_label(name), markevery=[len(curve) - 1], **series_style(index))
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
     ax.set_xlim(left=0)
     label(ax, "iteration", metric)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from risnet.channels.downlink import Downlink
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 
@@ -22,6 +23,8 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
     reference = next((name for name in schemes if name.startswith("checkpoint")), next(iter(schemes)))
+    bounds = conditions.bounds(isinstance(batch.true, Downlink))
+    schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
     settings = hyperparameters(cfg, "data", "surface")
     weights, surface = plain(cfg.weights), conditions.surface
     rows = report_comparison(schemes, batch, run_dir, settings, weights, source.shape, reference, surface=surface)

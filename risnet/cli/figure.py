@@ -23,7 +23,7 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
     sweep = Sweep(cfg, Path(cfg.points_dir))
     rows = sweep.run()
     write_csv(rows, run_dir / f"{name}.csv")
-    drawing = plot.draw(rows)
+    drawing = plot.draw(rows, sweep.shared_settings(rows))
     for extension in ("png", "pdf"):
         save_figure(drawing, run_dir / f"{name}.{extension}")
     with writer_for(run_dir, name) as writer:

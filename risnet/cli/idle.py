@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 
 def warn_of_idle_settings(cfg: DictConfig, command: str, overrides: Sequence[str]) -> None:
@@ -23,8 +23,6 @@ def _idle(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         yield "data.rician_factor", f"with data.fading={cfg.data.fading}"
     if cfg.data.get("fading", "sparse") != "sparse":
         yield "data.paths", f"with data.fading={cfg.data.fading}"
-    if command in ("compare", "figure") and "${bits}" not in OmegaConf.to_yaml(cfg):
-        yield "bits", "on these schemes; surface.bits holds all schemes to a grid"
     if cfg.data.get("frames") is None and "frames" in cfg.data:
         yield "data.pilot_power_dbm", "without data.frames"
     if command == "solve":

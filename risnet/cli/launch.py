@@ -4,7 +4,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +72,8 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
             if cfg.get("resume") is None:  # a resumed run's config is checked once it is known
                 validate(cfg, command, OmegaConf.to_yaml(settings))
             warn_of_idle_settings(cfg, command, settings.overrides.task)
+            if command in ("compare", "figure"):
+                _settle_bits(cfg, settings.overrides.task)
             return job(cfg, Path(runtime.output_dir))
     except Exception as error:
         misconfigured = type(error).__name__ == "MisconfigurationException"  # Lightning's, which may not be loaded
@@ -83,6 +85,17 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
         if brief:
             raise SystemExit(message) from None
         raise
+
+
+def _settle_bits(cfg: DictConfig, overrides: Sequence[str]) -> None:
+    """`bits` is short for `surface.bits`, except where the schemes name it, to be compared with continuous ones."""
+    typed = any(override.lstrip("+").startswith("bits=") for override in overrides)
+    if typed and "${bits}" not in OmegaConf.to_yaml(cfg):
+        if cfg.surface.bits not in (None, cfg.bits):
+            raise ValueError(f"bits={cfg.bits} contradicts surface.bits={cfg.surface.bits}")
+        cfg.surface.bits = cfg.bits
+    elif not typed and cfg.surface.bits is not None:
+        cfg.bits = "${surface.bits}"
 
 
 def _one_line(error: BaseException) -> str:

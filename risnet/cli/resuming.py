@@ -14,6 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import BooleanNode, DictConfig, OmegaConf
 
 from risnet.channels.files.formats import read_torch
+from risnet.channels.surface import Surface, as_surface
 from risnet.cli import trust
 from risnet.learned.storage import check_version
 
@@ -30,6 +31,7 @@ UNRECORDED = {
     "scheduler": {"_target_": "risnet.training.warm_cosine", "warm_up": 0.03},
     "callbacks": {},
 }
+EMPTY_GROUPS = ("scheme", "logger", "scheduler", "callbacks")  # a run that chose none of these has no such key
 ABSENT: Any = "(not set)"
 
 
@@ -46,8 +48,9 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     path = path / "checkpoints" / "last.ckpt" if path.is_dir() else path
     first = _record_of(path, typed)
     vouched = trust.is_sealed(first)
-    ideal = {"surface": dict.fromkeys(typed.get("surface") or ())}  # for a run from before that key
-    saved = typed | ideal | first["config"] | {"resume": str(path)}
+    newer = {key: value for key, value in typed.items() if key not in EMPTY_GROUPS}  # keys that the run predates
+    saved = newer | first["config"] | {"resume": str(path)}
+    saved["surface"] = dict.fromkeys(typed.get("surface") or ()) | (first["config"].get("surface") or {})
     saved |= {} if vouched else {"allow": typed["allow"]}
     saved["trainer"].pop("max_time", None)  # it limited that sitting, not the run
     if "path" in saved["data"] and (there := Path(first["directories"][0], str(saved["data"]["path"]))).exists():
@@ -71,9 +74,23 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     else:
         trust.refuse_risks(config, typed, path)
     record = {"config": config, "groups": first["groups"] | groups, "directories": directories}
+    record["surface"] = _trained_surface(path, first, config, keys)
     resumed = OmegaConf.create(config)
     OmegaConf.set_struct(resumed, True)
     return resumed, trust.sealed(record), path
+
+
+def _trained_surface(path: Path, first: Record, config: Config, keys: Sequence[str]) -> Config | None:
+    """The surface that the run was trained on, from its checkpoint. Its files are read only if they are named again."""
+    outermost = read_torch(path)["risnet"]["architecture"]["stages"][0]
+    in_model = outermost["settings"]["surface"] if outermost["class"] == "risnet.OnSurface" else None
+    stored = first.get("surface") or (in_model if any(config["surface"].values()) else None)
+    named_again = [name for name in ("states", "groups") if f"surface.{name}" in keys]
+    if stored and named_again:
+        now = (as_surface(_resolved(config)["surface"]) or Surface()).settings()
+        for name in (name for name in named_again if now[name] != stored[name]):
+            raise ValueError(f"surface.{name} no longer holds what the run was trained on; leave it out")
+    return stored
 
 
 def _record_of(path: Path, typed: Config) -> Record:
@@ -100,9 +117,10 @@ def _record_of(path: Path, typed: Config) -> Record:
 
 
 def _as_config(stage: Config, typed: Config | None) -> Config:
-    """A stored stage's settings laid over the command line's, if those are for the same class."""
+    """A stored stage's settings, if the command line's are for the same class. Only nested stages come from those."""
     if typed is not None and typed.get("_target_") == stage["class"]:
-        return typed | {key: value for key, value in stage["settings"].items() if not isinstance(value, dict)}
+        stored = {key: typed.get(key) if isinstance(value, dict) else value for key, value in stage["settings"].items()}
+        return {"_target_": stage["class"], **stored}
     return typed or {"_target_": stage["class"], **stage.get("settings", {})}
 
 

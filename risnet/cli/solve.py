@@ -6,17 +6,15 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from risnet.batching import unflatten
-from risnet.channels.elements import phase_index
 from risnet.channels.files.atomic import refuse_existing
 from risnet.channels.files.writing import save_channel
-from risnet.channels.surface import as_surface
+from risnet.channels.surface import Surface
 from risnet.checks import one_of
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.solve import solver
-from risnet.solvers.discrete.quantization import Rounding
 from risnet.solvers.error_aware import ErrorAware
-from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.on_surface import surface_of
 from risnet.solvers.stage import Stage
 
 if TYPE_CHECKING:
@@ -28,7 +26,14 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.comparison import explain_failures, run_scheme
     from risnet.experiments.data import describe
     from risnet.experiments.schemes import Conditions, build_source, plain
-    from risnet.experiments.solution_file import FORMATS, reading_order, save_hex, save_solution, solution_format
+    from risnet.experiments.solution_file import (
+        FORMATS,
+        check_hex,
+        reading_order,
+        save_hex,
+        save_solution,
+        solution_format,
+    )
     from risnet.experiments.tables import results_table
 
     default = run_dir / f"solution.{one_of('format', cfg.format, FORMATS)}"
@@ -37,12 +42,12 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     if not cfg.overwrite:
         refuse_existing(output)
     source = build_source(cfg.data)
-    conditions = Conditions(cfg, source)
+    conditions = Conditions(cfg, source, cfg.bits)
     name, scheme = _scheme(cfg, conditions)
-    batch, surface = source.everything(), as_surface(conditions.surface, cfg.bits)
+    batch, surface = source.everything(), conditions.surface or surface_of(scheme) or Surface()
     order = reading_order(batch.true.elements, source.shape, cfg.get("corner", "top_left"))
-    if solution_format(output) == "hex" and (surface is None or surface.state_count != 2):
-        raise ValueError("format=hex has one bit an element, so it needs bits=1 or two surface.states")
+    if solution_format(output) == "hex":
+        check_hex(surface)
     print(f"Channels: {describe(batch.true)}")
     if cfg.save_channels:
         save_channel(batch.true, channel_file, cfg.overwrite)
@@ -52,9 +57,9 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     shape = batch.true.batch_shape
     solution, rates = unflatten(outcome.solution, shape), unflatten(outcome.rates, shape)
     if solution_format(output) == "hex":
-        save_hex(phase_index(solution.v, 1) if solution.state is None else solution.state, order, output, cfg.overwrite)
+        save_hex(solution, surface, order, output, cfg.overwrite)
     else:
-        save_solution(solution, rates, None if surface is None else surface.bits, output, cfg.overwrite)
+        save_solution(solution, rates, surface, output, cfg.overwrite)
     rows = [{"scheme": name, **outcome.summary()}]
     print(results_table(rows))
     print("Status:", outcome.solution.tally())
@@ -72,13 +77,9 @@ def _scheme(cfg: DictConfig, conditions: "Conditions") -> tuple[str, Stage]:
     if not chosen:
         if cfg.weights is not None and cfg.objective != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {cfg.objective}")
-        stage = solver(cfg.objective, cfg.effort, cfg.bits, cfg.csi_error, surface=conditions.surface)
+        stage = solver(cfg.objective, cfg.effort, csi_error=cfg.csi_error, surface=conditions.surface)
         return cfg.objective, conditions.from_pilots(stage)
     ((name, scheme),) = chosen.items()
-    if cfg.bits is not None:
-        if conditions.surface is not None:
-            raise ValueError("beside a scheme and other surface keys, give bits as surface.bits")
-        scheme = Pipeline(scheme, Rounding(cfg.bits))
     return name, scheme if cfg.csi_error is None else ErrorAware(scheme, cfg.csi_error)
 
 

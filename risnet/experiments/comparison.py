@@ -1,7 +1,7 @@
 """Run schemes on the same channels, and score them."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from risnet.experiments.intervals import fraction_interval, mean_interval
 from risnet.experiments.tables import Table
 from risnet.metrics import NULLED_DB, max_isr_db, rates
 from risnet.modes import evaluating
+from risnet.pilots.loops import Loop
 from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.nulling.feasibility import feasibility
@@ -38,6 +39,7 @@ class Outcome:
     max_isr_db: Tensor  # [B]
     seconds: float
     aimed_at_null: bool
+    frames: int | None = None  # of pilots, if that is all that the scheme saw
 
     @property
     def sum_rate(self) -> Tensor:
@@ -66,6 +68,7 @@ class Outcome:
             "ms_per_channel": 1e3 * self.seconds / len(self.rates),
             "samples": len(self.rates),
             **bound,
+            **({} if self.frames is None else {"frames": self.frames}),
         }
 
     def differences(self, other: "Outcome") -> dict[str, float]:
@@ -97,7 +100,15 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     isr_db, aimed = max_isr_db(true, solution), bool(scheme.aims_at_null)
     if aimed:  # a null of the estimate is none of the true channel
         solution = replace(solution, status=null_verdict(isr_db, solution.status))
-    return Outcome(solution, rates(true, solution), weight, isr_db, seconds, aimed)
+    return Outcome(
+        solution,
+        rates(true, solution),
+        weight,
+        isr_db,
+        seconds,
+        aimed,
+        scheme.frames if isinstance(scheme, Loop) else None,
+    )
 
 
 @torch.no_grad()
@@ -107,6 +118,17 @@ def true_history(scheme: Stage, batch: Batch, weights: Array | None = None) -> H
     with History.keeping_paths(blind), evaluating(scheme):
         history = scheme(batch.seen.flatten(), weights=weights, history=True).history
     return history.rescored(batch.true.flatten().links()) if blind else history
+
+
+@torch.no_grad()
+def by_frames(scheme: Stage, batch: Batch, budgets: Sequence[int], weights: Array | None = None) -> History:
+    """The true rates with each of several budgets of frames. A scheme that needs no pilots is the same at all."""
+    true = batch.true.flatten()
+    loops = [scheme.with_frames(budget) for budget in budgets] if isinstance(scheme, Loop) else [scheme]
+    with evaluating(scheme):
+        answers = [loop(batch.seen.flatten(), weights=weights) for loop in loops]
+    points = [History.point(true.as_pairs(answer).links(), answer.v) for answer in answers]
+    return History(torch.stack(points, 1)).padded(len(budgets))
 
 
 def run_schemes(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:

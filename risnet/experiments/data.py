@@ -82,8 +82,9 @@ class DrawnChannels:
         return self.test()
 
     def test(self) -> Batch:
-        rng = keyed(self.seed, SPLITS.index("test"))
-        return _batch(self.scenario.sample(self.samples, rng), self.csi_error, rng)
+        """The direct links have a random stream of their own, so that they are the same at every N."""
+        rng, direct_rng = keyed(self.seed, SPLITS.index("test")), keyed(self.seed, len(SPLITS))
+        return _batch(self.scenario.draw(self.samples, rng, torch.complex64, direct_rng), self.csi_error, rng)
 
     def validation(self, batch_size: int) -> list[Batch]:
         rng = keyed(self.seed, SPLITS.index("validation"))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from risnet.checks import one_of
-from risnet.experiments.style import label, legend, literal, new_figure, series_style
+from risnet.experiments.style import SCHEME_NAMES, label, legend, literal, new_figure, series_style
 from risnet.experiments.tables import Row
 
 SERIES_NAMES = {
@@ -20,7 +20,6 @@ SERIES_NAMES = {
     "data.elements": "N = {}",
     "data.direct_db": "direct links {} dB",
     "data.fading": "{}",
-    "scheme": "{}",
 }
 
 
@@ -35,7 +34,7 @@ class Plot:
         panels: a column with a panel for each of its values.
         kind: "lines", or "thresholds" for the N at which y leaves 0 and reaches 0.95.
         log_x: whether x is drawn on a log scale.
-        title: above the figure.
+        title: above the figure, in place of the settings that all points share.
     """
 
     x: str
@@ -44,13 +43,13 @@ class Plot:
     panels: str | None = None
     kind: str = "lines"
     log_x: bool = False
-    title: str = ""
+    title: str | None = None
 
     def __post_init__(self) -> None:
         one_of("figure.plot.kind", self.kind, _KINDS)
 
-    def draw(self, rows: Sequence[Row]) -> Figure:
-        """The figure of a sweep's rows."""
+    def draw(self, rows: Sequence[Row], settings: str = "") -> Figure:
+        """The figure of a sweep's rows. `settings` describes what all its points share."""
         for column in (self.x, self.y, *self.series, *([self.panels] if self.panels else [])):
             one_of("each column in figure.plot", column, dict.fromkeys(name for row in rows for name in row))
         panels = _grouped(rows, [self.panels] if self.panels else [])
@@ -64,7 +63,10 @@ class Plot:
                 axes.set_xscale("log")
             elif all(isinstance(row[self.x], int) for row in part):
                 axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        figure.suptitle(f"{self.title} ({rows[0]['samples']} trials a point)".strip(), fontsize=11)
+        fewest, most = (extreme(row["samples"] for row in rows) for extreme in (min, max))
+        trials = f"{fewest}{f' to {most}' * (most > fewest)} trials a point"
+        band = "; median and 90% band" * (self.x == "iteration")
+        figure.suptitle(literal(f"{self.title or settings} ({trials}{band})".strip()), fontsize=11, wrap=True)
         legend(figure)
         return figure
 
@@ -94,6 +96,8 @@ def _grouped(rows: Sequence[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
 def _name(key: str, value: Any) -> str:
     if key == "data.direct_db" and value is None:
         return "no direct links"
+    if key == "scheme":
+        return SCHEME_NAMES.get(value, value)
     return SERIES_NAMES.get(key, key.rpartition(".")[2] + " = {}").format(value)
 
 

@@ -1,5 +1,6 @@
 """A comparison's results: in the terminal, in `results.csv`, as plots, and in TensorBoard."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,17 @@ from tqdm import tqdm
 from risnet.channels.arrays import Array
 from risnet.channels.surface import Surface
 from risnet.experiments import plots
-from risnet.experiments.comparison import Outcome, explain_failures, run_schemes, tabulate, true_history
+from risnet.experiments.comparison import Outcome, by_frames, explain_failures, run_schemes, tabulate, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.style import save_figure
-from risnet.experiments.tables import Row, file_name, write_csv
+from risnet.experiments.tables import Row, as_text, file_name, results_table, write_csv
 from risnet.solvers.initializers import RandomInit
 from risnet.solvers.solution import History
 from risnet.solvers.stage import Stage
 
 TRACED_SAMPLES = 4  # whose convergence is recorded, in a second run that is not timed
 CHARTED_ITERATIONS = 60  # TensorBoard's step axis is linear, so its charts show the start, and a picture the whole
+CHARTED_BUDGETS = 6
 RANDOM = "random_phases"  # the gains before any scheme
 HEADLINE = ("sum_rate", "min_rate", "nulled_fraction", "ms_per_channel")
 
@@ -55,18 +57,18 @@ def report_comparison(
 
     if dashboard:
         with writer_for(run_dir, "summary") as writer:
-            writer.add_text("results", str(rows))
+            writer.add_text("results", results_table(rows, paired=rows.paired, escape=as_text))
         for row in rows:
             with writer_for(run_dir, row["scheme"]) as writer:
                 metrics = {f"test/{column}": row[column] for column in HEADLINE}
                 names = dict.fromkeys(("Scheme", "scheme"), row["scheme"])  # it shows five columns, capitals first
                 writer.add_hparams({**names, **hyperparameters}, metrics, run_name=".")
-    illustrate(_histories(schemes, batch, outcomes), outcomes, rows, batch, shape, metric, run_dir, dashboard)
+    illustrate(schemes, outcomes, rows, batch, shape, metric, run_dir, dashboard)
     return rows
 
 
 def illustrate(
-    histories: Mapping[str, History],
+    schemes: Mapping[str, Stage],
     outcomes: Mapping[str, Outcome],
     rows: Sequence[Row],
     batch: Batch,
@@ -76,11 +78,13 @@ def illustrate(
     dashboard: bool,
 ) -> None:
     """Draw a comparison: overviews of all schemes, and what each does to the first channel."""
+    frames = _charted_frames(outcomes)
+    histories = _histories(schemes, batch, outcomes, frames)
     first, answers = batch.true.flatten()[0], {name: outcome.solution[0] for name, outcome in outcomes.items()}
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape)} for name, v in answers.items()}
     save_figure(plots.rate_against_time(rows), run_dir / "plots" / "rate_against_time.png")
-    save_figure(plots.convergence(histories), run_dir / "plots" / "convergence.png")
+    save_figure(plots.convergence(histories, frames), run_dir / "plots" / "convergence.png")
     save_figure(gains[RANDOM], run_dir / "plots" / f"gains_{RANDOM}.png")
     for name, figures in cards.items():
         files = {kind: run_dir / "plots" / f"{kind}_{file_name(name)}.png" for kind in figures}
@@ -90,12 +94,12 @@ def illustrate(
             with writer_for(run_dir, name) as writer:
                 for kind, file in files.items():
                     writer.add_image(f"first_channel/{kind}", imread(file), dataformats="HWC")
-                _log_convergence(writer, histories[name])
+                _log_convergence(writer, histories[name], frames)
     if dashboard:
         overview = {
             "comparison/rate_against_time": plots.rate_against_time(rows, [metric], card=True),
-            "comparison/convergence": plots.convergence(histories, [metric], card=True),
-            "comparison/interference": plots.convergence(histories, ["max_isr_db"], card=True),
+            "comparison/convergence": plots.convergence(histories, frames, [metric], card=True),
+            "comparison/interference": plots.convergence(histories, frames, ["max_isr_db"], card=True),
             "first_channel/gains": gains[RANDOM],
         }
         with writer_for(run_dir, "summary") as writer:
@@ -103,16 +107,28 @@ def illustrate(
                 writer.add_figure(tag, figure, close=False)
 
 
-def _histories(schemes: Mapping[str, Stage], batch: Batch, outcomes: Mapping[str, Outcome]) -> dict[str, History]:
-    traced = batch.first(TRACED_SAMPLES)
-    return {
-        name: true_history(scheme, traced, outcomes[name].weights[:TRACED_SAMPLES])
-        for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False, disable=None)
-    }
+def _charted_frames(outcomes: Mapping[str, Outcome]) -> list[int] | None:
+    """With pilots, schemes are charted against their budget of frames, in place of their iterations."""
+    most = min((outcome.frames for outcome in outcomes.values() if outcome.frames), default=None)
+    if most is None:
+        return None
+    return sorted({math.ceil(most * part / CHARTED_BUDGETS) for part in range(1, CHARTED_BUDGETS + 1)})
 
 
-def _log_convergence(writer: SummaryWriter, history: History) -> None:
+def _histories(
+    schemes: Mapping[str, Stage], batch: Batch, outcomes: Mapping[str, Outcome], frames: list[int] | None
+) -> dict[str, History]:
+    traced, histories = batch.first(TRACED_SAMPLES), {}
+    for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False, disable=None):
+        weights = outcomes[name].weights[:TRACED_SAMPLES]
+        histories[name] = (
+            by_frames(scheme, traced, frames, weights) if frames else true_history(scheme, traced, weights)
+        )
+    return histories
+
+
+def _log_convergence(writer: SummaryWriter, history: History, frames: list[int] | None) -> None:
     for metric in ("sum_rate", "min_rate", "max_isr_db"):
         curve = getattr(history, metric)[:, : CHARTED_ITERATIONS + 1].quantile(0.5, dim=0)
-        for step, value in enumerate(curve.tolist()):
+        for step, value in zip(frames or range(len(curve)), curve.tolist(), strict=True):
             writer.add_scalar(f"convergence/{metric}", value, step)

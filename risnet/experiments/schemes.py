@@ -14,7 +14,9 @@ from risnet.experiments.data import Source
 from risnet.learned.storage import load_model
 from risnet.pilots.loops import ClosedLoop, OpenLoop
 from risnet.pilots.policy import policy_in
-from risnet.solvers.on_surface import held_to
+from risnet.solve import solver
+from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface
+from risnet.solvers.on_surface import held_to, surface_of
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
 
@@ -60,10 +62,13 @@ def build_schemes(cfg: DictConfig, conditions: "Conditions", *groups: Mapping[st
 
 
 class Conditions:
-    """What every scheme of a run is held to: the `surface`, and with `data.frames` pilots in place of the channel."""
+    """What every scheme of a run is held to: the `surface`, and with `data.frames` pilots in place of the channel.
 
-    def __init__(self, cfg: DictConfig, source: Source) -> None:
-        self.surface, self.source = as_surface(plain(cfg.get("surface"))), source
+    `bits` is short for `surface.bits`, and `surface` takes the place of the config's.
+    """
+
+    def __init__(self, cfg: DictConfig, source: Source, bits: int | None = None, surface: Any = None) -> None:
+        self.surface, self.source = as_surface(surface or plain(cfg.get("surface")), bits), source
         self.objective = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate"
         frames, dbm = (cfg.data.get(key) for key in PILOT_KEYS)
         self.pilots: dict[str, Any] = {}
@@ -72,7 +77,6 @@ class Conditions:
                 raise ValueError("data.frames and data.csi_error both say what schemes know; give one of them")
             watts = None if dbm is None else dbm_to_watts(number("data.pilot_power_dbm", dbm, -300, 300))
             self.pilots = {"frames": whole("data.frames", frames, 1), "shape": source.shape, "pilot_power": watts}
-            self.pilots["surface"] = self.surface
 
     def build(self, stages: Mapping[str, Any]) -> Stage:
         """A scheme from its config. Alone in a scheme, `risnet.solver` and the loops are told the conditions."""
@@ -95,6 +99,8 @@ class Conditions:
         more = {name: value for name, value in self.pilots.items() if name not in config}
         if "stage" in config:
             more["stage"] = self._on_a_channel({"stage": config.pop("stage")})
+        if "surface" not in config:
+            more["surface"] = self.surface or ("stage" in more and surface_of(more["stage"])) or None
         if isinstance(config.get("site"), int):  # so many of the training channels
             more["site"] = self.source.training(config.pop("site"), key=(0,)).true
         loop: Stage = instantiate(config, _convert_="all", _partial_=True)(**more)
@@ -106,11 +112,22 @@ class Conditions:
 
     def from_pilots(self, scheme: Stage) -> Stage:
         """A policy in a closed loop, and any other scheme on an estimate from random patterns."""
+        surface = self.surface or surface_of(scheme)  # a scheme that keeps to a grid also measures on it
         if policy_in(scheme):
             if not self.pilots:
                 raise ValueError("a PilotPolicy needs data.frames=F")
-            return ClosedLoop(**self.pilots, objective=self.objective, model=scheme)
-        return OpenLoop(scheme, **self.pilots) if self.pilots else scheme
+            return ClosedLoop(**self.pilots, surface=surface, objective=self.objective, model=scheme)
+        return OpenLoop(scheme, **self.pilots, surface=surface) if self.pilots else scheme
+
+    def bounds(self, downlink: bool) -> dict[str, Stage]:
+        """What schemes with pilots lie between: the rate with a known channel, and the rate with no surface."""
+        if not self.pilots:
+            return {}
+        precoder = MaxMinPrecoder() if self.objective == "min_rate" else WMMSE()
+        return {
+            "known_channel": solver(self.objective, surface=self.surface),
+            "no_surface": Pipeline(NoSurface(), precoder) if downlink else NoSurface(),
+        }
 
 
 def _only_stage(stages: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,8 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#5
 MARKERS = "osv^DPX<>*hpd"
 DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
 
+EFFORTS = ("fast", "balanced", "best")
+
 LABELS = {
     "sum_rate": "sum rate (bit/s/Hz)",
     "min_rate": "minimum rate (bit/s/Hz)",
@@ -32,6 +34,61 @@ LABELS = {
     "data.frames": "frames of pilots",
     "bits": "phase resolution (bits an element)",
 }
+SCHEME_NAMES = {
+    "model": "trained model",
+    "untrained": "untrained model",
+    "known_channel": "known channel",
+    "no_surface": "no surface",
+    "random_phases": "random phases",
+    "random_ap": "AP, random start",
+    "eigen_ap": "AP, eigenvector start",
+    "momentum_ap": "AP with momentum",
+    "seeking_ap": "signal-seeking AP",
+    "random_rcg": "RCG, random start",
+    "random_ap_rcg": "AP + RCG, random start",
+    "eigen_ap_rcg": "AP + RCG, eigenvector start",
+    "random_fp_rcg": "FP (RCG), random start",
+    "random_fp_sca": "FP (SCA), random start",
+    "eigen_ap_fp_rcg": "AP + FP (RCG)",
+    "eigen_ap_fp_sca": "AP + FP (SCA)",
+    "sdr": "semidefinite relaxation",
+    "sca": "penalty SCA",
+    "gauss_newton_ascent": "Gauss-Newton ascent",
+    "gauss_newton_nulling": "Gauss-Newton nulling",
+    "continuation": "Gauss-Newton, falling noise",
+    "smoothed_max_min": "smoothed max-min",
+    "nulling": "risnet, nulling",
+    **{f"{goal}_rate_{effort}": f"risnet, {goal} rate, {effort}" for goal in ("sum", "min") for effort in EFFORTS},
+    "discrete_balanced": "risnet, discrete, balanced",
+    "discrete_best": "risnet, discrete, best",
+    "error_aware": "risnet, told the error",
+    "pretrained_sum_rate": "released sum-rate model",
+    "pretrained_min_rate": "released min-rate model",
+    "pretrained_pilots": "released pilot policy",
+    "random_wmmse": "WMMSE, random phases",
+    "wmmse_rcg": "WMMSE + RCG",
+    "wmmse_fp": "WMMSE + FP",
+    "shapeless": "estimate without the array's shape",
+    "lmmse": "per-link LMMSE",
+    "least_squares": "per-link least squares",
+    "site_lmmse": "LMMSE with the site's prior",
+    **{
+        name: name.replace("_", " ")
+        for name in (
+            "closed_loop",
+            "projected_gradient",
+            "line_of_sight",
+            "discrete_search",
+            "zero_forcing",
+            "unrolled_downlink",
+        )
+    },
+}
+
+
+def scheme_label(name: str) -> str:
+    """What a legend calls a scheme. One of the user's own keeps its name."""
+    return literal(SCHEME_NAMES.get(name, name))
 
 
 def series_style(index: int, **changes: Any) -> dict[str, Any]:
@@ -71,7 +128,6 @@ def legend(figure: Figure, below: bool = False) -> None:
         entries.values(),
         entries.keys(),
         loc="outside lower center" if below else "outside right center",
-        ncols=2 if below else 1,
         frameon=False,
         handlelength=2 if below else 3.5,
         fontsize=9,

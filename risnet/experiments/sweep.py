@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,22 @@ def _trace(scheme: Stage, batch: Batch) -> list[Row]:
 
 MEASURES: dict[str, Callable[[Stage, Batch], list[Row]]] = {"summary": _summary, "trace": _trace}
 
+# What a figure's title can say: by a column of the rows, or by a dotted key of the config.
+CAPTIONS = {
+    "antennas": "M = {}",
+    "users": "K = {}",
+    "elements": "N = {}",
+    "data.linear": "linear array",
+    "data.fading": "{} fading",
+    "data.power_dbm": "{} dBm",
+    "data.direct_db": "direct links at {} dB",
+    "data.csi_error": "CSI error {}",
+    "data.frames": "{} frames",
+    "surface.bits": "{}-bit phases",
+    "surface.min_amplitude": "amplitudes down to {}",
+    "figure.measure.drift": "drift of {:g} a frame",
+}
+
 
 class Sweep:
     """The grid of `cfg.figure.axes`, with each point's rows kept in `store` until the whole is done."""
@@ -80,6 +96,18 @@ class Sweep:
             rows += [{"scheme": row["scheme"], **point, **row} for row in json.loads(file.read_text())]
         return rows
 
+    def shared_settings(self, rows: Sequence[Row]) -> str:
+        """In words, the sizes and levels that are the same at every point."""
+        phrases = []
+        for key, phrase in CAPTIONS.items():
+            if "." in key:
+                values = [plain(OmegaConf.select(cfg, key, throw_on_resolution_failure=False)) for cfg in self.configs]
+            else:
+                values = [row.get(key) for row in rows]
+            if values[0] is not None and values[0] is not False and all(value == values[0] for value in values):
+                phrases.append(phrase.format(values[0]))
+        return ", ".join(phrases)
+
     def forget(self) -> None:
         """Drop the kept points, once their rows are safe elsewhere."""
         for cfg in self.configs:
@@ -90,9 +118,14 @@ class Sweep:
         batch = source.everything()
         channel = batch.true.flatten()
         facts: dict[str, Any] = {"users": channel.users, "elements": channel.elements}
-        if channel.direct is not None and isinstance(channel, Channel):
+        if not isinstance(channel, Channel):
+            facts["antennas"] = channel.senders
+        elif channel.direct is not None:
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel]).mean())
-        schemes = build_schemes(cfg, Conditions(cfg, source), *_groups(cfg))
+        conditions = Conditions(cfg, source)
+        schemes = build_schemes(cfg, conditions, *_groups(cfg))
+        if self.measure is _summary:
+            schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}
         return [
             {"scheme": name, **facts, **row} for name, scheme in schemes.items() for row in self.measure(scheme, batch)
         ]

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,12 +41,19 @@ def file_name(name: str) -> str:
     return plain if plain == name != "" else f"{plain}-{zlib.crc32(name.encode(errors='replace')):08x}"
 
 
-def markdown(header: Sequence[str], lines: Iterable[Sequence[str]], escape: bool = False) -> str:
-    """An aligned table that reads well in a terminal too. With `escape`, the cells are text and not Markdown."""
-    cells = [
-        [re.sub(r"([\\|`*<])", r"\\\1", " ".join(cell.split())) if escape else cell for cell in line]
-        for line in (header, *lines)
-    ]
+def _for_a_terminal(text: str) -> str:
+    return re.sub(r"([\\|`*<])", r"\\\1", " ".join(text.split()))
+
+
+def as_text(text: str) -> str:
+    """Text that any Markdown renderer shows as it is. An underscore inside a word is harmless, and stays."""
+    risky = r"[^\w .,+%'-]|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(risky, lambda sign: f"&#{ord(sign[0])};", " ".join(text.split()))
+
+
+def markdown(header: Sequence[str], lines: Iterable[Sequence[str]], escape: Callable[[str], str] = str) -> str:
+    """An aligned table that reads well in a terminal too. Each cell passes through `escape`."""
+    cells = [[escape(cell) for cell in line] for line in (header, *lines)]
     widths = [max(3, *(len(line[i]) for line in cells)) for i in range(len(header))]
     rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
     padded = (
@@ -59,7 +66,12 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]], escape: bool
     return "\n".join(f"| {' | '.join(line)} |" for line in padded)
 
 
-def results_table(rows: Sequence[Row], leading: Sequence[str] = (), paired: tuple[str, str] | None = None) -> str:
+def results_table(
+    rows: Sequence[Row],
+    leading: Sequence[str] = (),
+    paired: tuple[str, str] | None = None,
+    escape: Callable[[str], str] = _for_a_terminal,
+) -> str:
     """The rows of `results.csv`, with rates in bit/s/Hz and their 95% intervals.
 
     `leading` are columns to put first. `paired` is the metric whose differences are shown, and the scheme that
@@ -75,6 +87,7 @@ def results_table(rows: Sequence[Row], leading: Sequence[str] = (), paired: tupl
     columns = {
         **{key: (key, "") for key in leading},
         "scheme": ("scheme", ""),
+        "frames": ("frames", "d"),
         "validation": ("val_objective", ".4f"),
         "sum rate": ("sum_rate", ".2f"),
         "min rate": ("min_rate", ".2f"),
@@ -88,7 +101,7 @@ def results_table(rows: Sequence[Row], leading: Sequence[str] = (), paired: tupl
         "ms a channel": ("ms_per_channel", ".2f"),
     }
     used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
-    return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows), escape=True)
+    return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows), escape)
 
 
 class Table(list[Row]):
@@ -99,4 +112,5 @@ class Table(list[Row]):
     def __repr__(self) -> str:
         return results_table(self, paired=self.paired)
 
-    _repr_markdown_ = __repr__
+    def _repr_markdown_(self) -> str:
+        return results_table(self, paired=self.paired, escape=as_text)

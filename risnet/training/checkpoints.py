@@ -15,15 +15,26 @@ class LastCheckpoint(ModelCheckpoint):
 
     def __init__(self, run_dir: Path) -> None:
         super().__init__(run_dir / "checkpoints", "last", enable_version_counter=False, save_on_train_epoch_end=True)
+        self.path, self.saved_step = run_dir / "checkpoints" / "last.ckpt", 0
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *context: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         stopping = trainer.should_stop or trainer.global_step == trainer.max_steps
         if not stopping or trainer.is_last_batch:
             return
-        if trainer.fit_loop._should_accumulate():  # a checkpoint holds no gradients
+        if (batch_idx + 1) % trainer.accumulate_grad_batches:  # a checkpoint holds no gradients
             trainer.should_stop = False
-        elif not self._should_skip_saving_checkpoint(trainer):
-            self._save_topk_checkpoint(trainer, self._monitor_candidates(trainer))
+        else:
+            self._save(trainer)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._save(trainer)
+
+    def _save(self, trainer: lightning.Trainer) -> None:
+        if trainer.global_step != self.saved_step and not getattr(trainer, "fast_dev_run", False):
+            self.best_model_path, self.saved_step = str(self.path), trainer.global_step
+            trainer.save_checkpoint(self.path, weights_only=False)
 
 
 class RunRecord(lightning.Callback):

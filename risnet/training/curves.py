@@ -1,6 +1,7 @@
 """The learning curves: the model's validation from step 0 on, beside the baselines' levels."""
 
-from collections.abc import Mapping
+import csv
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from risnet.experiments import plots
 from risnet.experiments.report import writer_for
 from risnet.experiments.style import save_figure
+from risnet.experiments.tables import Row, write_csv
 from risnet.solvers.stage import Stage
 from risnet.training.data import Validation
 from risnet.training.module import Learner, evaluate
@@ -19,7 +21,7 @@ Levels = dict[str, float]
 
 
 class LearningCurves(lightning.Callback):
-    """Logs what Lightning does not: step 0, the baselines, and on resuming the curve so far. Draws it at the end."""
+    """Logs what Lightning does not: step 0, the baselines, and on resuming the curve so far."""
 
     def __init__(self, baselines: Mapping[str, Stage], validation: Validation, metric: str, run_dir: Path) -> None:
         self.baselines, self.validation, self.metric, self.run_dir = baselines, validation, metric, run_dir
@@ -60,7 +62,8 @@ class LearningCurves(lightning.Callback):
         """
         headline, source = f"Learning/{self.metric}", f"val/{self.metric}"
         start = self.curve[min(self.curve)][source]
-        ahead = [name for name, levels in self.levels.items() if levels[source] > start] or list(self.levels)
+        ahead = [name for name, levels in self.levels.items() if levels[source] > start or name == "no_surface"]
+        ahead = ahead or list(self.levels)
         for logger in trainer.loggers:
             extra = {headline: self.curve[step][source]} if isinstance(logger, TensorBoardLogger) else {}
             if unlogged or extra:
@@ -71,12 +74,25 @@ class LearningCurves(lightning.Callback):
                 writer.add_scalar(tag, value, step)
             writer.flush()
 
-    def on_train_end(self, trainer: lightning.Trainer, learner: lightning.LightningModule) -> None:
+    def on_fit_end(self, trainer: lightning.Trainer, learner: lightning.LightningModule) -> None:
+        """Lightning brings nothing of a callback back from a spawned process, so the curve goes through a file."""
         if trainer.is_global_zero and self.curve:
             tag = f"val/{self.metric}"
-            curve = {step: levels[tag] for step, levels in self.curve.items()}
-            figure = plots.learning_curve(curve, {name: x[tag] for name, x in self.levels.items()}, self.metric)
-            save_figure(figure, self.run_dir / "plots" / "learning.png")
+            levels = {name: values[tag] for name, values in self.levels.items()}
+            rows = [{"step": step, "model": values[tag], **levels} for step, values in self.curve.items()]
+            write_csv(rows, self.run_dir / "learning.csv")
+
+    def draw(self, rows: Sequence[Row]) -> None:
+        """Draw the curve beside the closing table's `rows`, if there has been a validation."""
+        path = self.run_dir / "learning.csv"
+        if path.exists():
+            with path.open(newline="", encoding="utf-8") as file:
+                _, *points = csv.reader(file)
+            curve = {int(step): float(value) for step, value, *_ in points}
+            levels = dict(zip(self.baselines, map(float, points[0][2:]), strict=False))
+            save_figure(
+                plots.training_summary(curve, levels, rows, self.metric), self.run_dir / "plots" / "learning.png"
+            )
 
     def teardown(self, trainer: lightning.Trainer, learner: lightning.LightningModule, stage: str) -> None:
         for writer in self.writers.values():

@@ -7,6 +7,7 @@ from typing import Any
 import lightning
 import torch
 
+from risnet.channels.arrays import warn
 from risnet.channels.sampling import Distribution
 from risnet.channels.system import System
 from risnet.checks import whole
@@ -29,9 +30,18 @@ class Epoch:
     def __iter__(self) -> Iterator[Batch]:
         data, trainer = self.data, self.data.trainer  # a generator: this runs when the first batch is due
         rank, epoch = (trainer.global_rank, trainer.current_epoch) if trainer else (0, 0)
-        first = trainer.fit_loop.epoch_loop.batch_progress.current.ready if trainer else 0
-        for step in range(first, len(self)):
+        for step in range(_batches_done(trainer) if trainer else 0, len(self)):
             yield data.source.training(data.batch_size, (data.seed, rank, epoch, step))
+
+
+def _batches_done(trainer: lightning.Trainer) -> int:
+    """How far a resumed epoch had come. Lightning keeps that in its loops only, whose layout it does not promise."""
+    try:
+        return trainer.fit_loop.epoch_loop.batch_progress.current.ready
+    except AttributeError:
+        if trainer.ckpt_path:
+            warn("this version of Lightning does not say where the run stopped, so the epoch's channels start again")
+        return 0
 
 
 class Validation:

@@ -40,6 +40,16 @@ class Objective:
         if self.weights is not None and self.name != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
 
+    @property
+    def meaning(self) -> str:
+        """What its value is, in words."""
+        meanings = {
+            "sum_rate": "the mean rate of a user, in bit/s/Hz",
+            "min_rate": "a soft minimum of the rates, in bit/s/Hz",
+            "nulling": "signal strength less leakage, in bit/s/Hz a pair",
+        }
+        return meanings.get(str(self.name), "your own function")
+
     def __call__(self, channel: System, answer: Answer) -> Tensor:
         """`[B]`; higher is better."""
         channel, v = channel.as_pairs(answer), coefficients(answer)

@@ -11,7 +11,9 @@ from hydra.utils import instantiate
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
+from risnet.channels.downlink import Downlink
 from risnet.channels.files.formats import read_torch
+from risnet.channels.surface import Surface
 from risnet.checks import one_of, whole
 from risnet.experiments.data import describe
 from risnet.experiments.report import report_comparison
@@ -19,6 +21,7 @@ from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes
 from risnet.experiments.tables import Row
 from risnet.learned.quantizer import StraightThroughQuantizer
 from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
+from risnet.solvers.on_surface import OnSurface
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
 from risnet.training.callbacks import HandBack, quieten_lightning
@@ -51,8 +54,9 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     quieten_lightning()
     torch.manual_seed(whole("seed", cfg.seed))
     source = build_source(cfg.data)
-    conditions = Conditions(cfg, source)
-    model, through = conditions.on_surface(_model(cfg)).train(), conditions.from_pilots
+    conditions, test = Conditions(cfg, source, cfg.bits, record.get("surface")), source.test()
+    record = record | {"surface": conditions.surface and conditions.surface.settings()}  # its files may change
+    model, through = _model(cfg, conditions, resume, isinstance(test.true, Downlink)).train(), conditions.from_pilots
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
@@ -63,10 +67,12 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature)
     metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
-    data, test = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed), source.test()
+    data = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed)
     learner = _learner(cfg, model, objective, through)
 
-    baselines = {name: schemes[name] for name in cfg.baselines if name in schemes}
+    bounds = conditions.bounds(isinstance(test.true, Downlink))
+    schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
+    baselines = {name: schemes[name] for name in (*cfg.baselines, *bounds) if name in schemes}
     curves = LearningCurves(baselines, data.validation, metric, run_dir)
     trainer = build_trainer(cfg, run_dir, [RunRecord(record, data.mark()), curves, HandBack()])
     if trainer.is_global_zero:
@@ -93,24 +99,32 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         dashboard,
         conditions.surface,
     )
+    curves.draw([first, *others])
     for logger in trainer.loggers:
         if not isinstance(logger, TensorBoardLogger):  # where the report has put them
             logger.log_hyperparams(settings)
             logger.log_metrics({f"test/{name}": first[name] for name in ("sum_rate", "min_rate")}, settings["steps"])
             logger.finalize("success")
-    print(f"Validation objective: {value:.4f}")
+    print(f"Validation objective: {value:.4f} ({objective.meaning})")
     return [{**first, "val_objective": value}, *others], value
 
 
-def _model(cfg: DictConfig) -> Pipeline:
+def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlink: bool) -> Pipeline:
     if cfg.init_from is None:
         model = build_pipeline(cfg.model)
     else:
         origin = str(cfg.init_from)
         model = pretrained(origin) if origin in RELEASED else load_model(origin, plain(cfg.allow))
-    if cfg.bits is not None:
-        kept = (stage for stage in model.stages if not isinstance(stage, StraightThroughQuantizer))
-        model = Pipeline(*kept, StraightThroughQuantizer(cfg.bits))
+    if cfg.bits is None:
+        return conditions.on_surface(model).requires_grad_()
+    kept = [stage for stage in model.stages if not isinstance(stage, StraightThroughQuantizer)]
+    # For pairs, a last stage that rounds does all that the surface would. A stored run keeps the form that it has.
+    rounds_last = conditions.surface == Surface(cfg.bits) and not downlink and not isinstance(kept[0], OnSurface)
+    if resume is not None:
+        rounds_last = read_torch(resume)["risnet"]["architecture"]["stages"][-1]["class"].endswith("Quantizer")
+    model = (
+        Pipeline(*kept, StraightThroughQuantizer(cfg.bits)) if rounds_last else conditions.on_surface(Pipeline(*kept))
+    )
     return model.requires_grad_()
 
 

@@ -1,12 +1,14 @@
 import math
 
 import pytest
+import torch
 import yaml
 
 from risnet.cli.launch import config_directory
 from risnet.experiments import sweep
 from risnet.experiments.figures import thresholds
-from tests.support import read_csv
+from risnet.experiments.schemes import build_source
+from tests.support import config, read_csv
 
 FIGURES = {path.stem: yaml.safe_load(path.read_text())["figure"] for path in config_directory().glob("figure/*.yaml")}
 TINY = ["data.users=2", "data.elements=10", "data.samples=2", "data.power_dbm=20"]
@@ -65,3 +67,18 @@ def test_thresholds_ignore_a_lucky_point():
     chances = {10: 0, 11: 0, 12: 0.3, 13: 0.96, 14: 0.9, 15: 1, 16: 0.97}
     rows = [{"elements": n, "nulled_fraction": p, "nulled_fraction_high": p + 0.06} for n, p in chances.items()]
     assert thresholds(rows) == {"never": 11, "mostly": 15, "mostly_low": 13}
+
+
+def test_the_title_follows_the_settings(command, monkeypatch):
+    titles = []
+    monkeypatch.setattr(
+        "risnet.experiments.style.save_figure", lambda figure, path: titles.append(figure.get_suptitle())
+    )
+    command("figure", "figure=sum_rate_bits", *TINY, "figure.axes.bits.values=[1]", "data.direct_db=-125")
+    assert titles[0] == "K = 2, N = 10, rician fading, 20 dBm, direct links at -125 dB (2 trials a point)"
+
+
+@pytest.mark.parametrize("data", ["data.direct_db=-120", "data=downlink"])
+def test_the_direct_links_are_the_same_at_every_n(data):
+    small, large = (build_source(config("figure", data, f"data.elements={n}").data).test().true for n in (10, 30))
+    assert torch.equal(small.direct, large.direct)

@@ -29,7 +29,7 @@ def stopped(command, step, *overrides):
 @pytest.mark.parametrize("more", [[], ["trainer.accumulate_grad_batches=2"]], ids=["plain", "accumulated"])
 def test_a_run_stopped_at_any_step_resumes_to_the_same_weights(command, more):
     unbroken = command("train", *RUN, *more)
-    for step in (7,) if more else (1, 4):
+    for step in (1, 4, 7):
         first = stopped(command, step, *RUN, *more)
         assert last(first)["global_step"] < last(unbroken)["global_step"]
         resumed = command("train", f"resume={first}", "callbacks.stop=null")
@@ -141,3 +141,21 @@ def test_a_model_of_ones_own_needs_allow_only_on_another_account(command, probe,
     with pytest.raises(SystemExit, match=r"allow=\[probes.Probe\]"):
         command("train", f"resume={first}")
     assert command("train", f"resume={first}", "allow=[probes.Probe]")
+
+
+def test_a_resumed_run_keeps_its_states_and_its_empty_list_of_schemes(command, tmp_path):
+    (tmp_path / "cell.csv").write_text("code,dB,deg\n1,-1,170\n0,-2,0\n")
+    keys = [*RUN, "surface.states=cell.csv"]
+    first, unbroken = command("train", *keys, "+trainer.max_time={microseconds: 1}"), command("train", *keys)
+    (tmp_path / "cell.csv").write_text("code,dB,deg\n1,-9,40\n0,-2,0\n")
+    with pytest.raises(SystemExit, match=r"surface\.states no longer holds what the run was trained on"):
+        command("train", f"resume={first}", "surface.states=cell.csv")
+    (tmp_path / "cell.csv").unlink()
+    resumed = command("train", f"resume={first}")
+    assert_same_weights(resumed, unbroken)
+    assert [row["scheme"] for row in read_csv(resumed / "results.csv")] == ["model", "untrained"]
+
+    solve = ["data.users=2", "data.elements=8", "data.samples=1", f"checkpoint={resumed / 'model.pt'}"]
+    bits = read_csv(command("solve", *solve, "format=csv") / "solution.csv")[0]
+    line = (command("solve", *solve, "format=hex") / "solution.hex").read_text()
+    assert f"{int(line, 16):08b}" == "".join(bits[f"label_{n}"] for n in range(8))

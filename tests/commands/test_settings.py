@@ -1,8 +1,12 @@
 """A setting means what it says, or is refused by name."""
 
+import html
+import re
+
 import numpy as np
 import pytest
 import torch
+from tensorboard.plugin_util import markdown_to_safe_html
 
 import risnet
 from risnet.cli.arguments import for_hydra
@@ -92,13 +96,16 @@ def test_backslashes_reach_the_config(path):
 
 @pytest.mark.with_plots
 def test_a_schemes_name_stays_text(command, tmp_path, capsys):
-    names = ["../../x", "$\\foo$ | a", "=1+1"]
+    names = ["../../x", "$\\foo$ | a", "=1+1", "![a](b.png) _c_ <i>d</i> &lt;"]
     (tmp_path / "scheme").mkdir()
     text = "".join(f"'{name}':\n  init: {{_target_: risnet.EigenInit}}\n" for name in names)
     (tmp_path / "scheme" / "odd.yaml").write_text(text)
     run = command("compare", "--config-dir", tmp_path, *SMALL, "scheme=[odd]")
     assert all(run in path.parents for path in (tmp_path / "outputs").rglob("*") if path.is_file())
-    assert [row["scheme"] for row in read_csv(run / "results.csv")] == [*names[:2], "'=1+1"]
+    assert [row["scheme"] for row in read_csv(run / "results.csv")] == [*names[:2], "'=1+1", names[3]]
+    summary = events(run, "summary").Tensors("results/text_summary")[0].tensor_proto.string_val[0]
+    cells = re.findall(r"<tr>\s*<td[^>]*>(.*?)</td>", markdown_to_safe_html(summary))
+    assert [html.unescape(cell) for cell in cells] == names
     lines = [line.replace("\\|", "") for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
     assert len({line.count("|") for line in lines}) == 1
 

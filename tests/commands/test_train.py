@@ -41,6 +41,13 @@ def test_the_main_job(command, capsys, seed):
     assert read_csv(again / "results.csv")[1]["sum_rate"] == model["sum_rate"]
 
 
+def test_a_short_default_run_ends_ahead_of_the_hand_tuned_method(command):
+    sizes = ["data.users=5", "data.elements=52", "data.samples=64", "trainer.max_epochs=1", "steps_per_epoch=150"]
+    _, untrained, seeking = read_csv(command("train", *sizes, "scheme=[seeking_ap]", "logger=none") / "results.csv")
+    assert float(untrained["sum_rate_difference_high"]) < -3
+    assert float(seeking["sum_rate_difference_high"]) < 0
+
+
 def test_a_rival_that_is_not_in_the_default_list_runs_if_its_key_is_set(command, capsys):
     command("train", "scheme.random_rcg.rcg.max_iterations=7", "--cfg", "job")
     schemes = yaml.safe_load(capsys.readouterr().out)["scheme"]

@@ -18,4 +18,4 @@ figure:
     x: iteration
     y: max_isr_db
     log_x: true
-    title: K = 8, N = 144; median and 90% band
+    title: null  # the settings that all points share

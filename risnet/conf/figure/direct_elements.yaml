@@ -24,4 +24,4 @@ figure:
     x: elements
     y: nulled_fraction
     series: [data.direct_db]
-    title: K = 7, linear array
+    title: null  # the settings that all points share

@@ -23,4 +23,4 @@ figure:
     x: eta
     y: nulled_fraction
     series: [data.elements]
-    title: K = 8
+    title: null  # the settings that all points share

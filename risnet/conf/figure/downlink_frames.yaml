@@ -16,4 +16,4 @@ figure:
   plot:
     x: data.frames
     y: sum_rate
-    title: Downlink from pilots, M = 8, K = 3, N = 100
+    title: null  # the settings that all points share

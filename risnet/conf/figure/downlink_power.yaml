@@ -17,4 +17,4 @@ figure:
   plot:
     x: data.power_dbm
     y: sum_rate
-    title: Downlink, M = 8, K = 3, N = 100
+    title: null  # the settings that all points share

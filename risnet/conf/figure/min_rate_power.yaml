@@ -23,4 +23,4 @@ figure:
     x: data.power_dbm
     y: min_rate
     panels: data.elements
-    title: K = 4
+    title: null  # the settings that all points share

@@ -23,4 +23,4 @@ figure:
     x: elements
     y: nulled_fraction
     series: [data.users]
-    title: Rician channels, linear array
+    title: null  # the settings that all points share

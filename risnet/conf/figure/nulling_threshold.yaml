@@ -29,4 +29,4 @@ figure:
     x: users
     y: nulled_fraction
     series: [data.fading]
-    title: Linear array
+    title: null  # the settings that all points share

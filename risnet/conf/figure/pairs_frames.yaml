@@ -15,4 +15,4 @@ figure:
   plot:
     x: data.frames
     y: sum_rate
-    title: Pairs from pilots, K = 8, N = 144
+    title: null  # the settings that all points share

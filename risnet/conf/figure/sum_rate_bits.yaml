@@ -16,4 +16,4 @@ figure:
   plot:
     x: bits
     y: sum_rate
-    title: K = 8, N = 144, 30 dBm
+    title: null  # the settings that all points share

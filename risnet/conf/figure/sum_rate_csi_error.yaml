@@ -17,4 +17,4 @@ figure:
     x: data.csi_error
     y: sum_rate
     log_x: true
-    title: K = 8, N = 144, 30 dBm
+    title: null  # the settings that all points share

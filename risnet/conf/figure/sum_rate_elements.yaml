@@ -18,4 +18,4 @@ figure:
   plot:
     x: elements
     y: sum_rate
-    title: K = 6, 35 dBm
+    title: null  # the settings that all points share

@@ -19,4 +19,4 @@ figure:
   plot:
     x: data.power_dbm
     y: sum_rate
-    title: K = 8, N = 144
+    title: null  # the settings that all points share

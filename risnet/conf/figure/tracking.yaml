@@ -13,4 +13,4 @@ figure:
   plot:
     x: frame
     y: sum_rate
-    title: K = 8, N = 144, drift of 1e-4 a frame
+    title: null  # the settings that all points share
