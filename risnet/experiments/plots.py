@@ -54,27 +54,25 @@ def training_summary(
     figure = new_figure(11.5, 4.0)
     learning, timing = figure.subplots(1, 2)
     numbers = {row["scheme"]: index for index, row in enumerate(rows)}
-    learning.plot(list(curve), list(curve.values()), label=scheme_label("model"), **series_style(0, linewidth=2))
+    learning.plot(list(curve), list(curve.values()), **series_style(0, linewidth=2))
     for name, level in levels.items():
-        learning.axhline(level, label=scheme_label(name), **series_style(numbers[name], marker=None))
+        learning.axhline(level, **series_style(numbers[name], marker=None))
     _zoom_to_the_end(learning, list(curve.values()), levels)
     label(learning, "training step", metric)
     learning.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     learning.set_title("Learning, on the validation channels", fontsize=10)
     _rate_against_time(timing, rows, metric, numbers)
     timing.set_title("Rate against time, on the test channels", fontsize=10)
-    handles = {
-        text: handle
-        for axes in (timing, learning)
-        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    for name, level in levels.items():
-        handles[scheme_label(name)] = Line2D([], [], **series_style(numbers[name], markersize=8))
-        if not learning.get_ylim()[0] <= level <= learning.get_ylim()[1]:
-            handles[f"{scheme_label(name)} ({level:.1f})"] = handles.pop(scheme_label(name))
-    figure.legend(
-        handles.values(), handles.keys(), loc="outside right center", frameon=False, handlelength=3.5, fontsize=9
-    )
+    entries = [
+        Line2D(
+            [],
+            [],
+            label=f"{scheme_label(row['scheme'])}\n{row[metric]:.2f} in {row['ms_per_channel']:.2f} ms",
+            **series_style(index, markersize=8),
+        )
+        for index, row in enumerate(rows)
+    ]
+    figure.legend(handles=entries, loc="outside right center", frameon=False, handlelength=3.5, fontsize=9)
     return figure
 
 

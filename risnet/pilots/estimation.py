@@ -63,12 +63,15 @@ def estimate_channel(
     if site is not None and method != "lmmse":
         raise ValueError(f"site goes with method='lmmse', not {method!r}")
     require(gains.isfinite().flatten(-2).all(-1).any(-1), "every frame is lost", gains.ndim - 3)
+    links = gains.new_empty(len(setup.noise), setup.users * setup.senders, setup.elements)
+    around, variance = torch.empty_like(links[..., 0]), torch.empty_like(links[..., 0].real)
     with numerics(gains.device):
-        if site is None:
-            parts = [estimator(Regression.of(frames, setup.direct), setup) for frames, _ in _chunks(v, gains, setup)]
-        else:
-            parts = [_with_site(frames, part, site) for frames, part in _chunks(v, gains, setup, SITE_BYTES)]
-    links, around, variance = map(torch.cat, zip(*parts, strict=True))
+        for samples, frames, part in _chunks(v, gains, setup, None if site is None else SITE_BYTES):
+            found = (
+                estimator(Regression.of(frames, setup.direct), part) if site is None else _with_site(frames, part, site)
+            )
+            for whole, some in zip((links, around, variance), found, strict=True):
+                whole[samples] = some.reshape(-1, *whole.shape[1:])
     return setup.system(links, around, variance)[torch.arange(len(links), device=links.device).view(gains.shape[:-3])]
 
 
@@ -88,7 +91,7 @@ def _checked(patterns: Array, measured: Array) -> tuple[Tensor, Tensor]:
     return v.to(dtype), gains.to(dtype)
 
 
-def _chunks(v: Tensor, gains: Tensor, setup: Setup, budget: int | None = None) -> Iterator[tuple[Frames, Setup]]:
+def _chunks(v: Tensor, gains: Tensor, setup: Setup, budget: int | None) -> Iterator[tuple[Tensor, Frames, Setup]]:
     """A few samples at a time. Those that share their patterns and lose no frame keep one copy of them."""
     *batch, frames, users, senders = gains.shape
     size = max(1, (budget or CHUNK_BYTES) // (16 * frames * max(setup.elements, users * senders)))
@@ -101,7 +104,7 @@ def _chunks(v: Tensor, gains: Tensor, setup: Setup, budget: int | None = None) -
         chunk = Frames.of(v[owners[samples]], measured, part.deviation)
         if len(v) == 1 and chunk.arrived.all() and budget is None:
             chunk = Frames(v, chunk.measured, chunk.arrived[:1])
-        yield chunk, part
+        yield samples, chunk, part
 
 
 def _bilinear(frames: Regression, setup: Setup) -> Estimate:

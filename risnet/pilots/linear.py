@@ -85,6 +85,11 @@ class Regression:
         )
         return cls(axes, strength, heard, mean_pattern, mean_gain, variance)
 
+    @property
+    def _matrix(self) -> Tensor:
+        """The axes; once, if all samples share them, since one large product is far faster than many small ones."""
+        return self.axes[0] if self.axes.stride(0) == 0 else self.axes
+
     def power(self) -> Tensor:
         """`[B, K * J, 1]`: each link's mean entry power, as far as the frames tell."""
         if self.known_power is not None:
@@ -98,12 +103,12 @@ class Regression:
     def update(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """From a prior of independent entries: the change of the links, and the share of the variance that goes."""
         gain = variance * self.strength / (variance * self.strength**2 + 1)
-        change = ((self.heard - self.strength * (mean @ self.axes.mT)) * gain) @ self.axes.conj()
+        change = ((self.heard - self.strength * (mean @ self._matrix.mT)) * gain) @ self._matrix.conj()
         return change, (gain * self.strength).sum(-1, keepdim=True) / self.axes.shape[-1]
 
     def calibrated(self, mean: Tensor, variance: Tensor) -> Tensor:
         """`variance`, raised to what the frames show of the error of `mean`."""
-        missed, spread = squared(self.heard - self.strength * (mean @ self.axes.mT)), variance * self.strength**2
+        missed, spread = squared(self.heard - self.strength * (mean @ self._matrix.mT)), variance * self.strength**2
         weight = spread / (spread + 1) ** 2
         found, expected = (weight * (missed - 1)).sum(-1, keepdim=True), (weight * spread).sum(-1, keepdim=True)
         overall = found.sum(1, keepdim=True) / (expected.sum(1, keepdim=True) + 1e-12)
@@ -135,7 +140,7 @@ class Posterior:
         """`[B, K * J]`: of each gain's error at v, or under random phases."""
         frames = self.frames
         offset = -frames.mean_pattern if v is None else v - frames.mean_pattern
-        along, whole = squared(frames.axes.conj() @ offset.unsqueeze(-1)).mT, squared(offset).sum(-1, keepdim=True)
+        along, whole = squared(offset.unsqueeze(1) @ frames._matrix.mH), squared(offset).sum(-1, keepdim=True)
         if v is None:
             along, whole = along + (frames.strength > 0), whole + frames.axes.shape[-1]
         unseen, seen = (whole - along.sum(-1)).clamp_min(0), (along / (self.prior * frames.strength**2 + 1)).sum(-1)

@@ -272,3 +272,26 @@ def test_octaves_handles_and_lazy_indices_hide_nothing(write):
         write(matrix("H_t", 1) + handle + struct, "a.mat"), "H_t", "s.H_r", axes="user element"
     )
     assert (channel.tx.tolist(), channel.rx.tolist()) == ([[1, 1j]], [[2, 2j]])
+
+
+def test_a_note_may_have_several_lines(write):
+    text = table("dB,deg,note", DB, DEGREES, ['"reference\nmeasured 2 times"', "", "", ""])
+    np.testing.assert_allclose(Surface(states=write(text)).states, STATES)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("element,group\n,0\n1,0\n2,1\n3,1\n", "line 2, column 1"), ("element\n0\n1\n2\n", "no column 'group'")],
+)
+def test_groups_with_a_part_missing_are_refused(write, text, message):
+    with pytest.raises(ValueError, match=message):
+        Surface(groups=write(text))
+
+
+def test_a_hop_with_doubtful_titles_or_an_empty_column_says_so(write, tmp_path):
+    write("0.0,1.0,2.0\n0.5j,0.25,0.75\n", "hop.csv")
+    with pytest.warns(UserWarning, match="may be the columns' numbers"):
+        risnet.load_channel(tmp_path, tx="hop.csv", rx="hop.csv", axes="element user")
+    write("0,1,2,3\n0.5j,0.25,0.75,\n0.5,0.25,0.75,\n", "hop.csv")
+    with pytest.raises(ValueError, match="no values"):
+        risnet.load_channel(tmp_path, tx="hop.csv", rx="hop.csv", axes="element user")

@@ -76,6 +76,8 @@ def read_groups(path: str | Path) -> np.ndarray:
 def _groups(path: Path) -> np.ndarray:
     table = read_table(path.read_bytes())  # a row of titles that was taken for data shows as a wrong N
     found, numeric = by_meaning(table.columns), [column for column in table.columns if column.is_numeric]
+    if len(numeric) == 1 and numeric == found["element"] and not found["group"]:
+        raise FormatError(f"{numeric[0].name} numbers the elements, but there is no column 'group'")
     if len(found["group"]) != 1:
         return np.stack([column.numbers() for column in _without_row_numbers(numeric, path)], -1).ravel()
     (groups,) = found["group"]

@@ -18,6 +18,7 @@ from risnet.channels.files.variables import FormatError
 COMMENT = re.compile(r' *"?([%!]|#(?![A-Z/0]+[!?]|N/A))')  # but not a spreadsheet's error, such as #DIV/0!
 ONLY_A_UNIT = re.compile(rf"[(\[].*[)\]]|{UNITS}|lin(ear)?", re.IGNORECASE)
 NOTES = re.compile(r"note|comment|remark|descri|bemerk|kommentar|notiz", re.IGNORECASE)
+QUOTED_CELL = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")*"(?=[,;\t\r]|$)', re.MULTILINE)
 SUMMARY = re.compile(r"(grand )?(total|sum|summe|mean|average|mittelwert):?", re.IGNORECASE)
 
 
@@ -73,6 +74,7 @@ class Table(NamedTuple):
 def read_table(data: bytes) -> Table:
     """The one table that a file holds, among any captions, comments and empty rows."""
     text = unicodedata.normalize("NFKC", decode(data)).replace("\N{MINUS SIGN}", "-").rstrip("\x1a\0")
+    text = QUOTED_CELL.sub(lambda cell: " ".join(cell[0].splitlines()), text)  # a note may have several lines
     texts = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"')}
     delimiter = _delimiter([line for line in texts.values() if not COMMENT.match(line)])
     lines = [Line(number, _cells(line, delimiter), bool(COMMENT.match(line))) for number, line in texts.items()]
@@ -81,6 +83,8 @@ def read_table(data: bytes) -> Table:
     width = max(len(row.cells) for row in rows)
     titles = _titles([line for line in lines if line.number < rows[0].number], rows, delimiter == " ")
     columns = [_column(titles.cell(place), rows, place) for place in range(width)]
+    if empty := [column.name for column in columns if column.title.isdigit() and not any(column.cells)]:
+        raise FormatError(f"{empty[0]} has no values")
     columns = [column for column in columns if any(column.cells)]
     _refuse_mixed_decimal_marks([cell for column in columns if column.is_numeric for cell in column.cells])
     return Table(columns, doubt)
@@ -144,7 +148,8 @@ def _rows(lines: list[Line]) -> tuple[list[Line], str | None]:
         del rows[0]
     if any(SUMMARY.fullmatch(cell) for cell in rows[-1].cells[:1]):
         raise FormatError(f"line {rows[-1].number} seems to sum up the table; remove it, or begin it with #")
-    return _without_numbered_titles(rows, numeric)
+    titled = headings and len(numeric) > 1 and all(headings[-1].cell(place) for place in numeric)
+    return (rows, None) if titled else _without_numbered_titles(rows, numeric)
 
 
 def _numeric_places(rows: list[Line]) -> list[int]:
@@ -172,8 +177,10 @@ def _without_numbered_titles(rows: list[Line], numeric: list[int]) -> tuple[list
     first, *others = rows
     corner = not is_number(first.cell(numeric[0]))  # it stands above the numbers of the rows
     places = numeric[corner:]
+    doubt = f"line {first.number} is read as data, but may be the columns' numbers; if so, remove it"
     if not others or not places or not count_up([first.cell(place) for place in places]):
-        return rows, None
+        counts = len(places) > 2 and [parse_number(first.cell(place)) for place in places] == list(range(len(places)))
+        return rows, doubt if counts else None
     if corner and count_up([row.cell(numeric[0]) for row in others]) and (len(places) > 1 or not first.cell(0)):
         return others, None
     below = [row.cell(place) for row in others for place in places]
@@ -186,7 +193,6 @@ def _without_numbered_titles(rows: list[Line], numeric: list[int]) -> tuple[list
             others,
             f"line {first.number} is read as the columns' numbers; if it is data, add titles" if typed else None,
         )
-    doubt = f"line {first.number} is read as data, but may be the columns' numbers; if so, remove it"
     return rows, doubt if len(places) > 1 or first.cell(places[0]) == "0" else None
 
 
