@@ -6,12 +6,12 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import Array, coefficients, complex_dtype, per_user
-from risnet.channels.links import cross_only
-from risnet.channels.system import System
-from risnet.modes import numerics
-from risnet.records import Record
-from risnet.torus import squared
+from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
+from risnet.support.modes import numerics
+from risnet.support.phasors import squared
+from risnet.support.records import Record
+from risnet.systems.model import cross_only
+from risnet.systems.system import System
 
 NULLED_DB = -60.0
 

@@ -1,28 +1,29 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
 import torch
 
-import risnet.recipes.ideal as ideal
-import risnet.recipes.real as real
-from risnet.channels.arrays import Array, warn
-from risnet.channels.surface import Surface, as_surface
-from risnet.channels.system import System
-from risnet.checks import flag, one_of
 from risnet.metrics import Answer
-from risnet.solvers.ascent.quasi_newton import Merit, QuasiNewton
+from risnet.recipes.discrete import GroupedStates
+from risnet.recipes.recipe import EFFORTS, Recipe
+from risnet.solvers.ascent.quasi_newton import QuasiNewton
 from risnet.solvers.error_aware import ErrorAware
+from risnet.solvers.objectives import ObjectiveFunction
+from risnet.solvers.on_surface import OnSurface
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.selection import BestOf
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage, check_channel, chunk_size
+from risnet.solvers.stage import Stage, chunk_size
+from risnet.support.arrays import Array
+from risnet.support.errors import warn
+from risnet.surfaces.controls import reduces_exactly
+from risnet.surfaces.surface import Surface, as_surface
+from risnet.systems.system import System, check_channel
 
-EFFORTS = ("fast", "balanced", "best")
 
-
+@torch.no_grad()
 def null_interference(
     channel: System, start: Answer | None = None, progress: bool = False, surface: Surface | None = None
 ) -> Solution:
@@ -32,9 +33,11 @@ def null_interference(
     ISR that was found, and `risnet.feasibility` says what stands in the way. The other arguments are those of
     `maximize_sum_rate`; a `surface` must have continuous phases.
     """
-    return _solve(channel, start, None, progress, "nulling", "balanced", None, None, surface=surface)
+    stage = solver("nulling", refine=start is not None, surface=surface)
+    return stage(channel, start, progress=progress)
 
 
+@torch.no_grad()
 def maximize_sum_rate(
     channel: System,
     effort: str = "balanced",
@@ -58,9 +61,11 @@ def maximize_sum_rate(
         progress: whether to show a progress bar.
         surface: the real elements. v is then what they reflect.
     """
-    return _solve(channel, start, weights, progress, "sum_rate", effort, bits, csi_error, surface=surface)
+    stage = solver("sum_rate", effort, bits, csi_error, refine=start is not None, surface=surface)
+    return stage(channel, start, weights=weights, progress=progress)
 
 
+@torch.no_grad()
 def maximize_min_rate(
     channel: System,
     effort: str = "balanced",
@@ -71,12 +76,15 @@ def maximize_min_rate(
     surface: Surface | None = None,
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    solution = _solve(channel, start, None, progress, "min_rate", effort, bits, csi_error, surface=surface)
+    stage = solver("min_rate", effort, bits, csi_error, refine=start is not None, surface=surface)
+    solution = stage(channel, start, progress=progress)
     warn_of_cut_off_users(channel)
     return solution
 
 
-def maximize(channel: System, objective: Merit, start: Answer | None = None, progress: bool = False) -> Solution:
+def maximize(
+    channel: System, objective: ObjectiveFunction, start: Answer | None = None, progress: bool = False
+) -> Solution:
     """Maximize `objective(channel, v)`, which gives one differentiable number for each channel of a flat batch.
 
     It is called on parts of the batch, so it must take what it needs from the channel that it is given. Without
@@ -91,7 +99,7 @@ def maximize(channel: System, objective: Merit, start: Answer | None = None, pro
     with torch.inference_mode(False), torch.no_grad():
         channel, stage = channel.detach().to(copy=True), QuasiNewton(objective)  # fit for autograd, whatever it was
         if start is None:
-            ends = (Pipeline(shared_solver(channel, name), stage) for name in ("sum_rate", "min_rate"))
+            ends = (Pipeline(solver(name), stage) for name in ("sum_rate", "min_rate"))
             return BestOf(*ends, objective=objective)(channel, progress=progress)
         return stage(channel, start, progress=progress)
 
@@ -109,35 +117,17 @@ def solver(
     `objective` is "sum_rate", "min_rate" or "nulling". Nulling has one level of effort. With `refine`, it is the
     stage behind `start=`, which stays near the v that it is called with.
     """
-    level, refine = EFFORTS.index(one_of("effort", effort, EFFORTS)), flag("refine", refine)
+    stage: Stage = Recipe(objective, effort, refine)
     surface = as_surface(surface, bits)
-    nulling = one_of("objective", objective, ("sum_rate", "min_rate", "nulling")) == "nulling"
-    if nulling and (csi_error is not None or (surface and surface.state_count)):
+    if objective == "nulling" and (csi_error is not None or (surface and surface.state_count)):
         raise ValueError("a null survives neither bits, states nor csi_error; maximize sum_rate or min_rate instead")
-    levels = ideal.levels(objective, refine) if surface is None else real.levels(objective, refine, surface)
-    stage = levels[0 if nulling else level]
+    if surface is not None and reduces_exactly(surface):
+        stage = OnSurface(stage, surface, aware=True)
+    elif surface is not None:
+        efforts = EFFORTS[: EFFORTS.index(effort) + 1]
+        levels = [OnSurface(Recipe(objective, level, refine), surface, aware=True) for level in efforts]
+        stage = OnSurface(GroupedStates(objective, refine, *levels), surface, aware=True, reduce=False)
     return stage if csi_error is None else ErrorAware(stage, csi_error)
-
-
-@torch.no_grad()
-def _solve(
-    channel: System, start: Answer | None, weights: Array | None, progress: bool, *recipe: Any, surface: Surface | None
-) -> Solution:
-    check_channel(channel)
-    stage = shared_solver(channel, *recipe, refine=start is not None, surface=as_surface(surface))
-    return stage(channel, start, weights=weights, progress=progress)
-
-
-def shared_solver(like: System, *recipe: Any, **keywords: Any) -> Stage:
-    """`solver`, for channels like this one. Stages hold settings and weights only, so calls share them."""
-    return _shared(like.device, like.dtype, *recipe, **keywords)
-
-
-@lru_cache(maxsize=32, typed=True)
-def _shared(device: torch.device, dtype: torch.dtype, *recipe: Any, **keywords: Any) -> Stage:
-    """The weights are moved once, here."""
-    with torch.inference_mode(False):
-        return solver(*recipe, **keywords).to(device, dtype.to_real())
 
 
 def warn_of_cut_off_users(channel: System) -> None:

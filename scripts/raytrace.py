@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 import risnet
-from risnet.channels.files.atomic import refuse_existing
-from risnet.channels.units import dbm_to_watts
+from risnet.support.atomic import refuse_existing
+from risnet.support.units import dbm_to_watts
 
 LIGHT_SPEED = 299_792_458.0
 OFF_PLUMB = 1e-3  # metres
@@ -98,7 +98,7 @@ def draw_terminals(area: list[float], count: int, height: float, rng: np.random.
 
 
 def free_space(terminals: Points, arguments: argparse.Namespace) -> NDArray[np.complex128]:
-    """Friis's amplitude and the carrier's delay, times a plane wave across the array."""
+    """Friis's amplitude and the straight_through's delay, times a plane wave across the array."""
     wavelength, facing = LIGHT_SPEED / arguments.frequency, math.radians(arguments.facing)
     offset = terminals - arguments.surface
     distance = np.linalg.norm(offset, axis=1, keepdims=True)

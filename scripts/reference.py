@@ -16,7 +16,7 @@ import torch
 
 import risnet
 from risnet import ClosedLoop, OpenLoop, Surface
-from risnet.experiments.tracking import drifting
+from risnet.scenarios.drift import drifting
 
 EFFORTS = ("fast", "balanced", "best")
 Lines = Iterator[tuple[Any, ...]]

@@ -10,7 +10,7 @@ from hypothesis import settings
 
 import risnet
 from risnet.experiments.schemes import build_pipeline
-from tests.support import ROOT, config
+from tests.helpers import ROOT, config
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

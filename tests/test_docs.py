@@ -13,11 +13,11 @@ import pytest
 import scipy.io
 
 import risnet
-from tests.support import ROOT, draw, read_csv
+from tests.helpers import ROOT, draw, read_csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-RELEASED = ROOT / "tests" / "stored" / "manual_v1.md"
+RELEASED = sorted((ROOT / "tests" / "stored").glob("manual_v*.md"))
 
 
 def blocks(page, language):
@@ -39,7 +39,7 @@ def users_files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in (*PAGES, RELEASED) if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in (*PAGES, *RELEASED) if blocks(page, "python")], ids=lambda page: page.name
 )
 @pytest.mark.usefixtures("users_files")
 def test_python_examples(page):
@@ -48,7 +48,7 @@ def test_python_examples(page):
 
 LINES = [
     line
-    for page in (*PAGES, RELEASED)
+    for page in (*PAGES, *RELEASED)
     for block in blocks(page, "sh")
     for line in block.replace("\\\n", "").splitlines()
     if re.match(r"(scripts/run )?risnet-", line)

@@ -6,7 +6,7 @@ from hypothesis import given, strategies
 import risnet
 from risnet import torus
 from risnet.solvers.objectives import rate_slopes
-from tests.support import as_cascaded, draw, numpy_powers, numpy_rates, phases, seeds
+from tests.helpers import as_cascaded, draw, numpy_powers, numpy_rates, phases, seeds
 
 
 @given(seeds, strategies.integers(1, 5), strategies.integers(1, 20), strategies.booleans(), strategies.booleans())

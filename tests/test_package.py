@@ -1,4 +1,4 @@
-"""The layers, the wheel, and the files that earlier versions wrote."""
+"""The layers and the wheel."""
 
 import ast
 import os
@@ -6,31 +6,19 @@ import sys
 import sysconfig
 import zipfile
 
-import numpy as np
 import pytest
-import torch
 
-import risnet
-from tests.support import ROOT, assert_unit_modulus, numpy_downlink_rates, numpy_rates, shell
+from tests.helpers import ROOT, shell
 
 # A module may import from its own place and from those before it.
 LAYERS = [
-    {"checks", "batching", "cores", "modes", "products", "records", "internals", "torus", "moved"},
-    {"channels"},
-    {"metrics"},
-    {"solvers"},
-    {"learned"},
-    {"recipes"},
-    {"solve"},
-    {"pilots"},
-    {"experiments", "plot", "conf", "__init__"},
-    {"training"},
-    {"cli"},
-]
+    "version", "support", "tables", "surfaces", "systems", "scenarios", "metrics", "solvers", "files", "learned",
+    "recipes", "solve", "pilots", "compatibility", "plot", "experiments", "conf", "training", "cli", "__init__",
+]  # fmt: skip
 
 
 def layer(place):
-    return next(number for number, places in enumerate(LAYERS) if place in places)
+    return LAYERS.index(place)
 
 
 def test_imports_follow_the_layers():
@@ -88,46 +76,6 @@ def test_help_is_short_and_has_examples(command, capsys, name):
     assert len(text.splitlines()) < 25
 
 
-@pytest.mark.parametrize("extension", ["npz", "mat", "h5", "pt"])
-def test_files_of_format_version_1_still_open(extension):
-    stored = ROOT / "tests" / "stored"
-    channel = risnet.load_channel(stored / f"channels_v1.{extension}")
-    with np.load(stored / "solution_v1.npz") as solution:
-        np.testing.assert_allclose(numpy_rates(channel, solution["v"]), solution["rates"], atol=1e-4)
-        for model in ("model_v1.pt", "checkpoint_v1.ckpt"):
-            answer = risnet.load_model(stored / model)(channel)
-            np.testing.assert_allclose(risnet.rates(channel, answer.v), solution["rates"], atol=1e-3)
-
-
-def test_the_imports_and_class_paths_of_the_first_release_still_work(tmp_path):
-    from risnet.solvers.alternating_projection import AlternatingProjection
-
-    from risnet.solvers.driver import Iterate, IterativeSolver
-    from risnet.solvers.objectives import rate_slopes, score
-    from risnet.torus import retraction, tangent
-
-    for name in (AlternatingProjection, Iterate, IterativeSolver, rate_slopes, score, retraction, tangent):
-        assert name is getattr(risnet, name.__name__)
-    path = "risnet.solvers.riemannian_cg.RiemannianCG"
-    entry = {"format_version": 1, "architecture": {"class": path, "settings": {}}, "weights": {}}
-    torch.save({"risnet": entry}, tmp_path / "model.pt")
-    for allow in ([], [path]):
-        assert type(risnet.load_model(tmp_path / "model.pt", allow).stages[0]) is risnet.RiemannianCG
-
-
-def test_files_of_format_version_2_still_open():
-    stored = ROOT / "tests" / "stored"
-    link, solution = risnet.load_channel(stored / "downlink_v2.npz"), np.load(stored / "solution_v2.npz")
-    np.testing.assert_allclose(
-        numpy_downlink_rates(link, solution["v"], solution["precoder"]), solution["rates"], atol=1e-4
-    )
-    assert risnet.load_channel(stored / "estimate_v2.npz").uncertainty.shape == (2, 2, 2)
-
-
-@pytest.mark.parametrize("frames", [7, 10])
-def test_a_controllers_state_of_format_version_1_still_opens(frames):
-    saved, controller = torch.load(ROOT / "tests" / "stored" / "controller_v1.pt")[frames], risnet.Controller(2, 8, 8)
-    controller.load_state_dict(saved["state"])
-    torch.testing.assert_close(controller.pattern(), saved["pattern"])
-    controller.observe(saved["measured"])
-    assert_unit_modulus(controller.solution().v)
+def test_the_tests_mirror_the_folders():
+    folders = [{path.parent.name for path in ROOT.glob(pattern)} for pattern in ("risnet/*/*.py", "tests/*/test_*.py")]
+    assert folders[0] - {"conf"} == folders[1]

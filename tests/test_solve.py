@@ -8,8 +8,18 @@ import torch
 
 import risnet
 from risnet import Status
-from risnet.channels.estimation import expected_links
-from tests.support import EFFORTS, MAXIMIZERS, as_cascaded, assert_unit_modulus, draw, mean, numpy_nulled, numpy_rates
+from risnet.systems.csi_error import expected_links
+from tests.helpers import (
+    EFFORTS,
+    MAXIMIZERS,
+    as_cascaded,
+    assert_unit_modulus,
+    draw,
+    forget_the_released_models,
+    mean,
+    numpy_nulled,
+    numpy_rates,
+)
 
 FUNCTIONS = [risnet.null_interference, risnet.maximize_sum_rate, risnet.maximize_min_rate]
 
@@ -46,7 +56,7 @@ def test_more_effort_is_never_worse(function, metric, bits):
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_repeatable_and_leaves_the_random_state_alone(function):
-    risnet.solve._shared.cache_clear()
+    forget_the_released_models()
     channel, state = draw(4, 26, double=False), torch.get_rng_state()
     assert torch.equal(function(channel).v, function(channel).v)
     assert torch.equal(state, torch.get_rng_state())

@@ -4,7 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from risnet.channels.files.reading import holds_a_downlink
+import yaml
+
+from risnet.files.reading import holds_a_downlink
 
 PATH_KEYS = (
     "data.path",
@@ -20,11 +22,12 @@ PATH_KEYS = (
 OPEN_SECTIONS = ("trainer", "optimizer", "scheduler", "logger", "callbacks")  # any argument of a class may be set
 ONE_CLASS = ("optimizer", "scheduler", "logger")
 OWN_CONFIGS = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}  # which may choose the data
-GENERATED_ONLY = {  # keys that these experiments set
-    "debug": ("users", "elements", "samples", "validation_samples"),
-    "downlink_pilots": ("samples", "validation_samples"),
-}
 OPTIONAL_RIVALS = ("random_rcg", "random_ap_rcg")  # risnet-train runs them if one of their keys is set
+
+
+def config_directory() -> Path:
+    """Where the configs are."""
+    return Path(__file__).resolve().parents[1] / "conf"
 
 
 def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
@@ -80,13 +83,20 @@ def _implied_for_training(given: Mapping[str, str]) -> list[str]:
         if ("_target_" in given[group]) if inline else (f"{group}._target_" in given and group not in given):
             added.append(f"~{group}")
     if "data.path" in given:  # a file has its own sizes
-        added += [f"~data.{key}" for key in GENERATED_ONLY.get(given.get("experiment", ""), ())]
+        added += [f"~data.{key}" for key in _generated_keys(given.get("experiment", ""))]
     rivals = [name for name in OPTIONAL_RIVALS if any(key.startswith(f"scheme.{name}.") for key in given)]
     if rivals and not given.keys() & {"scheme", "resume"}:
         added.append(f"+scheme=[{','.join(rivals)}]")
     if given.get("hydra/sweeper") == "optuna" and "hydra.sweeper.direction" not in given:
         added.append("hydra.sweeper.direction=maximize")
     return added
+
+
+def _generated_keys(experiment: str) -> list[str]:
+    """The keys of `data` that one of our experiments sets, but that a file does not have."""
+    path, of_a_file = config_directory() / f"experiment/{experiment}.yaml", config_directory() / "data/file.yaml"
+    own = yaml.safe_load(path.read_bytes()).get("data", {}) if path.is_file() else {}
+    return [key for key in own if key not in yaml.safe_load(of_a_file.read_bytes())]
 
 
 def _opened(arguments: Sequence[str], given: Mapping[str, str]) -> list[str]:

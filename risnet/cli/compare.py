@@ -4,9 +4,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from risnet.channels.downlink import Downlink
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
+from risnet.systems.downlink import Downlink
 
 
 def compare(cfg: DictConfig, run_dir: Path) -> Result:

@@ -4,19 +4,20 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from risnet.checks import one_of
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
+from risnet.support.checks import one_of
 
 
 def figure(cfg: DictConfig, run_dir: Path) -> Result:
     """Regenerate a figure of the paper."""
-    from risnet.experiments.figures import Plot
     from risnet.experiments.report import writer_for
     from risnet.experiments.schemes import plain
-    from risnet.experiments.style import save_figure
     from risnet.experiments.sweep import Sweep
-    from risnet.experiments.tables import file_name, write_csv
+    from risnet.experiments.tables import file_name
+    from risnet.files.rows import write_csv
+    from risnet.plot.style import save_figure
+    from risnet.plot.sweeps import Plot
 
     one_of("size", cfg.size, ("default", "paper"))
     name, plot = file_name(cfg.figure.name), Plot(**plain(cfg.figure.plot))

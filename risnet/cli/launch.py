@@ -15,13 +15,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 
-from risnet import __version__
-from risnet.cli.arguments import for_hydra
+from risnet.cli.arguments import config_directory, for_hydra
 from risnet.cli.hydra_fixes import mended_hydra
-from risnet.cli.idle import warn_of_idle_settings
 from risnet.cli.runs import Result
 from risnet.cli.schema import unknown_key, validate
-from risnet.cores import sharing_cores
+from risnet.cli.unused_settings import warn_of_unused_settings
+from risnet.support.threads import sharing_cores
+from risnet.version import __version__
 
 Job = Callable[[DictConfig, Path], Result]
 
@@ -34,11 +34,6 @@ USER_ERRORS = (
     HydraException,
     OmegaConfBaseException,
 )
-
-
-def config_directory() -> Path:
-    """Where the configs are."""
-    return Path(__file__).resolve().parents[1] / "conf"
 
 
 def launch(config_name: str, job: Job) -> None:
@@ -71,7 +66,7 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
             warnings.showwarning = _show_warning
             if cfg.get("resume") is None:  # a resumed run's config is checked once it is known
                 validate(cfg, command, OmegaConf.to_yaml(settings))
-            warn_of_idle_settings(cfg, command, settings.overrides.task)
+            warn_of_unused_settings(cfg, command, settings.overrides.task)
             if command in ("compare", "figure"):
                 _settle_bits(cfg, settings.overrides.task)
             return job(cfg, Path(runtime.output_dir))

@@ -13,10 +13,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import BooleanNode, DictConfig, OmegaConf
 
-from risnet.channels.files.formats import read_torch
-from risnet.channels.surface import Surface, as_surface
-from risnet.cli import trust
+from risnet.cli.config_safety import is_sealed, refuse_risks, sealed
+from risnet.files.formats import read_torch
 from risnet.learned.storage import check_version
+from risnet.surfaces.surface import Surface, as_surface
 
 Config = dict[str, Any]
 Record = dict[str, Any]  # what a checkpoint keeps of its run's command: config, groups, directories and seal
@@ -42,17 +42,17 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     groups, keys = _split(list(settings.overrides.task))
     directories = [runtime.cwd, *(s.path for s in runtime.config_sources if s.provider == "command-line")]
     if cfg.resume is None:
-        return cfg, trust.sealed({"config": typed, "groups": groups, "directories": directories}), None
+        return cfg, sealed({"config": typed, "groups": groups, "directories": directories}), None
 
     path = Path(str(cfg.resume)).expanduser()
     path = path / "checkpoints" / "last.ckpt" if path.is_dir() else path
     first = _record_of(path, typed)
-    vouched = trust.is_sealed(first)
+    is_own = is_sealed(first)
     newer = {key: value for key, value in typed.items() if key not in EMPTY_GROUPS}  # keys that the run predates
     saved = newer | first["config"] | {"resume": str(path)}
     saved["surface"] = dict.fromkeys(typed.get("surface") or ()) | (first["config"].get("surface") or {})
-    saved |= {} if vouched else {"allow": typed["allow"]}
-    saved["trainer"].pop("max_time", None)  # it limited that sitting, not the run
+    saved |= {} if is_own else {"allow": typed["allow"]}
+    saved["trainer"].pop("max_time", None)  # it limited that process, not the run
     if "path" in saved["data"] and (there := Path(first["directories"][0], str(saved["data"]["path"]))).exists():
         saved["data"]["path"] = str(there)
 
@@ -68,16 +68,16 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
                 f"{key}={value} contradicts the run, whose value is {_select(_resolved(saved), key)}; "
                 f"leave it out, or start a new run from these weights with init_from={path}"
             )
-    if vouched:
+    if is_own:
         sys.path += first["directories"]
         directories += [directory for directory in first["directories"] if directory not in directories]
     else:
-        trust.refuse_risks(config, typed, path)
+        refuse_risks(config, typed, path)
     record = {"config": config, "groups": first["groups"] | groups, "directories": directories}
     record["surface"] = _trained_surface(path, first, config, keys)
     resumed = OmegaConf.create(config)
     OmegaConf.set_struct(resumed, True)
-    return resumed, trust.sealed(record), path
+    return resumed, sealed(record), path
 
 
 def _trained_surface(path: Path, first: Record, config: Config, keys: Sequence[str]) -> Config | None:

@@ -14,7 +14,8 @@ from hydra.core.utils import JobReturn
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from risnet.experiments.tables import Row, results_table, write_csv
+from risnet.experiments.tables import results_table
+from risnet.files.rows import Row, write_csv
 
 RESULTS = ("results.csv", "model.pt", "checkpoints", "tensorboard")
 

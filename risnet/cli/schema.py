@@ -1,97 +1,44 @@
 """The types of the commands' settings, and the check that each key is one that something reads.
 
-A command's own keys have a structured config. A section with a `_target_` has the signature of that class.
+A command's own keys have their types in a table. A section with a `_target_` has the signature of that class.
 """
 
 import difflib
 import inspect
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import make_dataclass
 from typing import Any, get_args
 
 from hydra.utils import get_object
-from omegaconf import MISSING, BooleanNode, DictConfig, ListConfig, OmegaConf, ValidationError
+from omegaconf import BooleanNode, DictConfig, ListConfig, OmegaConf, ValidationError
 
 from risnet.experiments.schemes import PILOT_KEYS
 
 
-@dataclass
-class Common:
-    data: Any = MISSING
-    scheme: Any = None
-    checkpoint: Any = None
-    allow: Any = ()
-    bits: int | None = None
-    surface: Any = None
+def _keys(untyped: str = "", **types: Any) -> dict[str, Any]:
+    return dict.fromkeys(untyped.split(), Any) | types
 
 
-@dataclass
-class Compare(Common):
-    weights: list[float] | None = None
-
-
-@dataclass
-class Solve(Compare):
-    objective: str = MISSING
-    effort: str = MISSING
-    csi_error: float | None = None
-    format: str = MISSING
-    corner: str = MISSING
-    output: str | None = None
-    overwrite: bool = MISSING
-    save_channels: bool = MISSING
-
-
-@dataclass
-class Train(Compare):
-    model: Any = MISSING
-    trainer: Any = MISSING
-    optimizer: Any = None
-    scheduler: Any = None
-    logger: Any = None
-    callbacks: Any = None
-    objective: str = MISSING
-    temperature: float = MISSING
-    learning_rate: float = MISSING
-    batch_size: int = MISSING
-    steps_per_epoch: int = MISSING
-    seed: int = MISSING
-    init_from: str | None = None
-    resume: str | None = None
-    baselines: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Figure(Common):
-    figure: Any = MISSING
-    size: str = MISSING
-    ours: bool = MISSING
-    points_dir: str = MISSING
-
-
-@dataclass
-class Sweep:
-    name: str = MISSING
-    measure: Any = MISSING
-    trials: Any = None
-    axes: Any = MISSING
-    plot: Any = MISSING
-    schemes: Any = None
-    ours: Any = None
-
-
-@dataclass
-class Axis:
-    key: str = MISSING
-    values: Any = MISSING
-
-
-SCHEMAS = {"compare": Compare, "solve": Solve, "train": Train, "figure": Figure}
+COMMON = _keys("data scheme checkpoint allow surface", bits=int | None)
+COMPARE = COMMON | _keys(weights=list[float] | None)
+SCHEMAS = {
+    "compare": COMPARE,
+    "solve": COMPARE
+    | _keys(objective=str, effort=str, csi_error=float | None)
+    | _keys(format=str, corner=str, output=str | None, overwrite=bool, save_channels=bool),
+    "train": COMPARE
+    | _keys("model trainer optimizer scheduler logger callbacks", objective=str, temperature=float, learning_rate=float)
+    | _keys(batch_size=int, steps_per_epoch=int, seed=int)
+    | _keys(init_from=str | None, resume=str | None, baselines=list[str]),
+    "figure": COMMON | _keys("figure", size=str, ours=bool, points_dir=str),
+}
+SWEEP = _keys("measure trials axes plot schemes ours", name=str)
+AXIS = _keys("values", key=str)
 CLASSES = {  # sections that are a class's arguments without naming it
     "trainer": "lightning.Trainer",
     "surface": "risnet.Surface",
-    "figure.plot": "risnet.experiments.figures.Plot",
+    "figure.plot": "risnet.plot.sweeps.Plot",
 }
 # Keys that risnet takes out before it builds the class.
 OURS = {"scheduler": ("interval",), "data": PILOT_KEYS}
@@ -106,8 +53,8 @@ def validate(cfg: DictConfig, command: str, elsewhere: str = "", strict: bool = 
     mentioned = set(re.findall(r"\w+", " ".join(re.findall(r"\$\{[^}]*\}", OmegaConf.to_yaml(cfg) + elsewhere))))
     mentioned |= {"default", "paper"} if command == "figure" else set()  # chosen by ${size}
     for path, node in _sections(cfg):
-        schema = SCHEMAS[command] if not path else Sweep if path == "figure" else None
-        schema = Axis if re.fullmatch(r"figure\.axes\.[^.]+", path) else schema
+        schema = SCHEMAS[command] if not path else SWEEP if path == "figure" else None
+        schema = AXIS if re.fullmatch(r"figure\.axes\.[^.]+", path) else schema
         known = _apply(schema, node, path) if schema else _apply_signature(node, path)
         if not strict or known is None:
             continue
@@ -143,22 +90,19 @@ def _sections(node: Any, path: str = "") -> Iterator[tuple[str, DictConfig]]:
             yield from _sections(node[key], _dotted(path, key))
 
 
-def _apply(schema: type, node: DictConfig, path: str) -> list[str]:
-    typed = OmegaConf.structured(schema)
-    for entry in fields(schema):
-        if entry.type is Any or entry.name not in node:
-            continue
+def _apply(schema: Mapping[str, Any], node: DictConfig, path: str) -> list[str]:
+    typed = OmegaConf.structured(make_dataclass("Settings", list(schema.items())))
+    for name in (name for name in schema if schema[name] is not Any and name in node):
         try:
-            typed[entry.name] = value = node[entry.name]
-            if isinstance(value, bool) and entry.type is not bool:
+            typed[name] = value = node[name]
+            if isinstance(value, bool) and schema[name] is not bool:
                 raise ValidationError
         except ValidationError:
-            kind = next((KINDS[t] for t in (entry.type, *get_args(entry.type)[:1]) if t in KINDS), "a list")
-            kind = "a list" if entry.name == "baselines" else kind
-            raise ValueError(f"{_dotted(path, entry.name)} must be {kind}, got {node[entry.name]!r}") from None
-        if typed[entry.name] != value:
-            node[entry.name] = typed[entry.name]
-    return [entry.name for entry in fields(schema)]
+            kind = "a list" if "list" in str(schema[name]) else KINDS[(*get_args(schema[name]), schema[name])[0]]
+            raise ValueError(f"{_dotted(path, name)} must be {kind}, got {node[name]!r}") from None
+        if typed[name] != value:
+            node[name] = typed[name]
+    return list(schema)
 
 
 def _apply_signature(node: DictConfig, path: str) -> list[str] | None:

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
-from risnet.batching import unflatten
-from risnet.channels.files.atomic import refuse_existing
-from risnet.channels.files.writing import save_channel
-from risnet.channels.surface import Surface
-from risnet.checks import one_of
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
+from risnet.files.writing import save_channel
 from risnet.solve import solver
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.on_surface import surface_of
 from risnet.solvers.stage import Stage
+from risnet.support.atomic import refuse_existing
+from risnet.support.batching import unflatten
+from risnet.support.checks import one_of
+from risnet.surfaces.surface import Surface
 
 if TYPE_CHECKING:
     from risnet.experiments.schemes import Conditions
@@ -26,7 +26,8 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.comparison import explain_failures, run_scheme
     from risnet.experiments.data import describe
     from risnet.experiments.schemes import Conditions, build_source, plain
-    from risnet.experiments.solution_file import (
+    from risnet.experiments.tables import results_table
+    from risnet.files.solutions import (
         FORMATS,
         check_hex,
         reading_order,
@@ -34,7 +35,6 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         save_solution,
         solution_format,
     )
-    from risnet.experiments.tables import results_table
 
     default = run_dir / f"solution.{one_of('format', cfg.format, FORMATS)}"
     output = default if cfg.output is None else Path(str(cfg.output)).expanduser()

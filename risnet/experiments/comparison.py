@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from risnet.batching import concatenate
-from risnet.channels.arrays import Array, per_user
-from risnet.channels.surface import Surface
-from risnet.channels.system import System
 from risnet.experiments.data import Batch
 from risnet.experiments.intervals import fraction_interval, mean_interval
 from risnet.experiments.tables import Table
 from risnet.metrics import NULLED_DB, max_isr_db, rates
-from risnet.modes import evaluating
 from risnet.pilots.loops import Loop
 from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.nulling.feasibility import feasibility
 from risnet.solvers.pipeline import as_stage
 from risnet.solvers.solution import History, Solution, Status, null_verdict
-from risnet.solvers.stage import Stage, check_channel
+from risnet.solvers.stage import Stage
+from risnet.support.arrays import Array, per_user
+from risnet.support.batching import concatenate
+from risnet.support.modes import evaluating
+from risnet.surfaces.surface import Surface
+from risnet.systems.system import System, check_channel
 
 BLOCK = 256  # channels between updates of the progress bar
 
@@ -55,27 +55,24 @@ class Outcome:
 
     def summary(self) -> dict[str, Any]:
         """A row of `results.csv`, less the scheme's name."""
-        bound = (
-            {"min_rate_bound": float(self.solution.upper_bound.mean())}
-            if isinstance(self.solution, BoundedSolution)
-            else {}
-        )
+        optional: dict[str, Any] = {} if self.frames is None else {"frames": self.frames}
+        if isinstance(self.solution, BoundedSolution):
+            optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
         return {
-            **mean_interval(self.sum_rate).columns("sum_rate"),
-            **mean_interval(self.min_rate).columns("min_rate"),
-            **fraction_interval(self.nulled).columns("nulled_fraction"),
+            **mean_interval("sum_rate", self.sum_rate),
+            **mean_interval("min_rate", self.min_rate),
+            **fraction_interval("nulled_fraction", self.nulled),
             "iterations": float(self.solution.iterations.double().mean()),
             "ms_per_channel": 1e3 * self.seconds / len(self.rates),
             "samples": len(self.rates),
-            **bound,
-            **({} if self.frames is None else {"frames": self.frames}),
+            **optional,
         }
 
     def differences(self, other: "Outcome") -> dict[str, float]:
         """This scheme's rates minus the other's, channel by channel. Pairing takes the channels' own spread out."""
         return {
-            **mean_interval(self.sum_rate - other.sum_rate).columns("sum_rate_difference"),
-            **mean_interval(self.min_rate - other.min_rate).columns("min_rate_difference"),
+            **mean_interval("sum_rate_difference", self.sum_rate - other.sum_rate),
+            **mean_interval("min_rate_difference", self.min_rate - other.min_rate),
         }
 
 
@@ -100,15 +97,8 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     isr_db, aimed = max_isr_db(true, solution), bool(scheme.aims_at_null)
     if aimed:  # a null of the estimate is none of the true channel
         solution = replace(solution, status=null_verdict(isr_db, solution.status))
-    return Outcome(
-        solution,
-        rates(true, solution),
-        weight,
-        isr_db,
-        seconds,
-        aimed,
-        scheme.frames if isinstance(scheme, Loop) else None,
-    )
+    frames = scheme.frames if isinstance(scheme, Loop) else None
+    return Outcome(solution, rates(true, solution), weight, isr_db, seconds, aimed, frames)
 
 
 @torch.no_grad()
@@ -127,7 +117,7 @@ def by_frames(scheme: Stage, batch: Batch, budgets: Sequence[int], weights: Arra
     loops = [scheme.with_frames(budget) for budget in budgets] if isinstance(scheme, Loop) else [scheme]
     with evaluating(scheme):
         answers = [loop(batch.seen.flatten(), weights=weights) for loop in loops]
-    points = [History.point(true.as_pairs(answer).links(), answer.v) for answer in answers]
+    points = [History.entry(true.as_pairs(answer).links(), answer.v) for answer in answers]
     return History(torch.stack(points, 1)).padded(len(budgets))
 
 
@@ -176,8 +166,8 @@ def compare(
 def explain_failures(channel: System, outcomes: Mapping[str, Outcome], surface: Surface | None = None) -> None:
     """Print the feasibility report of the channels on which a nulling scheme missed its goal."""
     misses = {name: o.solution.status != Status.CONVERGED for name, o in outcomes.items() if o.aimed_at_null}
-    if culprits := [name for name, missed in misses.items() if missed.any()]:
+    if failing := [name for name, missed in misses.items() if missed.any()]:
         failed = torch.stack(list(misses.values())).any(0)
-        print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels ({', '.join(culprits)}). Of those:")
+        print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels ({', '.join(failing)}). Of those:")
         print(feasibility(channel.flatten()[failed], None if surface is None or surface.state_count else surface))
         print("A null does not survive rounded phases, or an error in the channel that it was found on.")

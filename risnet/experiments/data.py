@@ -1,26 +1,31 @@
-"""Where a run's channels come from: a generator or a file. Both read the `data` config group."""
+"""Where a run's channels come from: a generator or a file. Both read the `data` config group.
+
+A source has `everything` to solve or compare on, a `test` set that training never sees, fixed `validation` batches, and
+`training` batches that depend on their key alone. Its `shape` is the surface's, if that is known.
+"""
 
 import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 
-from risnet.channels.downlink import Downlink
-from risnet.channels.estimation import with_csi_error
-from risnet.channels.files.reading import load_channel
-from risnet.channels.geometry import checked_shape
-from risnet.channels.limits import check_bytes
-from risnet.channels.models import Scenario
-from risnet.channels.sampling import Distribution, keyed
-from risnet.channels.site import DownlinkScenario
-from risnet.channels.system import System
-from risnet.channels.units import dbm_to_watts, watts_to_dbm
-from risnet.checks import number, one_of, whole
+from risnet.files.reading import load_channel
+from risnet.scenarios.distribution import Distribution
+from risnet.scenarios.downlink import DownlinkScenario
+from risnet.scenarios.pairs import Scenario
 from risnet.solve import warn_of_cut_off_users
-from risnet.torus import squared
+from risnet.support.checks import number, one_of, whole
+from risnet.support.limits import check_bytes
+from risnet.support.phasors import squared
+from risnet.support.randomness import keyed
+from risnet.support.units import dbm_to_watts, watts_to_dbm
+from risnet.surfaces.layout import checked_shape
+from risnet.systems.csi_error import with_csi_error
+from risnet.systems.downlink import Downlink
+from risnet.systems.system import System
 
 SPLITS = ("train", "validation", "test")
 PLAUSIBLE_SNR_DB = (-20.0, 110.0)
@@ -36,24 +41,6 @@ class Batch(NamedTuple):
         """Of the flattened samples."""
         true = self.true.flatten()[:count]
         return Batch(true if self.seen is self.true else self.seen.flatten()[:count], true)
-
-
-class Source(Protocol):
-    """The channels of a run."""
-
-    shape: tuple[int, int] | None  # the surface's (elements a row, rows), if known
-
-    def everything(self) -> Batch:
-        """The channels to solve or compare on."""
-
-    def test(self) -> Batch:
-        """Channels that training never sees."""
-
-    def validation(self, batch_size: int) -> list[Batch]:
-        """The same batches on every call."""
-
-    def training(self, batch_size: int, key: Sequence[int]) -> Batch:
-        """A batch that depends on `key` alone."""
 
 
 def _batch(channel: System, csi_error: float | None, rng: torch.Generator) -> Batch:
@@ -213,6 +200,9 @@ class HeldChannels:
 
     def _select(self, index: torch.Tensor, rng: torch.Generator) -> Batch:
         return _batch(self.channel.flatten()[index], self.csi_error, rng)
+
+
+ChannelSource = DrawnChannels | HeldChannels
 
 
 class FileChannels(HeldChannels):

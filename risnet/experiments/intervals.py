@@ -1,31 +1,20 @@
-"""95% confidence intervals."""
+"""Means with their 95% confidence intervals, as the columns NAME, NAME_low and NAME_high."""
 
 import math
-from typing import NamedTuple
 
 from scipy import stats
 from torch import Tensor
 
 
-class Estimate(NamedTuple):
-    mean: float
-    low: float
-    high: float
-
-    def columns(self, name: str) -> dict[str, float]:
-        """The estimate as three columns of a table."""
-        return {name: self.mean, f"{name}_low": self.low, f"{name}_high": self.high}
-
-
-def mean_interval(values: Tensor) -> Estimate:
-    """Student's interval for the mean. One value alone has no interval, and gets NaN bounds."""
+def mean_interval(name: str, values: Tensor) -> dict[str, float]:
+    """Student's interval. One value alone has no interval, and gets NaN bounds."""
     count, mean = values.numel(), float(values.double().mean())
     half = float(stats.t.ppf(0.975, count - 1) * values.double().std()) / math.sqrt(count) if count > 1 else math.nan
-    return Estimate(mean, mean - half, mean + half)
+    return {name: mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
 
 
-def fraction_interval(hits: Tensor) -> Estimate:
-    """Wilson's interval for a probability, which stays honest at 0 and 1."""
+def fraction_interval(name: str, hits: Tensor) -> dict[str, float]:
+    """Wilson's interval for a probability, which is still right at 0 and 1."""
     test = stats.binomtest(int(hits.sum()), hits.numel())
     low, high = test.proportion_ci(0.95, method="wilson")
-    return Estimate(float(test.statistic), float(low), float(high))
+    return {name: float(test.statistic), f"{name}_low": float(low), f"{name}_high": float(high)}

@@ -9,16 +9,17 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from risnet.channels.arrays import Array
-from risnet.channels.surface import Surface
-from risnet.experiments import plots
 from risnet.experiments.comparison import Outcome, by_frames, explain_failures, run_schemes, tabulate, true_history
 from risnet.experiments.data import Batch
-from risnet.experiments.style import save_figure
-from risnet.experiments.tables import Row, as_text, file_name, results_table, write_csv
+from risnet.experiments.tables import as_text, file_name, results_table
+from risnet.files.rows import Row, write_csv
+from risnet.plot import comparisons as plots
+from risnet.plot.style import save_figure
 from risnet.solvers.initializers import RandomInit
 from risnet.solvers.solution import History
 from risnet.solvers.stage import Stage
+from risnet.support.arrays import Array
+from risnet.surfaces.surface import Surface
 
 TRACED_SAMPLES = 4  # whose convergence is recorded, in a second run that is not timed
 CHARTED_ITERATIONS = 60  # TensorBoard's step axis is linear, so its charts show the start, and a picture the whole

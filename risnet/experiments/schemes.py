@@ -7,10 +7,7 @@ from typing import Any
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from risnet.channels.surface import as_surface
-from risnet.channels.units import dbm_to_watts
-from risnet.checks import number, whole
-from risnet.experiments.data import Source
+from risnet.experiments.data import ChannelSource
 from risnet.learned.storage import load_model
 from risnet.pilots.loops import ClosedLoop, OpenLoop
 from risnet.pilots.policy import policy_in
@@ -19,6 +16,9 @@ from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface
 from risnet.solvers.on_surface import held_to, surface_of
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
+from risnet.support.checks import number, whole
+from risnet.support.units import dbm_to_watts
+from risnet.surfaces.surface import as_surface
 
 PILOT_KEYS = ("frames", "pilot_power_dbm")  # in `data`, but about what schemes may see of it
 
@@ -28,13 +28,13 @@ def plain(value: Any) -> Any:
     return OmegaConf.to_container(value, resolve=True, throw_on_missing=True) if OmegaConf.is_config(value) else value
 
 
-def build_source(data: DictConfig) -> Source:
+def build_source(data: DictConfig) -> ChannelSource:
     """The run's channels."""
     if OmegaConf.is_missing(data, "path"):
         raise ValueError("data from a file needs data.path=FILE")
     simulated = PILOT_KEYS if "frames" in data else ()
     settings = {key: value for key, value in plain(data).items() if key not in simulated}
-    source: Source = instantiate(settings, _convert_="all")
+    source: ChannelSource = instantiate(settings, _convert_="all")
     return source
 
 
@@ -67,7 +67,7 @@ class Conditions:
     `bits` is short for `surface.bits`, and `surface` takes the place of the config's.
     """
 
-    def __init__(self, cfg: DictConfig, source: Source, bits: int | None = None, surface: Any = None) -> None:
+    def __init__(self, cfg: DictConfig, source: ChannelSource, bits: int | None = None, surface: Any = None) -> None:
         self.surface, self.source = as_surface(surface or plain(cfg.get("surface")), bits), source
         self.objective = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate"
         frames, dbm = (cfg.data.get(key) for key in PILOT_KEYS)

@@ -14,17 +14,17 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from risnet import __version__
-from risnet.channels.channel import Channel
-from risnet.channels.files.atomic import atomic_write
-from risnet.channels.surface import as_surface
-from risnet.checks import one_of
 from risnet.experiments.comparison import run_scheme, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.schemes import Conditions, build_schemes, build_source, checkpoint_paths, plain
-from risnet.experiments.tables import Row
+from risnet.files.rows import Row
 from risnet.solvers.nulling.feasibility import direct_ratio
 from risnet.solvers.stage import Stage
+from risnet.support.atomic import atomic_write
+from risnet.support.checks import one_of
+from risnet.surfaces.surface import as_surface
+from risnet.systems.channel import Channel
+from risnet.version import __version__
 
 
 def _summary(scheme: Stage, batch: Batch) -> list[Row]:

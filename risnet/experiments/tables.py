@@ -1,38 +1,11 @@
-"""Rows of results, as CSV files and as text."""
+"""Rows of results, as text."""
 
-import csv
 import math
 import re
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
-from risnet.channels.files.atomic import atomic_write
-
-Row = Mapping[str, Any]
-
-
-def write_csv(rows: Sequence[Row], path: Path, overwrite: bool = False) -> None:
-    """Write rows under the union of their columns."""
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    with (
-        atomic_write(path, overwrite) as temporary,
-        temporary.open("w", newline="", encoding="utf-8") as file,
-    ):
-        writer = csv.DictWriter(file, columns)
-        writer.writerow({column: _no_formula(column) for column in columns})
-        writer.writerows({column: _no_formula(value) for column, value in row.items()} for row in rows)
-
-
-def _no_formula(value: Any) -> Any:
-    """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
-    risky = (
-        isinstance(value, str)
-        and re.match(r"\s*[=+@-]|[\t\r]", value)
-        and not re.fullmatch(r"[-+]\d*\.?\d+([eE][-+]?\d+)?", value)
-    )
-    return f"'{value}" if risky else value
+from risnet.files.rows import Row
 
 
 def file_name(name: str) -> str:

@@ -16,10 +16,11 @@ MAX_STAGES = 256
 MAX_WORK = 10**6  # a stage's fixed steps, times the starts of the stages around it
 FIXED_WORK = ("steps", "rounds", "starts", "draws", "inner_iterations")
 LIMITS = {"depth": 64, "max_iterations": 10**9}
+STAGE_NAMES: dict[str, type[Stage]] = {}  # earlier names of stages, which files may still use
 
 
 @cache
-def _ours() -> dict[str, type[Stage]]:
+def our_stages() -> dict[str, type[Stage]]:
     """risnet's stages, by the name that files give them, whichever module they are in."""
 
     def family(cls: type[Stage]) -> Iterator[type[Stage]]:
@@ -27,7 +28,7 @@ def _ours() -> dict[str, type[Stage]]:
         for child in cls.__subclasses__():
             yield from family(child)
 
-    return {cls.__name__: cls for cls in family(Stage) if cls.__module__.startswith("risnet.")}
+    return STAGE_NAMES | {cls.__name__: cls for cls in family(Stage) if cls.__module__.startswith("risnet.")}
 
 
 def describe(value: Any) -> Any:
@@ -36,7 +37,7 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, nn.Module):
         cls = type(value)
-        name = f"risnet.{cls.__name__}" if cls in _ours().values() else f"{cls.__module__}.{cls.__qualname__}"
+        name = f"risnet.{cls.__name__}" if cls in our_stages().values() else f"{cls.__module__}.{cls.__qualname__}"
         if isinstance(value, Pipeline):
             return {"class": name, "stages": describe(value.stages)}
         return {"class": name, "settings": describe(getattr(value, "settings", dict)())}
@@ -95,12 +96,12 @@ def _stages(value: Any, work: int = 1) -> Iterator[tuple[dict[str, Any], int]]:
 
 def _short_name(name: str) -> str | None:
     short = name.rpartition(".")[2]
-    return short if name.startswith("risnet.") and short in _ours() else None
+    return short if name.startswith("risnet.") and short in our_stages() else None
 
 
 def _class_named(name: str, allow: Collection[str]) -> Any:
     if short := _short_name(name):
-        return _ours()[short]
+        return our_stages()[short]
     if name not in allow:
         raise ValueError(f"the model uses the class {name}; if you trust it, pass allow=['{name}']")
     module, _, attribute = name.rpartition(".")

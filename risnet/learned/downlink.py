@@ -1,49 +1,56 @@
 """An unrolled layer for the downlink: ascent on the phases and the K powers of the dual uplink."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import take
-from risnet.channels.links import Links
-from risnet.channels.precoded import PrecodedLinks
-from risnet.channels.uplink import Uplink
-from risnet.checks import flag, one_of, whole
-from risnet.cores import fit_threads
 from risnet.learned.layers import GradientLimit, Perceptron
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
-from risnet.torus import project, squared, tangent
+from risnet.support.batching import take
+from risnet.support.checks import flag, one_of, whole
+from risnet.support.phasors import project, squared, tangent
+from risnet.support.threads import fit_threads
+from risnet.systems.downlink import DOWNLINK
+from risnet.systems.links import Links
+from risnet.systems.uplink import Uplink
 
 AIMED_STARTS = 7  # at most; each costs as much as the scouting steps
-BOLD_STEPS = 15  # the powers swing if their exponent stays high for longer
+SETTLING_STEPS = 15  # the powers oscillate if their exponent stays high for longer
 # The logs of the inertia and of the powers' exponent, and the momentum: at the first and the last step, for SINRs near
 # zero and for high ones. They come from a random search on generated channels.
 HAND_SCHEDULE = [[[-2.7, 1.3, 0.4], [-3.3, -0.4, 0.3]], [[0.0, -1.0, 0.2], [2.7, 1.4, 0.4]]]
 
 
+@dataclass(frozen=True)
+class _State:
+    """What is carried from step to step."""
+
+    v: Tensor  # [B, N]
+    previous: Tensor  # [B, N]: v one step earlier
+    powers: Tensor  # [B, K]: q
+    weights: Tensor  # [B, K]: each user's weight in the sum that is climbed
+    emphasis: Tensor  # [B, K]: the network's factor on that weight
+
+
 class UnrolledDownlink(Stage):
     """A fixed number of steps up a downlink's weighted sum rate or minimum rate, differentiable in the channel.
 
-    The precoder follows from the uplink's powers q in closed form, as `Uplink` explains. It keeps its nulls as v
-    moves, so there are no narrow ridges, and plain first-order steps do well at any SNR. With z the gradient in v,
-
-        v <- project(z / rms(z) + inertia v + (1 + inertia) momentum (v - previous))
-        q <- q (the gradient in q)^exponent,  scaled to sum to 1
-
-    For the minimum rate the roles change: q levels the SINRs, and the weights move until the gradient in q is even.
-    Without a start point, the first steps run from several: the surface aimed at each user, and at all of them.
-    Only the best goes on. One set of weights serves any M, K and N.
+    The precoder follows from the dual uplink's powers q in closed form, as `Uplink` explains. It keeps its nulls as v
+    moves, so plain gradient steps do well at any SNR. Without an initial point, the first steps run from several: the
+    surface aimed at each user, and at all of them. Only the best goes on. One set of weights serves any M, K and N.
 
     Args:
         steps: how many steps to take.
         scouting: how many of them are taken from every start.
         learnable: let a small network, shared by the users, correct each step's constants and each user's weight.
-            Untrained, it is silent.
+            Untrained, it changes nothing.
         width: hidden units of that network.
         objective: "sum_rate" or "min_rate".
     """
 
-    systems = (PrecodedLinks.system,)
+    systems = (DOWNLINK,)
 
     def __init__(
         self, steps: int = 8, scouting: int = 2, learnable: bool = False, width: int = 32, objective: str = "sum_rate"
@@ -53,84 +60,108 @@ class UnrolledDownlink(Stage):
         self.learnable, self.width = flag("learnable", learnable), whole("width", width, 1)
         self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
         if learnable:
-            self.net = Perceptron(14, width, width, 5, silent=True)
+            self.net = Perceptron(14, width, width, 5, zero_output=True)
             self.clock = nn.Parameter(torch.zeros(steps, width))
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        batch, every = links.weights.shape[0], links
-        if v is None:
-            starts = aimed_starts(links)
-            count, v = starts.shape[1], starts.flatten(0, 1)
-            every = take(links, torch.arange(batch * count, device=v.device) // count)
-        else:
-            count, v = 1, links.split(v)[0]
-        fair = self.objective == "min_rate"
-        weights = torch.ones_like(every.weights) if fair else every.weights + 1e-12
-        previous, powers, emphasis = v, (weights / weights.sum(-1, keepdim=True)).double(), torch.ones_like(weights)
-        path, limit = list[Tensor](), GradientLimit()
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        """Take `scouting` steps from every initial point, and the others from each sample's best."""
+        starts = aimed_starts(links) if start is None else links.split(start)[0].unsqueeze(1)
+        batch, count, _ = starts.shape
+        samples = torch.arange(batch, device=starts.device)
+        copies = take(links, samples.repeat_interleave(count)) if count > 1 else links
+        state, path, limit = self._first_state(copies, starts.flatten(0, 1)), list[Tensor](), GradientLimit()
 
         for t in range(self.steps + 1):
             fit_threads()
-            uplink = Uplink(every.received(v), powers)
-            if fair:
-                uplink = Uplink(uplink.received.to(v.dtype), (uplink.powers.log() - uplink.sinr.log()).softmax(-1))
+            uplink = self._uplink(copies, state)
             if t == self.scouting and count > 1:
-                merit = -(1 / uplink.sinr * uplink.powers).sum(-1) if fair else -(weights * uplink.mse.log()).sum(-1)
-                best = merit.view(-1, count).argmax(-1) + count * torch.arange(batch, device=v.device)
-                state = (v, previous, uplink.powers, weights, emphasis, *path)
-                v, previous, powers, weights, emphasis, *path = (x.index_select(0, best) for x in state)
-                every, uplink, limit = links, Uplink(links.received(v), powers), GradientLimit()
+                best = samples * count + self._merit(uplink, state).view(-1, count).argmax(-1)
+                state, path = take(replace(state, powers=uplink.powers), best), [point[best] for point in path]
+                copies, uplink, limit = links, Uplink(links.received(state.v), state.powers), GradientLimit()
             if history:
-                path.append(every.point(v, uplink.precoder()))
-            if t == self.steps:
-                break
+                path.append(copies.point(state.v, uplink.precoder()))
+            if t < self.steps:
+                state = self._step(t, copies, uplink, state)
+                if self.training:
+                    limit.watch(state.v)
+        record = History.along(links, path) if history else None
+        return Solution.of(links.point(state.v, uplink.precoder()), self.steps, record)
 
-            in_received, in_powers = uplink.slopes(weights * emphasis)
-            ascent = every.adjoint(in_received)
-            ascent = ascent * (squared(ascent).mean(-1, keepdim=True) + 1e-36).rsqrt()
-            last_move = v - previous
-            inertia, exponent, momentum, emphasis, nudge = self._orders(t, uplink, weights, v, ascent, last_move)
-            previous, v = v, project(ascent + inertia * v + (1 + inertia) * momentum * last_move)
-            growth = (in_powers / uplink.powers / in_powers.sum(-1, keepdim=True).clamp_min(1e-100)).clamp(0.02, 50)
-            if fair:
-                powers, weights = (
-                    uplink.powers,
-                    links.users * (weights.log() - growth.log()).softmax(-1).to(weights) + 1e-12,
-                )
-            else:
-                powers = (uplink.powers.log() + exponent * growth.log() + nudge).softmax(-1)
-            if self.training:
-                limit.watch(v)
-        return Solution.of(
-            links.point(v, uplink.precoder()), self.steps, History.along(links, path) if history else None
-        )
+    def _step(self, t: int, links: Links, uplink: Uplink, state: _State) -> _State:
+        """With the gradients of sum_k weight_k log(1 + SINR_k), a step is
 
-    def _orders(
-        self, step: int, uplink: Uplink, weights: Tensor, v: Tensor, ascent: Tensor, last_move: Tensor
-    ) -> tuple[Tensor, ...]:
-        """Inertia, exponent and momentum; and for each user a factor on its next weight, and a term in log q."""
-        ends = weights.new_tensor(HAND_SCHEDULE)
-        left, span = self.steps - 1 - step, max(self.steps - 1, 1)
-        shares = [1 - left / span, max(1 - left / min(span, BOLD_STEPS), 0), 1 - left / span]
-        low, high = ends[:, 0].lerp(ends[:, 1], ends.new_tensor(shares))
-        saturation = (uplink.powers * (1 - uplink.mse)).sum(-1, keepdim=True).to(weights)
-        saturation = saturation.clamp_min(0.9) if self.objective == "min_rate" else saturation  # balancing needs calm
-        plan = (low + (high - low) * saturation**4).unsqueeze(1)
-        output = weights.new_zeros(*weights.shape, 5)
-        if self.learnable:
-            strength, users = squared(uplink.received).sum(-1), weights.shape[-1]
-            spared = uplink.sinr / (uplink.powers * strength + 1e-30)  # what the other users leave of its SNR
-            levels = torch.stack([uplink.sinr, strength, uplink.powers * users, spared, weights**2], -1)
-            state = ((levels.to(weights) + 1e-3).log() / 3).clamp(max=4)
-            mean = state.mean(1, keepdim=True).expand_as(state)
-            stride = (squared(last_move).mean(-1, keepdim=True) + 1e-6).sqrt()
-            onward = (tangent(v, ascent) * last_move.conj()).real.mean(-1, keepdim=True) / stride  # < 0: overshot
-            outward = (ascent * v.conj()).real.mean(-1, keepdim=True)  # 1 at a maximum at low SNR
-            crowding = torch.full_like(stride, min(users / uplink.received.shape[-1], 2))
-            shared = torch.cat([outward, stride, 3 * onward, crowding], -1).unsqueeze(1).expand(-1, users, -1)
-            output = self.net(torch.cat([state - mean, mean, shared], -1), self.clock[step].to(weights)).clamp(-4, 4)
-        inertia, exponent, momentum = (plan + output[..., :3].mean(1, keepdim=True)).unbind(-1)
-        return inertia.exp(), exponent.exp(), momentum, output[..., 3].exp(), output[..., 4]
+        ascent = the gradient in v, scaled to a mean power of 1
+        v      = project(ascent + inertia v + (1 + inertia) momentum (v - previous))
+        growth = the gradient in each q, over its mean
+        q      = q growth^exponent, scaled to sum to 1
+
+        For the minimum rate, q levels the SINRs, and it is the weights that move: weight = weight / growth.
+        """
+        in_received, in_log_powers = uplink.slopes(state.weights * state.emphasis)
+        ascent = links.adjoint(in_received)
+        ascent = ascent * (squared(ascent).mean(-1, keepdim=True) + 1e-36).rsqrt()
+        last_move = state.v - state.previous
+        output = self._network(t, uplink, state, ascent, last_move) if self.learnable else None
+        inertia, exponent, momentum = self._constants(t, uplink, state.weights, output)
+        v = project(ascent + inertia * state.v + (1 + inertia) * momentum * last_move)
+
+        growth = (in_log_powers / uplink.powers / in_log_powers.sum(-1, keepdim=True).clamp_min(1e-100)).clamp(0.02, 50)
+        emphasis, nudge = (state.emphasis, 0) if output is None else (output[..., 3].exp(), output[..., 4])
+        if self.objective == "min_rate":
+            weights = links.users * (state.weights.log() - growth.log()).softmax(-1).to(state.weights) + 1e-12
+            return _State(v, state.v, uplink.powers, weights, emphasis)
+        powers = (uplink.powers.log() + exponent * growth.log() + nudge).softmax(-1)
+        return _State(v, state.v, powers, state.weights, emphasis)
+
+    def _first_state(self, links: Links, v: Tensor) -> _State:
+        ones = torch.ones_like(links.weights)
+        weights = ones if self.objective == "min_rate" else links.weights + 1e-12
+        return _State(v, v, (weights / weights.sum(-1, keepdim=True)).double(), weights, ones)
+
+    def _uplink(self, links: Links, state: _State) -> Uplink:
+        """For the minimum rate, the powers first take one step toward equal SINRs: q = q / SINR."""
+        received = links.received(state.v)
+        uplink = Uplink(received, state.powers)
+        if self.objective == "min_rate":
+            return Uplink(received, (uplink.powers.log() - uplink.sinr.log()).softmax(-1))
+        return uplink
+
+    def _merit(self, uplink: Uplink, state: _State) -> Tensor:
+        """`[B]`: the weighted sum rate; or minus the power that an SINR of 1 for all would take."""
+        if self.objective == "min_rate":
+            return -(uplink.powers / uplink.sinr).sum(-1)
+        return -(state.weights * uplink.mse.log()).sum(-1)
+
+    def _constants(self, t: int, uplink: Uplink, like: Tensor, output: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Inertia, exponent and momentum, each `[B, 1]`: from `HAND_SCHEDULE`, plus the network's correction."""
+        left, span = self.steps - 1 - t, max(self.steps - 1, 1)
+        elapsed = like.new_tensor([1 - left / span, max(1 - left / min(span, SETTLING_STEPS), 0), 1 - left / span])
+        first, last = like.new_tensor(HAND_SCHEDULE).unbind(1)
+        at_low_sinr, at_high_sinr = first.lerp(last, elapsed)
+        saturation = (uplink.powers * (1 - uplink.mse)).sum(-1, keepdim=True).to(like)  # the mean SINR / (1 + SINR)
+        if self.objective == "min_rate":  # levelling needs the gentler steps of a high SINR
+            saturation = saturation.clamp_min(0.9)
+        planned = at_low_sinr + (at_high_sinr - at_low_sinr) * saturation**4
+        if output is not None:
+            planned = planned + output[..., :3].mean(1)
+        log_inertia, log_exponent, momentum = planned.split(1, -1)
+        return log_inertia.exp(), log_exponent.exp(), momentum
+
+    def _network(self, t: int, uplink: Uplink, state: _State, ascent: Tensor, last_move: Tensor) -> Tensor:
+        """`[B, K, 5]`: corrections of the three constants; and each user's log emphasis, and a term in its log q."""
+        weights, (_, users, antennas) = state.weights, uplink.received.shape
+        strength = squared(uplink.received).sum(-1)
+        spared = uplink.sinr / (uplink.powers * strength + 1e-30)  # what the other users leave of its SNR
+        levels = torch.stack([uplink.sinr, strength, uplink.powers * users, spared, weights**2], -1)
+        own = ((levels.to(weights) + 1e-3).log() / 3).clamp(max=4)
+        mean = own.mean(1, keepdim=True).expand_as(own)
+
+        stride = (squared(last_move).mean(-1, keepdim=True) + 1e-6).sqrt()
+        onward = (tangent(state.v, ascent) * last_move.conj()).real.mean(-1, keepdim=True) / stride  # < 0: overshot
+        outward = (ascent * state.v.conj()).real.mean(-1, keepdim=True)  # 1 at a maximum at low SNR
+        crowding = torch.full_like(stride, min(users / antennas, 2))
+        shared = torch.cat([outward, stride, 3 * onward, crowding], -1).unsqueeze(1).expand(-1, users, -1)
+        return self.net(torch.cat([own - mean, mean, shared], -1), self.clock[t].to(weights)).clamp(-4, 4)
 
 
 def aimed_starts(links: Links) -> Tensor:

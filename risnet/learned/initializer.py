@@ -3,32 +3,31 @@
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import whole
-from risnet.cores import fit_threads
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
 from risnet.metrics import powers
-from risnet.products import Matrices
 from risnet.solvers.nulling.signal_seeking import signal_start
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
-from risnet.torus import project, squared
+from risnet.support.checks import whole
+from risnet.support.phasors import project, squared
+from risnet.support.products import Matrices
+from risnet.support.threads import fit_threads
+from risnet.systems.links import Links
 
 
 class LearnedInit(Stage):
     """Signal-seeking alternating projection, with learned control of every step.
 
-    A step pushes v toward stronger signals, projects softly toward the null space, and returns to the
-    torus, remembering how hard the torus pulled, as ADMM does. One network, shared by all pairs, sets how
-    hard to push for a pair and how strictly to protect it. So the model can give up a pair, or stop short
-    of a null, where that pays. Another, shared by all elements, corrects each element's move.
+    A step pushes v toward stronger signals, projects it softly toward the null space, and scales it back to unit
+    modulus. As ADMM does, it remembers how large that scaling was. One network, shared by all pairs, sets how hard to
+    push for a pair and how strictly to protect it. So the model can give up a pair, or stop short of a null, where that
+    pays. Another network, shared by all elements, corrects each element's move.
 
-    One set of weights serves any K and N, and the answer follows any reordering of pairs or elements and
-    any change of an element's phase reference. Untrained, the networks are silent and a hand-tuned
-    schedule remains. In training mode each sample's gradient is clipped from step to step, as
-    `GradientLimit` explains; in evaluation mode it is exact.
+    One set of weights serves any K and N. The answer follows any reordering of pairs or elements, and any change of an
+    element's phase reference. Untrained, the networks give zeros, and a hand-tuned schedule remains. In training mode
+    each sample's gradient is clipped from step to step, as `GradientLimit` explains. In evaluation mode it is exact.
 
     Args:
         steps: how many steps to take.
@@ -46,12 +45,12 @@ class LearnedInit(Stage):
         self.user_network = UserNetwork(steps, user_width)
         self.element_network = ElementNetwork(steps, element_width)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        """A step, with the orders of `steering.Orders`, is
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        """A step, with the settings of `steering.StepSettings`, is
 
         ascent = sum_k push_k importance_k * (the gradient of log signal_k)
-        wish   = ascent - pull v + (a bias that the element network remembers)
-        move   = wish - (the least change that cancels the interference, old and new)
+        wanted = ascent - pull v + (a bias that the element network remembers)
+        move   = wanted - (the least change that cancels the interference, old and new)
         target = (1 + pull + correction) v + stride move + momentum (v - previous)
         v      = target / |target|,    pull = carry (|target| - 1)
         """
@@ -62,8 +61,7 @@ class LearnedInit(Stage):
         toward_signals = Matrices.of(desired)
         projection = SoftProjection(links)
         projection.weigh(1 / (spare * weights + 1e-6))
-        if v is None:
-            v = signal_start(*projection.surviving_links())
+        v = signal_start(*projection.surviving_links()) if start is None else start
 
         plans = self.user_network.plan(links, own, projection.strength.sum(-1), weights)
         user_memory = own.new_zeros(*own.shape, USER_MEMORY)
@@ -76,25 +74,29 @@ class LearnedInit(Stage):
             gains = links.gains(v)
             signal, interference = powers(gains)
             signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero
-            orders, user_memory = self.user_network(plan, signal, interference, own, user_memory)
+            settings, user_memory = self.user_network(plan, signal, interference, own, user_memory)
 
-            importance = spare * weights * orders.share
+            importance = spare * weights * settings.share
             if t % self.refresh_every == min(2, self.refresh_every - 1):  # once the worst interference is gone
-                projection.weigh(orders.leniency * (1 + orders.tolerated * interference) / (importance + 1e-6))
-            slopes = gains.diagonal(dim1=-2, dim2=-1) * (orders.push * importance / signal)
+                projection.weigh(
+                    settings.regularization * (1 + settings.tolerated * interference) / (importance + 1e-6)
+                )
+            slopes = gains.diagonal(dim1=-2, dim2=-1) * (settings.push * importance / signal)
             ascent = toward_signals.weighted_by(slopes)
             radial_bias, tangential_bias = element_memory[:, 0], element_memory[:, 1]
-            wish = ascent + v * torch.complex(radial_bias - pull, tangential_bias)
-            leakage = links.reflect(wish) + orders.cancel.unsqueeze(-1) * gains
-            move = wish - projection.excess(leakage)
+            wanted = ascent + v * torch.complex(radial_bias - pull, tangential_bias)
+            leakage = links.paths.reflect(wanted) + settings.cancel.unsqueeze(-1) * gains
+            move = wanted - projection.excess(leakage)
 
             # In each element's own frame, v is 1.
             framed = torch.stack([move, v - previous, ascent], 1) * v.conj().unsqueeze(1)
             framed_move, framed_last_move = framed[:, 0], framed[:, 1]
             correction, element_memory = self.element_network(t, framed, pull, element_memory, user_memory)
-            target = v * (correction + (1 + pull) + orders.stride * framed_move + orders.momentum * framed_last_move)
+            target = v * (
+                correction + (1 + pull) + settings.stride * framed_move + settings.momentum * framed_last_move
+            )
             previous, v = v, project(target)
-            pull = orders.carry * ((target * v.conj()).real - 1)
+            pull = settings.carry * ((target * v.conj()).real - 1)
             if self.training:
                 limit.watch(v)
             if history:

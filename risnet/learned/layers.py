@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from risnet.modes import traced
-from risnet.torus import squared
+from risnet.support.modes import traced
+from risnet.support.phasors import squared
 
 
 class Linear(nn.Linear):
@@ -18,12 +18,12 @@ class Linear(nn.Linear):
 
 
 class Perceptron(nn.Module):
-    """Linear layers of the given sizes with ReLUs between. With `silent`, its first output is zero."""
+    """Linear layers of the given sizes with ReLUs between. With `zero_output`, it starts by giving zeros."""
 
-    def __init__(self, *sizes: int, silent: bool = False) -> None:
+    def __init__(self, *sizes: int, zero_output: bool = False) -> None:
         super().__init__()
         layers = [Linear(a, b) for a, b in pairwise(sizes)]
-        if silent:
+        if zero_output:
             nn.init.zeros_(layers[-1].weight)
             nn.init.zeros_(layers[-1].bias)
         self.layers = nn.ModuleList(layers)
@@ -64,7 +64,7 @@ class GradientLimit:
         return gradient * (self.ceiling / (norm + 1e-30)).clamp(max=1)
 
 
-def steadied(x: Tensor) -> Tensor:
+def clip_gradient(x: Tensor) -> Tensor:
     """x, whose gradient is held for each sample to twice the batch's median norm, for the reason in `GradientLimit`."""
 
     def clip(gradient: Tensor) -> Tensor:

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import whole
 from risnet.learned.layers import Perceptron
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Stage
-from risnet.torus import project, squared
+from risnet.support.checks import whole
+from risnet.support.phasors import project, squared
+from risnet.systems.links import Links
 
 
 class MLPInit(Stage):
-    """Maps all links of a channel, flattened, to a start point. It serves one K and one N only.
+    """Maps all links of a channel, flattened, to an initial point. It serves one K and one N only.
 
     Each link enters scaled to unit mean power, with its direct part and the log of that power beside it.
     Any v passed in is ignored.
@@ -25,7 +25,7 @@ class MLPInit(Stage):
         self.width, self.depth = whole("width", width, 1), whole("depth", depth, 1)
         self.net = Perceptron(users**2 * (2 * elements + 3), *[width] * depth, 2 * elements)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if (links.users, links.elements) != (self.users, self.elements):
             raise ValueError(
                 f"this MLPInit serves K={self.users}, N={self.elements} only, "

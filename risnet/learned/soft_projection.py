@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.channels.nullspace import Nullspace
-from risnet.modes import traced
-from risnet.products import divide
+from risnet.support.modes import traced
+from risnet.support.products import divide
+from risnet.systems.links import Links
+from risnet.systems.nullspace import Nullspace
 
 
 class SoftProjection:
-    """The change x of v that minimizes |x|^2 + sum_{j != k} |gain[k, j]|^2 / leniency[k].
+    """The change x of v that minimizes |x|^2 + sum_{j != k} |gain[k, j]|^2 / regularization[k].
 
-    With no leniency this is AP's projection. With some, the system is positive definite at any rank of the
+    With no regularization this is AP's projection. With some, the system is positive definite at any rank of the
     links and for any N, so it and its gradient stay finite.
     """
 
@@ -24,10 +24,10 @@ class SoftProjection:
         self.energy = self.gram.diagonal(dim1=-2, dim2=-1).real.clone()
         self.strength = self.energy.unflatten(-1, (links.users, links.users - 1))
 
-    def weigh(self, leniency: Tensor) -> None:
-        """Set each receiver's leniency, `[B, K]`, and factorize."""
+    def weigh(self, regularization: Tensor) -> None:
+        """Set each receiver's regularization, `[B, K]`, and factorize."""
         floor = 3e-5 * self.strength  # above single-precision rounding; the same in double
-        diagonal = self.energy + (leniency.unsqueeze(-1) + floor).flatten(1)
+        diagonal = self.energy + (regularization.unsqueeze(-1) + floor).flatten(1)
         if diagonal.requires_grad or traced():
             system = self.gram.diagonal_scatter(diagonal.to(self.gram.dtype), dim1=-2, dim2=-1)
         else:
@@ -40,7 +40,7 @@ class SoftProjection:
         """`[B, N]`: what to take from v in order to cancel the interference in `gains`."""
         leakage = gains.flatten(1).index_select(1, self.index).unsqueeze(-1)
         mix = torch.zeros_like(gains).flatten(1).index_copy(1, self.index, self._conjugate_solve(leakage).squeeze(-1))
-        return self.links.combine(mix.view_as(gains)).conj()
+        return self.links.paths.combine(mix.view_as(gains)).conj()
 
     def surviving_links(self) -> tuple[Tensor, Tensor]:
         """The desired links as they act after the projection: gain[k, k] = rows[k] . v + direct[k]."""

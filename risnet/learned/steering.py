@@ -6,29 +6,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from risnet.channels.links import Links
 from risnet.learned.layers import Linear, Perceptron
 from risnet.metrics import powers
+from risnet.systems.links import Links
 
 USER_MEMORY = 8
 ELEMENT_MEMORY = 3
 SCHEDULE_PACE = 4.0  # Adam moves all parameters alike, and the schedule has farther to go
 
 
-class Orders(NamedTuple):
+class StepSettings(NamedTuple):
     """How to take one step. The first five are `[B, K]`, the others `[B, 1]`."""
 
     share: Tensor  # how much the pair matters
     push: Tensor  # how hard to raise its log signal power
     cancel: Tensor  # how much of the interference at its receiver to cancel
-    leniency: Tensor  # how little that interference matters
+    regularization: Tensor  # how little that interference matters
     tolerated: Tensor  # the share of that interference which is there to stay
     stride: Tensor  # how much of the projected move to make
     momentum: Tensor  # how much of the last move to repeat
-    carry: Tensor  # how much of the torus's pull to remember
+    carry: Tensor  # how much of the last `pull` to remember
 
 
-# The orders' logs and logits before the network has its say: a quadratic curve from the first step to the
+# The settings' logs and logits before the network has its say: a quadratic curve from the first step to the
 # last, through these control points. They come from a random search on generated channels.
 HAND_SCHEDULE = [
     [0.0, -1.4, -0.2, -1.2, -1.1, 1.1, 0.1, -1.0],
@@ -38,12 +38,12 @@ HAND_SCHEDULE = [
 
 
 class UserNetwork(nn.Module):
-    """Reads each pair's signal and interference, and their means over the pairs, and gives the orders."""
+    """Reads each pair's signal and interference, and their means over the pairs, and gives the settings."""
 
     def __init__(self, steps: int, width: int) -> None:
         super().__init__()
         self.survey = Linear(7, width)
-        self.net = Perceptron(2 * (4 + USER_MEMORY) + 1, width, width, 8 + USER_MEMORY, silent=True)
+        self.net = Perceptron(2 * (4 + USER_MEMORY) + 1, width, width, 8 + USER_MEMORY, zero_output=True)
         self.clock = nn.Parameter(torch.zeros(steps, width))
         self.schedule = nn.Parameter(torch.zeros(steps, 8))
 
@@ -62,8 +62,8 @@ class UserNetwork(nn.Module):
 
     def forward(
         self, plan: tuple[Tensor, Tensor], signal: Tensor, interference: Tensor, own: Tensor, memory: Tensor
-    ) -> tuple[Orders, Tensor]:
-        """The orders for one step, and the new memory, `[B, K, USER_MEMORY]`."""
+    ) -> tuple[StepSettings, Tensor]:
+        """The settings for one step, and the new memory, `[B, K, USER_MEMORY]`."""
         sinr = signal / (interference + 1)
         state = torch.cat([_level(torch.stack([signal, interference, sinr, signal / own], -1)), memory], -1)
         mean = state.mean(1, keepdim=True)
@@ -71,20 +71,20 @@ class UserNetwork(nn.Module):
         output = self.net(torch.cat([state - mean, mean.expand_as(state), behind.unsqueeze(-1)], -1), plan[0])
 
         raw = (output[..., :8] + plan[1]).clamp(-12, 8)
-        share, push, cancel, leniency, tolerated = raw[..., :5].unbind(-1)
+        share, push, cancel, regularization, tolerated = raw[..., :5].unbind(-1)
         stride, momentum, carry = raw[..., 5:].mean(1, keepdim=True).sigmoid().unbind(-1)
         share = (2 * share).clamp(max=4).exp()
-        orders = Orders(
+        settings = StepSettings(
             share,
             push.exp(),
             2 * cancel.sigmoid(),
-            leniency.exp(),
+            regularization.exp(),
             tolerated.sigmoid(),
             3 * stride,
             momentum,
             carry,
         )
-        return orders, (memory + output[..., 8:]).clamp(-4, 4)
+        return settings, (memory + output[..., 8:]).clamp(-4, 4)
 
 
 class ElementNetwork(nn.Module):

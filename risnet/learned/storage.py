@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from risnet.channels.files.atomic import atomic_write
-from risnet.channels.files.formats import read_torch
-from risnet.checks import one_of
+from risnet.files.formats import read_torch
 from risnet.learned.architecture import build, check_limits, describe, is_ours
 from risnet.solvers.pipeline import Pipeline
+from risnet.support.atomic import atomic_write
+from risnet.support.checks import one_of
 
 FORMAT_VERSION = 1
 WEIGHTS = Path(__file__).parent / "weights"

@@ -7,27 +7,27 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from risnet.channels.links import Links
-from risnet.channels.nullspace import Nullspace
-from risnet.checks import flag, number, whole
-from risnet.cores import fit_threads
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.metrics import NULLED_DB, max_isr_db_of
-from risnet.modes import traced
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.alternating_projection import toward_null
 from risnet.solvers.nulling.signal_seeking import SignalPush, signal_start
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
-from risnet.torus import carrier, project
+from risnet.support.checks import flag, number, whole
+from risnet.support.modes import traced
+from risnet.support.phasors import project, straight_through
+from risnet.support.threads import fit_threads
+from risnet.systems.links import Links
+from risnet.systems.nullspace import Nullspace
 
 # Adam moves all parameters alike, and the knots of these four numbers have farther to go than a network's weights.
 PACE = (4.0, 2.0, 8.0, 2.0)
 
 
 class UnrolledAP(Stage):
-    """A fixed number of AP steps, differentiable in the start point and in the channel.
+    """A fixed number of AP steps, differentiable in the initial point and in the channel.
 
         target = v - step_size * excess(v) + momentum * (v - previous) + push * ascent(v)
         v      = target / |target|
@@ -35,7 +35,7 @@ class UnrolledAP(Stage):
     `excess` leads from the null space to v, and `ascent` is the gradient of the signals' logs, as in
     `SignalSeekingAP`. With the defaults the layer equals that many steps of `AlternatingProjection`.
 
-    Without a start point it begins at the eigenvector start, or with a push where `SignalSeekingAP` does, and treats
+    Without an initial point it begins at the eigenvector start, or with a push where `SignalSeekingAP` does, and treats
     that point as a constant. The status says whether the steps were enough for a null.
 
     Args:
@@ -44,16 +44,16 @@ class UnrolledAP(Stage):
         momentum: as in `AlternatingProjection`.
         learnable: give each step its own trainable step size, momentum and push, starting from those values.
         backward_steps: differentiate only this many last steps, so that memory does not grow with depth.
-            The gradient reaches the start point as if the steps before had only turned each phase by a
+            The gradient reaches the initial point as if the steps before had only turned each phase by a
             fixed angle. None differentiates all.
         checkpoint_every: keep activations only at every so many steps, and recompute the rest in the
             backward pass. The gradient is unchanged.
         push: toward stronger signals, in radians for a typical element. The early pushes choose the local optimum, so
             in training mode each sample's gradient is then clipped, as `GradientLimit` explains.
         knots: learn the numbers at this many even places, and interpolate between them. None learns every step's.
-        leniency: above 0, the projection leaves the interference that costs less than it would take to cancel. That
-            suits the sum rate, and gives no null. A learnable layer then also learns a `carry`: the share of the last
-            step's |target| - 1 by which v is shortened before `excess` is taken, as in ADMM.
+        regularization: above 0, the projection leaves the interference that costs less than it would take to cancel.
+            That suits the sum rate, and gives no null. A learnable layer then also learns a `carry`: the share of the
+            last step's |target| - 1 by which v is shortened before `excess` is taken, as in ADMM.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=36).sample(4)
@@ -64,7 +64,7 @@ class UnrolledAP(Stage):
     torch.Size([4, 36])
     """
 
-    push, knots, leniency = 0.0, None, 0.0  # for a layer that was pickled without them
+    push, knots, regularization = 0.0, None, 0.0  # for a layer that was pickled without them
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class UnrolledAP(Stage):
         checkpoint_every: int | None = None,
         push: float = 0.0,
         knots: int | None = None,
-        leniency: float = 0.0,
+        regularization: float = 0.0,
     ) -> None:
         super().__init__()
         self.steps = whole("steps", steps)
@@ -87,33 +87,35 @@ class UnrolledAP(Stage):
         self.learnable = flag("learnable", learnable)
         self.push = number("push", push, 0)
         self.knots = None if knots is None else whole("knots", knots, 1)
-        self.leniency = number("leniency", leniency, 0)
-        shape = min(self.knots or steps, steps), 4 if leniency else 3 if push else 2
+        self.regularization = number("regularization", regularization, 0)
+        shape = min(self.knots or steps, steps), 4 if regularization else 3 if push else 2
         self.adjustments = nn.Parameter(torch.zeros(shape)) if learnable and steps else None
 
     def settings(self) -> dict[str, Any]:
         """A layer that uses none of the last three arguments is stored without them, as it always was."""
-        unused = {"push": 0.0, "knots": None, "leniency": 0.0}.items()
+        unused = {"push": 0.0, "knots": None, "regularization": 0.0}.items()
         return {name: value for name, value in super().settings().items() if (name, value) not in unused}
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         nullspace = self._nullspace(links)
         signals = SignalPush(links, nullspace) if self.push else None
-        if v is None:
-            v = eigen_start(links) if signals is None else signal_start(signals.rows.detach(), signals.direct.detach())
-        start, schedule = v, self._schedule(v)
+        if start is None:
+            start = (
+                eigen_start(links) if signals is None else signal_start(signals.rows.detach(), signals.direct.detach())
+            )
+        schedule = self._schedule(start)
         path, limit = {0: start.detach()}, GradientLimit()
 
         def advance(v: Tensor, previous: Tensor, pull: Tensor, first: int, last: int) -> tuple[Tensor, Tensor, Tensor]:
             for t in range(first, last):
                 fit_threads()
                 step_size, momentum, push, carry = schedule[t]
-                seen = v * (1 - carry * pull) if self.leniency else v
+                seen = v * (1 - carry * pull) if self.regularization else v
                 target = toward_null(nullspace, v, previous, step_size, momentum, seen)
                 if signals is not None:
                     target = signals.add(target, v, push)
                 v, previous = project(target), v
-                if self.leniency:
+                if self.regularization:
                     pull = (target * v.conj()).real - 1
                 if t + 1 not in path:  # else the backward pass is repeating the step
                     path[t + 1] = v.detach() if history else path[0]
@@ -125,7 +127,7 @@ class UnrolledAP(Stage):
         with torch.no_grad():
             v, previous, pull = advance(start, start, torch.zeros_like(start.real), 0, skipped)
         if skipped and start.requires_grad:
-            v, previous = v * carrier(start), previous * carrier(start)
+            v, previous = v * straight_through(start), previous * straight_through(start)
         stride = self.checkpoint_every or max(self.steps, 1)
         for first in range(skipped, self.steps, stride):
             block = (v, previous, pull, first, min(first + stride, self.steps))
@@ -138,11 +140,11 @@ class UnrolledAP(Stage):
         return replace(solution, status=solution.status.masked_fill(short, Status.OUT_OF_ITERATIONS))
 
     def _nullspace(self, links: Links) -> Nullspace:
-        if self.leniency:
+        if self.regularization:
             projection = SoftProjection(links)
-            projection.weigh(self.leniency * links.users / links.elements / (links.weights + 1e-6))
+            projection.weigh(self.regularization * links.users / links.elements / (links.weights + 1e-6))
             return projection.as_nullspace()
-        if torch.is_grad_enabled() and links.requires_grad:
+        if torch.is_grad_enabled() and any(part.requires_grad for part in (links.direct, *vars(links.paths).values())):
             return links.nullspace.refined(*links.interfering())
         return links.nullspace
 

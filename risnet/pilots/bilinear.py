@@ -1,6 +1,6 @@
 """Estimate the two hops in place of the K J links, by expectation propagation.
 
-Two experts take turns. One knows the frames, and treats each link on its own. The other knows that an element's
+Two estimators take turns. One knows the frames, and treats each link on its own. The other knows that an element's
 K x J paths are rx tx^T, and that a hop may be near a plane wave. Each is told what the other has learned beyond its
 own input, with the variance that is left. That variance also gives the estimate's uncertainty.
 """
@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.cores import fit_threads
 from risnet.pilots.line_of_sight import find_frequencies, fit_wave
 from risnet.pilots.linear import Regression
 from risnet.pilots.waves import Waves
-from risnet.torus import phasor, squared
+from risnet.support.phasors import phasor, squared
+from risnet.support.threads import fit_threads
+from risnet.systems.rank_one import rank_one
 
 DAMPING = 0.6
 
@@ -31,8 +32,8 @@ class Hop:
 
 
 @dataclass(frozen=True)
-class Belief:
-    """The hops, and what they tell the frames' expert of each link."""
+class HopEstimate:
+    """The hops, and what they tell the frames' estimator of each link."""
 
     tx: Hop
     rx: Hop
@@ -40,7 +41,7 @@ class Belief:
     variance: Tensor  # [B, K * J, 1]
 
 
-def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) -> Belief:
+def first_estimate(frames: Regression, users: int, shape: tuple[int, int] | None) -> HopEstimate:
     """Zero-mean hops of the measured power; with `shape`, the plane waves that fit best."""
     power = frames.power()
     logs, (batch, _, elements) = power.view(len(power), users, -1).log(), frames.axes.shape
@@ -49,7 +50,7 @@ def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) 
     if shape is None:
         rough = frames.update(zero, power)[0].unflatten(1, (users, -1))
         waves = [zero[:, : p.shape[1]] for p in powers]
-        frequencies, means = [p.new_zeros(*p.shape[:2], 2) for p in powers], _rank_one(rough, powers)
+        frequencies, means = [p.new_zeros(*p.shape[:2], 2) for p in powers], _split_into_hops(rough, powers)
         scatters = powers
     else:
         frequencies = list(find_frequencies(frames, shape, users))
@@ -59,7 +60,7 @@ def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) 
         amplitudes = (weight * seen.conj() * frames.heard).sum(-1) / (
             (weight * squared(seen)).sum(-1) + 1 / power[..., 0]
         )
-        sent, heard = _rank_one(amplitudes.view(batch, users, -1, 1), powers, scaled=False)
+        sent, heard = _split_into_hops(amplitudes.view(batch, users, -1, 1), powers, scaled=False)
         means = waves = [tx * sent, rx * heard]
         scatters = [0.2 * p for p in powers]
     hops = [
@@ -69,25 +70,20 @@ def first_belief(frames: Regression, users: int, shape: tuple[int, int] | None) 
         )
     ]
     mean = (waves[1].unsqueeze(2) * waves[0].unsqueeze(1)).flatten(1, 2)
-    return Belief(hops[0], hops[1], mean, power if shape is None else 0.4 * power)
+    return HopEstimate(hops[0], hops[1], mean, power if shape is None else 0.4 * power)
 
 
-def _rank_one(paths: Tensor, powers: list[Tensor], scaled: bool = True) -> list[Tensor]:
+def _split_into_hops(paths: Tensor, powers: list[Tensor], scaled: bool = True) -> list[Tensor]:
     """(tx, rx) of equal size, each relative to its power, that fit `[B, K, J, N]`; or with `scaled` of that power."""
     tx_power, rx_power = powers
-    paths = paths * (rx_power.unsqueeze(2) * tx_power.unsqueeze(1)).rsqrt()
-    tx = paths.take_along_dim(squared(paths).sum(2, keepdim=True).argmax(1, keepdim=True), 1)
-    for _ in range(4):
-        rx = (paths * tx.conj()).sum(2, keepdim=True)
-        rx = rx * (squared(rx).mean(1, keepdim=True) + 1e-30).rsqrt()
-        tx = (paths * rx.conj()).mean(1, keepdim=True)
+    tx, rx = rank_one(paths * (rx_power.unsqueeze(2) * tx_power.unsqueeze(1)).rsqrt(), rounds=4)
     size = (squared(tx).mean(2, keepdim=True) + 1e-30).sqrt()
     tx, rx = (tx / size, rx) if scaled else (tx / size.sqrt(), rx * size.sqrt())
     return [tx[:, 0] * tx_power.sqrt(), rx[:, :, 0] * rx_power.sqrt()]
 
 
-def refine(belief: Belief, frames: Regression, shape: tuple[int, int] | None, rounds: int) -> Belief:
-    """Some more turns of both experts; or none, without `shape` and with fewer numbers than unknowns."""
+def refine(belief: HopEstimate, frames: Regression, shape: tuple[int, int] | None, rounds: int) -> HopEstimate:
+    """Some more turns of both estimators; or none, without `shape` and with fewer numbers than unknowns."""
     (_, seen, elements), users, senders = frames.axes.shape, belief.rx.mean.shape[1], belief.tx.mean.shape[1]
     if shape is None and seen * users * senders < (users + senders - 1) * elements:
         return belief
@@ -107,11 +103,11 @@ def refine(belief: Belief, frames: Regression, shape: tuple[int, int] | None, ro
         tx = _solve(belief.tx, (evidence * rx.mean.conj().unsqueeze(2)).sum(1), weights.mT, rx, places)
 
         fitted = (rx.mean.unsqueeze(2) * tx.mean.unsqueeze(1)).flatten(1, 2)
-        doubt = rx.variance @ (squared(tx.mean) + tx.variance).mT + squared(rx.mean) @ tx.variance.mT
-        kept = (doubt * weights / told.shape[-1]).flatten(1).unsqueeze(-1).clamp(1e-12, 0.9)  # of the input's variance
+        spread = rx.variance @ (squared(tx.mean) + tx.variance).mT + squared(rx.mean) @ tx.variance.mT
+        kept = (spread * weights / told.shape[-1]).flatten(1).unsqueeze(-1).clamp(1e-12, 0.9)  # of the input's variance
         links, variance = (fitted - kept * told) / (1 - kept), torch.minimum(kept / (precision * (1 - kept)), most)
         links = links * (most / (squared(links).mean(-1, keepdim=True) + 1e-30)).clamp(max=1).sqrt()
-        belief = Belief(
+        belief = HopEstimate(
             tx, rx, belief.links.lerp(links, DAMPING), belief.variance.sqrt().lerp(variance.sqrt(), DAMPING) ** 2
         )
     return belief

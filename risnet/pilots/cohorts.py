@@ -12,9 +12,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from risnet.batching import concatenate, take
 from risnet.pilots.linear import Frames
-from risnet.pilots.strategies import Progress, Strategy
+from risnet.pilots.strategies import ControllerState, Strategy
+from risnet.support.batching import concatenate, take
 
 Result = TypeVar("Result")
 
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 @dataclass(frozen=True)
 class Cohort:
     samples: Tensor  # their places in the flat batch, in rising order
-    progress: Progress
+    progress: ControllerState
 
 
 def observe(strategy: Strategy, cohorts: Sequence[Cohort], frame: Frames) -> list[Cohort]:

@@ -9,21 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import unflatten
-from risnet.channels.arrays import Array, as_tensor, complex_dtype, per_user
-from risnet.channels.surface import Surface, as_surface
-from risnet.checks import flag, number, one_of, whole
-from risnet.modes import numerics
 from risnet.pilots import cohorts
 from risnet.pilots.cohorts import Cohort
-from risnet.pilots.frames import Setup
-from risnet.pilots.job import Job
+from risnet.pilots.frames import RadioSetup
 from risnet.pilots.linear import Frames
 from risnet.pilots.policy import policy_in
+from risnet.pilots.problem import ControlProblem
 from risnet.pilots.state import load_state, save_state
-from risnet.pilots.strategies import Learned, Probing, Progress, Strategy
-from risnet.solvers.foreign import check_stage
+from risnet.pilots.strategies import ControllerState, PolicyStrategy, ProbingStrategy, Strategy
+from risnet.solvers.modules import check_stage
 from risnet.solvers.solution import Solution
+from risnet.support.arrays import Array, as_tensor, complex_dtype, per_user
+from risnet.support.batching import unflatten
+from risnet.support.checks import flag, number, one_of, whole
+from risnet.support.modes import numerics
+from risnet.surfaces.surface import Surface, as_surface
 
 
 class Controller:
@@ -125,7 +125,7 @@ class Controller:
             frame = Frames.of(v, gains, setup.deviation)
             if not (started or frame.arrived.any()):
                 return
-            everyone = Cohort(torch.arange(len(gains), device=gains.device), Progress())
+            everyone = Cohort(torch.arange(len(gains), device=gains.device), ControllerState())
             later = cohorts.observe(strategy, self._cohorts or [everyone], frame)
         self._strategy, self._cohorts, self._batch, self._next = strategy, later, torch.Size(wanted[:-2]), None
 
@@ -151,9 +151,9 @@ class Controller:
         if informed is None:
             self._go_on_from([], self._first_frame())
         else:
-            known = informed.frames.measured if informed.frames else informed.answer.v  # type: ignore[union-attr]
+            like = informed.frames.measured if informed.frames else informed.answer.v  # type: ignore[union-attr]
             self._go_on_from(
-                [replace(c, samples=c.samples.to(known.device)) for c in saved], known.new_zeros(*batch, *self._frame)
+                [replace(c, samples=c.samples.to(like.device)) for c in saved], like.new_zeros(*batch, *self._frame)
             )
 
     def _go_on_from(self, saved: list[Cohort], frame: Tensor) -> None:
@@ -172,12 +172,12 @@ class Controller:
         return torch.zeros(*batch, *self._frame, dtype=torch.complex64, device=device)
 
     def _plan(self, frame: Tensor) -> Strategy:
-        setup = Setup.checked(frame, *self._system, *self._levels)
+        setup = RadioSetup.checked(frame, *self._system, *self._levels)
         weights = None
         if self._weights is not None:
             weights = per_user("weights", self._weights, frame.shape[:-1], frame.device).reshape_as(setup.noise)
-        common = Job(self._objective, weights, self._surface, self._seed), setup, self._budget, self._drift
-        return Probing(*common, self._model) if self._policy is None else Learned(*common, self._policy)
+        common = ControlProblem(self._objective, weights, self._surface, self._seed), setup, self._budget, self._drift
+        return ProbingStrategy(*common, self._model) if self._policy is None else PolicyStrategy(*common, self._policy)
 
     def _pattern(self) -> tuple[Tensor, Tensor | None]:
         def shaped(flat: Tensor) -> Tensor:
@@ -191,7 +191,7 @@ class Controller:
                         self._cohorts, lambda c: self._strategy.for_samples(c.samples).pattern(c.progress)
                     )
                 else:
-                    flat = self._strategy.pattern(Progress())
+                    flat = self._strategy.pattern(ControllerState())
             self._next = shaped(flat.v), None if flat.state is None else shaped(flat.state)
         return self._next
 

@@ -6,23 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risnet.batching import take
-from risnet.channels.arrays import Array, as_tensor, coefficients, complex_dtype, require, require_finite
-from risnet.channels.limits import check_frames
-from risnet.channels.system import System
-from risnet.checks import flag, one_of
-from risnet.modes import numerics
-from risnet.pilots.bilinear import first_belief, refine
-from risnet.pilots.frames import Setup
+from risnet.pilots.bilinear import first_estimate, refine
+from risnet.pilots.frames import RadioSetup
 from risnet.pilots.linear import Frames, Regression
-from risnet.solvers.stage import check_channel, chunk_size
-from risnet.torus import squared
+from risnet.solvers.stage import chunk_size
+from risnet.support.arrays import Array, as_tensor, coefficients, complex_dtype, require, require_finite
+from risnet.support.batching import take
+from risnet.support.checks import flag, one_of
+from risnet.support.limits import check_frames
+from risnet.support.modes import numerics
+from risnet.support.phasors import squared
+from risnet.systems.system import System, check_channel
 
 ROUNDS = 100
 CHUNK_BYTES = 2**25  # of the frames that are worked on at once, in double precision
-SITE_BYTES = 2**28  # likewise with a site's prior, whose filter is dear to make again
+SITE_BYTES = 2**28  # likewise with a site's prior, whose filter takes long to compute
 
-Estimate = tuple[Tensor, Tensor, Tensor]  # the cascaded links, the direct ones and the variance, for `Setup.system`
+Estimate = tuple[
+    Tensor, Tensor, Tensor
+]  # the cascaded links, the direct ones and the variance, for `RadioSetup.system`
 
 
 @torch.no_grad()
@@ -58,7 +60,7 @@ def estimate_channel(
     if downlink is not None and not flag("downlink", downlink) and not square:
         raise ValueError(f"pairs measure [..., F, K, K], got {list(gains.shape)}")
     kind = not square if downlink is None else downlink, flag("direct", direct)
-    setup = Setup.checked(gains[..., 0, :, :], v.shape[-1], *kind, shape, power, noise, pilot_power)
+    setup = RadioSetup.checked(gains[..., 0, :, :], v.shape[-1], *kind, shape, power, noise, pilot_power)
     estimator = METHODS[one_of("method", method, METHODS)]
     if site is not None and method != "lmmse":
         raise ValueError(f"site goes with method='lmmse', not {method!r}")
@@ -91,7 +93,9 @@ def _checked(patterns: Array, measured: Array) -> tuple[Tensor, Tensor]:
     return v.to(dtype), gains.to(dtype)
 
 
-def _chunks(v: Tensor, gains: Tensor, setup: Setup, budget: int | None) -> Iterator[tuple[Tensor, Frames, Setup]]:
+def _chunks(
+    v: Tensor, gains: Tensor, setup: RadioSetup, budget: int | None
+) -> Iterator[tuple[Tensor, Frames, RadioSetup]]:
     """A few samples at a time. Those that share their patterns and lose no frame keep one copy of them."""
     *batch, frames, users, senders = gains.shape
     size = max(1, (budget or CHUNK_BYTES) // (16 * frames * max(setup.elements, users * senders)))
@@ -107,20 +111,20 @@ def _chunks(v: Tensor, gains: Tensor, setup: Setup, budget: int | None) -> Itera
         yield samples, chunk, part
 
 
-def _bilinear(frames: Regression, setup: Setup) -> Estimate:
+def _bilinear(frames: Regression, setup: RadioSetup) -> Estimate:
     shape = setup.shape_after(frames.axes.shape[1])
-    belief = refine(first_belief(frames, setup.users, shape), frames, shape, ROUNDS)
+    belief = refine(first_estimate(frames, setup.users, shape), frames, shape, ROUNDS)
     posterior = frames.posterior(belief.links, belief.variance)
     return posterior.links, posterior.direct, posterior.variance()
 
 
-def _lmmse(frames: Regression, setup: Setup) -> Estimate:
+def _lmmse(frames: Regression, setup: RadioSetup) -> Estimate:
     """Entries are independent, with zero mean and the power that the frames show."""
     posterior = frames.posterior(torch.zeros_like(frames.axes[:, :1]), frames.power())
     return posterior.links, posterior.direct, posterior.variance()
 
 
-def _least_squares(frames: Regression, setup: Setup) -> Estimate:
+def _least_squares(frames: Regression, setup: RadioSetup) -> Estimate:
     """With too few frames, the links of the least norm."""
     inverse = torch.where(frames.strength > 0, 1 / frames.strength, 0)
     links, unseen = (frames.heard * inverse) @ frames.axes.conj(), setup.elements - (inverse > 0).sum(-1)
@@ -128,33 +132,33 @@ def _least_squares(frames: Regression, setup: Setup) -> Estimate:
     return links, frames.direct(links), variance
 
 
-METHODS: dict[str, Callable[[Regression, Setup], Estimate]] = {
+METHODS: dict[str, Callable[[Regression, RadioSetup], Estimate]] = {
     "bilinear": _bilinear,
     "least_squares": _least_squares,
     "lmmse": _lmmse,
 }
 
 
-def _with_site(frames: Frames, setup: Setup, site: System) -> Estimate:
+def _with_site(frames: Frames, setup: RadioSetup, site: System) -> Estimate:
     """LMMSE over all of a receiver's links together. Samples that share patterns and levels share the filter."""
     check_channel(site)
     site = site.flatten().to(frames.patterns.device, setup.dtype)
     if len(site) < 2 or (site.users, site.senders, site.elements) != (setup.users, setup.senders, setup.elements):
         raise ValueError(f"site must hold many channels of the measured sizes, got {site}")
-    known = torch.cat([site.cascaded, site.direct_or_zero().unsqueeze(-1)], -1).transpose(0, 1)  # [K, S, J, N + 1]
+    examples = torch.cat([site.cascaded, site.direct_or_zero().unsqueeze(-1)], -1).transpose(0, 1)  # [K, S, J, N + 1]
     patterns, deviation = torch.cat([frames.patterns, frames.arrived.unsqueeze(-1)], -1), setup.deviation
     alike = bool((patterns == patterns[:1]).all() and (deviation == deviation[:1]).all())
     parts = []
     for part in torch.arange(len(patterns), device=patterns.device).split(len(patterns) if alike else 1):
-        spread = known / deviation[part[0]].to(known.real)[:, None, :, None]
+        spread = examples / deviation[part[0]].to(examples.real)[:, None, :, None]
         mean, pattern = spread.mean(1, keepdim=True), patterns[part[0]].mT
         spread = (spread - mean) / len(site) ** 0.5
         seen = (spread @ pattern).flatten(2)
         cross, gram = seen.mH @ spread.flatten(2), (seen.mH @ seen).to(torch.complex128)
         gain = torch.linalg.solve(gram + torch.eye(gram.shape[-1], device=gram.device), cross.to(gram)).to(cross)
         surprise = (frames.measured[part].permute(2, 0, 3, 1) - mean @ pattern).flatten(2)
-        links = (mean + (surprise @ gain).unflatten(-1, known.shape[2:])).transpose(0, 1)
-        left = squared(spread).sum(1) - (cross.conj() * gain).real.sum(1).unflatten(-1, known.shape[2:])
+        links = (mean + (surprise @ gain).unflatten(-1, examples.shape[2:])).transpose(0, 1)
+        left = squared(spread).sum(1) - (cross.conj() * gain).real.sum(1).unflatten(-1, examples.shape[2:])
         parts.append((links[..., :-1], links[..., -1], left.sum(-1).clamp_min(0).expand(len(part), -1, -1)))
     cascaded, direct, variance = map(torch.cat, zip(*parts, strict=True))
     return cascaded, direct, variance

@@ -8,15 +8,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from risnet.channels.arrays import Array, coefficients, complex_dtype, per_user, require, require_finite
-from risnet.channels.channel import Channel
-from risnet.channels.downlink import Downlink
-from risnet.channels.geometry import checked_shape
-from risnet.channels.limits import check_bytes, check_size
-from risnet.channels.sampling import Seed, as_generator, gaussian
-from risnet.channels.system import System
-from risnet.modes import numerics
-from risnet.solvers.stage import check_channel
+from risnet.support.arrays import Array, coefficients, complex_dtype, per_user, require, require_finite
+from risnet.support.limits import check_bytes, check_size
+from risnet.support.modes import numerics
+from risnet.support.randomness import Seed, as_generator, gaussian
+from risnet.surfaces.layout import checked_shape
+from risnet.systems.channel import Channel
+from risnet.systems.downlink import Downlink
+from risnet.systems.system import System, check_channel
 
 
 def measure(channel: System, patterns: Array, generator: Seed = None, pilot_power: Array | None = None) -> Tensor:
@@ -43,7 +42,7 @@ def measure(channel: System, patterns: Array, generator: Seed = None, pilot_powe
     channel = channel.to(torch.promote_types(channel.dtype, complex_dtype(v)))
     frames = torch.broadcast_shapes(v.shape[:-1], (*channel.batch_shape, 1)).numel()
     check_bytes("the frames", frames * channel.users * channel.senders * channel.dtype.itemsize)
-    deviation = Setup.of(channel, pilot_power).deviation.unflatten(0, (*channel.batch_shape, 1))
+    deviation = RadioSetup.of(channel, pilot_power).deviation.unflatten(0, (*channel.batch_shape, 1))
     with numerics(channel.device):
         v = v.to(channel.dtype)
         if channel.tx is None or channel.rx is None or v.shape[-2] > channel.senders:  # whichever takes less memory
@@ -56,7 +55,7 @@ def measure(channel: System, patterns: Array, generator: Seed = None, pilot_powe
 
 
 @dataclass(frozen=True)
-class Setup:
+class RadioSetup:
     """A flat batch's sizes and levels. Estimators work in units of `deviation`, where each error has variance 1."""
 
     elements: int

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risnet.pilots.linear import Frames, Posterior
-from risnet.torus import squared
+from risnet.support.phasors import squared
 
 RANK = 512  # the least number of directions that a `LowRankCovariance` keeps
 DENSE_BYTES = 2**29  # a batch whose full covariances would take more gets low-rank ones

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risnet.pilots.linear import Regression
 from risnet.pilots.waves import Waves
-from risnet.torus import phasor, squared
+from risnet.support.phasors import phasor, squared
 
 DENSITY = 3
 STARTS = 3  # senders from whose links the search sets out

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from risnet.torus import squared
+from risnet.support.phasors import squared
 
 POOL = 10.0  # frames' worth of weight that all links together have in one link's calibration
 LOW = 2.0  # the factor by which a variance may be too low before the calibration raises it

@@ -8,28 +8,28 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from risnet.channels.limits import check_frames
-from risnet.channels.links import Links
-from risnet.channels.sampling import keyed
-from risnet.channels.surface import Surface, as_surface
-from risnet.channels.system import System
-from risnet.checks import number, one_of, whole
 from risnet.pilots.controller import Controller
 from risnet.pilots.estimation import METHODS, estimate_channel
-from risnet.pilots.frames import Setup, measure
-from risnet.pilots.job import Job
+from risnet.pilots.frames import RadioSetup, measure
 from risnet.pilots.policy import policy_in
-from risnet.solvers.foreign import check_stage
+from risnet.pilots.problem import ControlProblem
 from risnet.solvers.initializers import fixed_answer
+from risnet.solvers.modules import check_stage
 from risnet.solvers.pipeline import as_stage
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import BOTH, Stage, point_of
+from risnet.solvers.stage import ANY_SYSTEM, Stage, point_of
+from risnet.support.checks import number, one_of, whole
+from risnet.support.limits import check_frames
+from risnet.support.randomness import keyed
+from risnet.surfaces.surface import Surface, as_surface
+from risnet.systems.links import Links
+from risnet.systems.system import System
 
 
 class Loop(Stage):
     """What the two loops share. Any v passed in is ignored."""
 
-    systems = BOTH
+    systems = ANY_SYSTEM
 
     def __init__(
         self,
@@ -62,11 +62,11 @@ class Loop(Stage):
         """The answer for a flat batch."""
         raise NotImplementedError
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         signs = (links.desired().real > 0).flatten()[:62].tolist()  # so that other channels meet other errors
         found = self.run(links.channel(), links.weights, keyed(self.seed, sum(bit << i for i, bit in enumerate(signs))))
         answer = fixed_answer(links, point_of(found, links), history)
-        return replace(found, v=answer.v, iterations=answer.iterations, history=answer.history, precoder=None)
+        return replace(found, v=answer.point, iterations=answer.iterations, history=answer.history, precoder=None)
 
 
 class OpenLoop(Loop):
@@ -103,18 +103,22 @@ class OpenLoop(Loop):
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
         check_frames(self.frames, channel.elements)
-        job, setup, stage = Job("sum_rate", None, self.surface, self.seed), Setup.of(channel), as_stage(self.stage)
+        problem, setup, stage = (
+            ControlProblem("sum_rate", None, self.surface, self.seed),
+            RadioSetup.of(channel),
+            as_stage(self.stage),
+        )
         if self.method == "bilinear":
-            patterns = torch.stack([job.random_pattern(number, setup)[0][0] for number in range(self.frames)])
+            patterns = torch.stack([problem.random_pattern(number, setup)[0][0] for number in range(self.frames)])
         else:
-            patterns = job.orthogonal_patterns(self.frames, setup)
+            patterns = problem.orthogonal_patterns(self.frames, setup)
         if self.site is not None:
             aimed = stage(self.site.flatten()[: self.frames].to(channel.device, channel.dtype)).v
             patterns = torch.cat([aimed, patterns[len(aimed) :]])
         measured = measure(channel, patterns, rng, self.pilot_power)
         known = channel.power, channel.noise, self.shape, setup.direct, self.pilot_power, setup.downlink
         estimate = estimate_channel(patterns, measured, *known, self.method, self.site)
-        return stage(estimate.with_uncertainty(job.reflectance * estimate.uncertainty), weights=weights)
+        return stage(estimate.with_uncertainty(problem.reflectance * estimate.uncertainty), weights=weights)
 
 
 class ClosedLoop(Loop):
@@ -136,11 +140,11 @@ class ClosedLoop(Loop):
 
     def controller(self, channel: System, frames: int, weights: Tensor | None = None, drift: float = 0.0) -> Controller:
         """One that knows the channel's sizes and levels, and nothing else of it."""
-        setup = Setup.of(channel)
+        setup = RadioSetup.of(channel)
         system = channel.power, channel.noise, setup.senders if setup.downlink else None, setup.direct, self.pilot_power
-        job = self.objective, weights if self.objective == "sum_rate" else None, self.surface
+        problem = self.objective, weights if self.objective == "sum_rate" else None, self.surface
         return Controller(
-            channel.users, channel.elements, frames, self.shape, *system, drift, *job, self.model, self.seed
+            channel.users, channel.elements, frames, self.shape, *system, drift, *problem, self.model, self.seed
         )
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:

@@ -8,29 +8,29 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from risnet.channels.geometry import array_shape
-from risnet.channels.links import Links
-from risnet.channels.system import System
-from risnet.checks import whole
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.initializer import LearnedInit
-from risnet.learned.layers import Perceptron, steadied
-from risnet.pilots.frames import Setup
-from risnet.pilots.site_filter import PACE, Evidence, SiteFilter
+from risnet.learned.layers import Perceptron, clip_gradient
+from risnet.pilots.frames import RadioSetup
+from risnet.pilots.site_filter import PACE, SiteFilter, WavePosterior, WhitenedFrames
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import BOTH, Stage
-from risnet.torus import project, squared
+from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.support.checks import whole
+from risnet.support.phasors import project, squared
+from risnet.surfaces.layout import array_shape
+from risnet.systems.links import Links
+from risnet.systems.system import System
 
 PLACE = 16  # numbers that tell the networks where a link's wave comes from
 FEATURES = PLACE + 8
-FORESIGHT = 4  # the frames that training also credits with how they steer later ones; the gradient is dear
+FORESIGHT = 4  # the frames that training also credits with how they steer later ones; more cost too much time
 
 
 @dataclass(frozen=True)
-class Memory:
+class PolicyState:
     """All that the policy keeps between frames."""
 
-    evidence: Evidence
+    evidence: WhitenedFrames
     count: Tensor  # [B]: the frames that have arrived
     total: Tensor  # [B, K, J]: the sum of what they measured
 
@@ -53,7 +53,7 @@ class PilotPolicy(Stage):
         least_frames: training draws each batch's budget from this to `horizon`.
     """
 
-    systems = BOTH
+    systems = ANY_SYSTEM
 
     def __init__(
         self,
@@ -76,20 +76,20 @@ class PilotPolicy(Stage):
         self.clocks = nn.Parameter(torch.zeros(2, horizon + 1, width))  # for the frames done, and those left
         self.free = nn.Parameter(torch.randn(2, horizon + 1, 2 * count) / PACE / 10)
         self.read = Perceptron(FEATURES, width, width)
-        self.aim = Perceptron(2 * width, width, 7, silent=True)
+        self.aim = Perceptron(2 * width, width, 7, zero_output=True)
         self.aim.get_parameter("layers.1.bias").data[0] = 0.3  # at first, aim at where the links seem to be
-        self.spread = Perceptron(width, 2 * width, 2 * count, silent=True)
-        self.trust = Perceptron(2 * width, width, 4, silent=True)
+        self.spread = Perceptron(width, 2 * width, 2 * count, zero_output=True)
+        self.trust = Perceptron(2 * width, width, 4, zero_output=True)
         if antennas is None:
             self.layer: Stage = LearnedInit(steps)
         else:
             self.beam = nn.Parameter(torch.randn(antennas, 2) / PACE)
             self.layer = UnrolledDownlink(steps, min(2, steps), learnable=True)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         raise ValueError("a PilotPolicy sees pilots, not a channel; give it as `model` to a Controller or a ClosedLoop")
 
-    def check(self, setup: Setup, frames: int) -> None:
+    def check(self, setup: RadioSetup, frames: int) -> None:
         """Refuse other sizes than its own."""
         own = self.users, self.antennas, math.prod(self.elements)
         given = setup.users, setup.senders if setup.downlink else None, setup.elements
@@ -106,44 +106,63 @@ class PilotPolicy(Stage):
         budgets = torch.arange(self.least_frames, self.horizon + 1, dtype=torch.float64, device="cpu")
         return self.least_frames + int(torch.multinomial(budgets / (budgets**3 + 16), 1, generator=rng))
 
-    def begin(self, setup: Setup) -> Memory:
+    def begin(self, setup: RadioSetup) -> PolicyState:
         """Before any frame."""
         total = setup.noise.new_zeros(*setup.noise.shape, setup.senders, dtype=setup.dtype)
         evidence = self.filter.begin(self._links(total).shape[1], total.new_zeros(len(total), setup.elements))
-        return Memory(evidence, torch.zeros_like(total[:, 0, 0], dtype=torch.long), total)
+        return PolicyState(evidence, torch.zeros_like(total[:, 0, 0], dtype=torch.long), total)
 
-    def observe(self, memory: Memory, v: Tensor, measured: Tensor, arrived: Tensor) -> Memory:
+    def observe(self, state: PolicyState, v: Tensor, measured: Tensor, arrived: Tensor) -> PolicyState:
         """After a frame, in units of its error, and zero where it has not `arrived`."""
-        evidence = self.filter.add(memory.evidence, self.filter.waves(v), v, self._links(measured), arrived)
-        return Memory(evidence, memory.count + arrived, memory.total + measured)
+        evidence = self.filter.add(state.evidence, self.filter.waves(v), v, self._links(measured), arrived)
+        return PolicyState(evidence, state.count + arrived, state.total + measured)
 
-    def pattern(self, memory: Memory, setup: Setup, frames: int) -> Tensor:
-        """`[B, N]`, of unit modulus."""
-        hidden, paths, _, places = self._think(memory, frames, final=False)
-        orders = self.aim(hidden)
-        shapes = torch.cat([torch.ones_like(places[:1]), places / (places.amax() + 1)])
+    def pattern(self, state: PolicyState, setup: RadioSetup, frames: int) -> Tensor:
+        """The next pattern, `[B, N]`. With a_r the filter's estimate of link r, and (y, z) each element's place, it is
+
+        aimed   = sum_r conj(a_r) / |a_r| * (c0_r + c1_r y + c2_r z)      the network `aim` gives the c
+        free    = a learned pattern for this frame + what the network `spread` makes of all links
+        pattern = project(aimed + free + weight * answer)
+
+        The answer is the best one so far. It joins in for pairs only, and from the fourth frame on.
+        """
+        paths, _, hidden = self._read_links(state, frames, final=False)
+        output, places = self.aim(hidden), self.filter.waves(paths).places
+        c = _complex(output[..., :6])
+        slopes = torch.cat([torch.ones_like(places[:1]), places / (places.amax() + 1)]).to(paths.dtype)
         beams = paths.conj() * (squared(paths).mean(-1, keepdim=True) + 0.05).rsqrt()
-        aimed = (beams * (_complex(orders[..., :6]) @ shapes.to(beams.dtype))).sum(1) * (4 / hidden.shape[1] ** 0.5)
-        free = PACE * self._timed(self.free, memory, frames).to(hidden)
-        mix = aimed + _complex(free + 2 * self.spread(hidden[:, 0, self.width :]))
-        if self.antennas is None and memory.evidence.heard.shape[1] >= 4:
-            with torch.no_grad():
-                answer = self.layer(self.estimate(memory, setup)).v
-            mix = mix + answer * (4 * orders[..., 6].mean(1, keepdim=True) + 1.5).clamp(max=4).exp()
-        return steadied(project(steadied(mix)))
+        aimed = (beams * (c @ slopes)).sum(1) * (4 / paths.shape[1] ** 0.5)
 
-    def estimate(self, memory: Memory, setup: Setup) -> System:
-        """The channel to solve for, with its uncertainty."""
-        hidden, paths, direct, _ = self._think(memory, 0, final=True)
-        on_paths, on_direct, on_rest, doubt = self.trust(hidden).clamp(-6, 6).exp().unsqueeze(-1).unbind(-2)
+        for_this_frame = PACE * self._timed(self.free, state, frames).to(hidden)
+        of_all_links = hidden[:, 0, self.width :]
+        mix = aimed + _complex(for_this_frame + 2 * self.spread(of_all_links))
+        if self.antennas is None and state.evidence.heard.shape[1] >= 4:
+            with torch.no_grad():
+                answer = self.layer(self.estimate(state, setup)).v
+            weight = (4 * output[..., 6].mean(1, keepdim=True) + 1.5).clamp(max=4).exp()
+            mix = mix + weight * answer
+        return clip_gradient(project(clip_gradient(mix)))
+
+    def estimate(self, state: PolicyState, setup: RadioSetup) -> System:
+        """The channel to solve for. The network `trust` gives four factors for each link: on the filter's cascaded and
+        direct links, on the `rest`, and on the uncertainty. The filter follows a downlink along one beam only, so
+
+        cascaded = beam * paths,    direct = beam * direct + rest
+
+        where `rest` is the part of the mean frame that lies outside the beam.
+        """
+        paths, direct, hidden = self._read_links(state, 0, final=True)
+        on_paths, on_direct, on_rest, on_variance = self.trust(hidden).clamp(-6, 6).exp().split(1, -1)
         unit = self.filter.unit(paths)
-        paths, direct = steadied(paths * (on_paths / unit)), steadied(direct.unsqueeze(-1) * (on_direct / unit))
-        doubt = doubt * setup.elements * 0.1 / unit**2
+        paths = clip_gradient(paths * (on_paths / unit))
+        direct = clip_gradient(direct.unsqueeze(-1) * (on_direct / unit))
+        variance = on_variance * setup.elements * 0.1 / unit**2
         if self.antennas is None:
-            return setup.system(paths, direct, doubt)
-        beam, mean = self._beam(paths), memory.total / (memory.count.view(-1, 1, 1) + 0.1)
-        rest = steadied((mean - self._links(mean).unsqueeze(-1) * beam) * on_rest)
-        return setup.system(beam.unsqueeze(-1) * paths.unsqueeze(2), direct * beam + rest, doubt)
+            return setup.system(paths, direct, variance)
+
+        beam, mean_frame = self._beam(paths), state.total / (state.count.view(-1, 1, 1) + 0.1)
+        rest = clip_gradient((mean_frame - self._links(mean_frame).unsqueeze(-1) * beam) * on_rest)
+        return setup.system(beam.unsqueeze(-1) * paths.unsqueeze(2), direct * beam + rest, variance)
 
     def _beam(self, like: Tensor) -> Tensor:
         beam = torch.view_as_complex(self.beam.to(like.real))
@@ -153,37 +172,40 @@ class PilotPolicy(Stage):
         """The part `[B, R]` of a frame that the filter follows."""
         return gains.flatten(1) if self.antennas is None else gains @ self._beam(gains).conj()
 
-    def _timed(self, table: Tensor, memory: Memory, frames: int) -> Tensor:
+    def _timed(self, table: Tensor, state: PolicyState, frames: int) -> Tensor:
         """A row for the frames that are done, plus one for those that are left."""
-        done, left = (x.clamp(0, self.horizon) for x in (memory.count, frames - memory.count))
+        done, left = (x.clamp(0, self.horizon) for x in (state.count, frames - state.count))
         return table[0, done] + table[1, left]
 
-    def _think(self, memory: Memory, frames: int, final: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The networks' view of each link and of all, the cascaded and direct links, and the elements' places."""
-        evidence, waves = memory.evidence, self.filter.waves(memory.total)
+    def _read_links(self, state: PolicyState, frames: int, final: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The filter's cascaded and direct links; and what the network `read` makes of each, beside the mean of all."""
+        evidence, waves = state.evidence, self.filter.waves(state.total)
         with nullcontext() if final or evidence.heard.shape[1] <= FORESIGHT else torch.no_grad():
-            guess = self.filter.guess(evidence, waves)
-            paths, direct = self.filter.links(evidence, waves, guess.sight, refine=final)
-            place = guess.odds @ (PACE * self.places.to(guess.odds))
-        sight, count = squared(guess.sight).mean(-1), memory.count.view(-1, 1) + 0.1
-        if self.antennas is None:
-            role = torch.eye(self.users, dtype=sight.dtype, device=sight.device).flatten().expand_as(sight)
-        else:
-            role = (squared(memory.total).mean(-1) / count**2 + 1).log() / 2
-        levels = (torch.stack([sight, guess.energy, squared(paths).mean(-1), squared(direct) / 50], -1) + 0.01).log()
-        heading = direct * (squared(direct) + 10).rsqrt()
-        own = torch.stack([role, 3 * sight / (guess.energy + 0.01), heading.real, heading.imag], -1)
-        features = torch.cat([place, levels / 2, own], -1)
-        clock = 4 * self._timed(self.clocks, memory, frames).to(sight).unsqueeze(1)
+            posterior = self.filter.posterior(evidence, waves)
+            paths, direct = self.filter.links(evidence, waves, posterior.sight, refine=final)
+            direction = posterior.odds @ (PACE * self.places.to(posterior.odds))
+        features = torch.cat([direction, self._features(state, posterior, paths, direct)], -1)
+        clock = 4 * self._timed(self.clocks, state, frames).to(features).unsqueeze(1)
         hidden = self.read(features, clock).relu()
-        return torch.cat([hidden, hidden.mean(1, keepdim=True).expand_as(hidden)], -1), paths, direct, waves.places
+        return paths, direct, torch.cat([hidden, hidden.mean(1, keepdim=True).expand_as(hidden)], -1)
+
+    def _features(self, state: PolicyState, posterior: WavePosterior, paths: Tensor, direct: Tensor) -> Tensor:
+        """`[B, R, 8]`: each link's four powers, its role, how sure its wave is, and its direct link's phase."""
+        sight = squared(posterior.sight).mean(-1)
+        powers = torch.stack([sight, posterior.energy, squared(paths).mean(-1), squared(direct) / 50], -1)
+        if self.antennas is None:  # whether the link is a desired one
+            role = torch.eye(self.users, dtype=sight.dtype, device=sight.device).flatten().expand_as(sight)
+        else:  # how strongly the user hears all antennas
+            role = (squared(state.total).mean(-1) / (state.count.view(-1, 1) + 0.1) ** 2 + 1).log() / 2
+        certainty = 3 * sight / (posterior.energy + 0.01)
+        phase = direct * (squared(direct) + 10).rsqrt()
+        return torch.cat([(powers + 0.01).log() / 2, torch.stack([role, certainty, phase.real, phase.imag], -1)], -1)
 
 
 def policy_in(model: nn.Module | None) -> PilotPolicy | None:
     """The policy that a model is or holds."""
-    return (
-        next((part for part in model.modules() if isinstance(part, PilotPolicy)), None) if model is not None else None
-    )
+    parts = () if model is None else model.modules()
+    return next((part for part in parts if isinstance(part, PilotPolicy)), None)
 
 
 def _complex(parts: Tensor) -> Tensor:

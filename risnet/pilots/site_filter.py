@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from risnet.pilots.waves import Waves
-from risnet.torus import squared
+from risnet.support.phasors import squared
 
 DENSITY = 2.4
 PACE = 8.0  # Adam moves all parameters alike, and a site's statistics have farther to go than a network's weights
 
 
 @dataclass(frozen=True)
-class Evidence:
+class WhitenedFrames:
     """What F frames say of R links. Gains are in units of the site's typical element."""
 
     patterns: Tensor  # [B, F, N + 1], whitened; the last entry stands for the direct part
@@ -27,7 +27,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Guess:
+class WavePosterior:
     """The posterior, for each link."""
 
     odds: Tensor  # [B, R, waves]
@@ -64,13 +64,13 @@ class SiteFilter(nn.Module):
         sharpness, mean = (PACE / 2 * sharpness).clamp(-6, 6), PACE / 4 * torch.complex(real, imaginary)
         return 2 * PACE * odds + sharpness - squared(mean) * sharpness.exp(), sharpness.exp(), mean
 
-    def begin(self, links: int, like: Tensor) -> Evidence:
+    def begin(self, links: int, like: Tensor) -> WhitenedFrames:
         """Before any frame. `like` is a batch of patterns."""
         (batch, elements), (_, precision, mean) = like.shape, self._prior(like)
         none = like.new_zeros(batch, 0, elements + 1), like.new_zeros(batch, 0, links)
-        return Evidence(*none, (mean * precision).expand(batch, links, -1), precision.expand(batch, 1, -1))
+        return WhitenedFrames(*none, (mean * precision).expand(batch, links, -1), precision.expand(batch, 1, -1))
 
-    def add(self, evidence: Evidence, waves: Waves, v: Tensor, heard: Tensor, arrived: Tensor) -> Evidence:
+    def add(self, evidence: WhitenedFrames, waves: Waves, v: Tensor, heard: Tensor, arrived: Tensor) -> WhitenedFrames:
         """One more row of the Cholesky factor of the frames' covariance. A frame that has not `arrived` is zeros."""
         error, scatter, direct = self._levels(v)[:3]
         pattern = (torch.cat([scatter * v, direct.expand(len(v), 1)], -1) * arrived.unsqueeze(-1)).unsqueeze(1)
@@ -79,23 +79,23 @@ class SiteFilter(nn.Module):
         pattern = (pattern - overlap @ evidence.patterns) * scale
         heard = (error * heard.unsqueeze(1) - overlap @ evidence.heard) * scale
         seen = waves.seen_by(pattern[..., :-1] / scatter)
-        return Evidence(
+        return WhitenedFrames(
             torch.cat([evidence.patterns, pattern], 1),
             torch.cat([evidence.heard, heard], 1),
             evidence.matches + heard.mT * seen.conj_physical(),
             evidence.precision + squared(seen),
         )
 
-    def guess(self, evidence: Evidence, waves: Waves) -> Guess:
+    def posterior(self, evidence: WhitenedFrames, waves: Waves) -> WavePosterior:
         """Weigh every wave by its marginal likelihood."""
         variance = evidence.precision.reciprocal()
         fit = (evidence.matches * evidence.matches.conj_physical()).real * variance
         odds = fit + (variance.log() + self._prior(evidence.matches)[0])
         odds = (odds - odds.detach().amax(-1, keepdim=True)).clamp_min(-30).softmax(-1)  # denormal numbers are slow
         weight = odds * variance
-        return Guess(odds, waves.mixed(evidence.matches * weight), torch.linalg.vecdot(weight, fit))
+        return WavePosterior(odds, waves.mixed(evidence.matches * weight), torch.linalg.vecdot(weight, fit))
 
-    def links(self, evidence: Evidence, waves: Waves, sight: Tensor, refine: bool) -> tuple[Tensor, Tensor]:
+    def links(self, evidence: WhitenedFrames, waves: Waves, sight: Tensor, refine: bool) -> tuple[Tensor, Tensor]:
         """The cascaded links `[B, R, N]` and the direct ones. `refine` first moves the wave off the grid."""
         _, scatter, direct, gain, slope = self._levels(sight)
         patterns = evidence.patterns[..., :-1].mT / scatter

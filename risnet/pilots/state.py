@@ -12,30 +12,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risnet.pilots.bilinear import Belief, Hop
+from risnet.pilots.bilinear import Hop, HopEstimate
 from risnet.pilots.cohorts import Cohort
 from risnet.pilots.kalman import DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.linear import Frames
-from risnet.pilots.policy import Memory
-from risnet.pilots.site_filter import Evidence
-from risnet.pilots.strategies import Progress
-from risnet.solvers.solution import Reflection, Solution
+from risnet.pilots.policy import PolicyState
+from risnet.pilots.site_filter import WhitenedFrames
+from risnet.pilots.strategies import ControllerState
+from risnet.solvers.solution import Solution, SurfaceSolution
 
 VERSION = 2
 # The names are part of the format, and stay as they are if a class is renamed.
 KINDS: dict[str, Any] = {
     "Cohort": Cohort,
-    "Progress": Progress,
+    "Progress": ControllerState,
     "Frames": Frames,
-    "Belief": Belief,
+    "Belief": HopEstimate,
     "Hop": Hop,
-    "Memory": Memory,
-    "Evidence": Evidence,
+    "Memory": PolicyState,
+    "Evidence": WhitenedFrames,
     "Kalman": Kalman,
     "DenseCovariance": DenseCovariance,
     "LowRankCovariance": LowRankCovariance,
     "Solution": Solution,
-    "Reflection": Reflection,
+    "Reflection": SurfaceSolution,
 }
 NAMES = {kind: name for name, kind in KINDS.items()}
 

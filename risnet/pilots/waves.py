@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.torus import phasor
+from risnet.support.phasors import phasor
 
 
 class Waves:

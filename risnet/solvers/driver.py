@@ -7,33 +7,45 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from risnet.batching import take
-from risnet.channels.links import Links
-from risnet.checks import number, whole
-from risnet.cores import fit_threads
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
+from risnet.support.batching import take
+from risnet.support.checks import number, whole
+from risnet.support.threads import fit_threads
+from risnet.systems.links import Links
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """An algorithm's state. Subclasses add fields; every tensor has the batch as its first axis."""
+    """The state of an algorithm for pairs. Subclasses add fields; every tensor has the batch as its first axis."""
 
     links: Links
     v: Tensor
 
+    @property
+    def point(self) -> Tensor:
+        return self.v
 
-State = TypeVar("State", bound=Iterate)
+
+@dataclass(frozen=True)
+class PointIterate:
+    """The same for an algorithm that serves any system or surface, whose point is more than v."""
+
+    links: Links
+    point: Tensor
+
+
+State = TypeVar("State", bound=Iterate | PointIterate)
 
 
 @dataclass
-class _Ledger:
+class _Scores:
     """What the driver remembers of each sample in the working batch."""
 
     index: Tensor  # position in the chunk
     running: Tensor
-    best_v: Tensor
+    best_point: Tensor
     best: Tensor
     milestone: Tensor  # progress at the last gain of more than the tolerance
     deadline: Tensor  # the iteration at which patience runs out
@@ -63,7 +75,7 @@ class IterativeSolver(Stage, Generic[State]):
         self.patience = whole("patience", patience, 1)
         self.check_every = check_every
 
-    def start(self, links: Links, v: Tensor) -> State:
+    def start(self, links: Links, point: Tensor) -> State:
         """The first state."""
         raise NotImplementedError
 
@@ -91,69 +103,69 @@ class IterativeSolver(Stage, Generic[State]):
         return None
 
     def default_start(self, links: Links) -> Tensor:
-        """Where to begin if the caller gives no v."""
+        """Where to begin if the caller gives no initial point."""
         return eigen_start(links)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         with torch.no_grad():
-            state = self.start(links, self.default_start(links) if v is None else v.detach())
+            state = self.start(links, self.default_start(links) if start is None else start.detach())
             return self._iterate(state, history)
 
     def _iterate(self, state: State, history: bool) -> Solution:
         """Step from `state`, dropping finished samples from the working batch."""
-        links, result = state.links, Solution.of(state.v.clone())
-        index = torch.arange(len(links), device=state.v.device)
-        lowest = torch.full_like(index, -math.inf, dtype=state.v.dtype.to_real())
-        ledger = _Ledger(index, index >= 0, state.v, lowest, lowest, torch.zeros_like(index))
-        points: list[Tensor] = []
+        links, result = state.links, Solution.of(state.point.clone())
+        index = torch.arange(len(links), device=state.point.device)
+        lowest = torch.full_like(index, -math.inf, dtype=state.point.dtype.to_real())
+        scores = _Scores(index, index >= 0, state.point, lowest, lowest, torch.zeros_like(index))
+        entries: list[Tensor] = []
 
         iteration, due = 0, min(self.first_check, self.max_iterations)
         while True:
             if history:
-                point = History.point(state.links, state.v)
-                points.append(points[-1].index_copy(0, ledger.index, point) if points else point)
+                entry = History.entry(state.links, state.point)
+                entries.append(entries[-1].index_copy(0, scores.index, entry) if entries else entry)
             last = iteration == self.max_iterations
-            if (iteration == due and self._settle(state, iteration, ledger, result)) or last:
-                running = int(ledger.running.sum())
+            if (iteration == due and self._settle(state, iteration, scores, result)) or last:
+                running = int(scores.running.sum())
                 if running == 0 or last:
                     break
-                if running <= 0.85 * len(ledger.index):  # copying the state costs a few steps
-                    keep = ledger.running.nonzero().squeeze(-1)
-                    state, ledger = take(state, keep), take(ledger, keep)
+                if running <= 0.85 * len(scores.index):  # copying the state costs a few steps
+                    keep = scores.running.nonzero().squeeze(-1)
+                    state, scores = take(state, keep), take(scores, keep)
             due = min(due + self.check_every, self.max_iterations) if iteration == due else due
             count = 1 if history else due - iteration
             state, iteration = self._advance(state, iteration, count), iteration + count
 
         if not history:
             return result
-        ending = History.along(links, [result.v])
-        return replace(result, history=History(torch.stack(points, 1)).then(result.iterations, ending))
+        ending = History.along(links, [result.point])
+        return replace(result, history=History(torch.stack(entries, 1)).then(result.iterations, ending))
 
-    def _settle(self, state: State, iteration: int, ledger: _Ledger, result: Solution) -> bool:
-        """Update the ledger, write the samples that end here into `result`, and say if there are any."""
+    def _settle(self, state: State, iteration: int, scores: _Scores, result: Solution) -> bool:
+        """Update the scores, write the samples that end here into `result`, and say if there are any."""
         progress, solved = self.progress(state), self.solved(state)
         finite = (progress - progress) == 0
-        better = progress > ledger.best if solved is None else (progress > ledger.best) | solved
+        better = progress > scores.best if solved is None else (progress > scores.best) | solved
         better &= finite
-        ledger.best_v = torch.where(better.unsqueeze(-1), state.v, ledger.best_v)
-        ledger.best = torch.where(better, progress, ledger.best)
-        gained = progress > ledger.milestone + self.tolerance
-        ledger.milestone = torch.where(gained, progress, ledger.milestone)
-        ledger.deadline.masked_fill_(gained, max(iteration, self.warm_up) + self.patience)
+        scores.best_point = torch.where(better.unsqueeze(-1), state.point, scores.best_point)
+        scores.best = torch.where(better, progress, scores.best)
+        gained = progress > scores.milestone + self.tolerance
+        scores.milestone = torch.where(gained, progress, scores.milestone)
+        scores.deadline.masked_fill_(gained, max(iteration, self.warm_up) + self.patience)
 
         if (undecided := self.undecided(state)) is not None:
-            ledger.deadline += undecided
-        flat = ledger.deadline <= iteration
+            scores.deadline += undecided
+        flat = scores.deadline <= iteration
         ended = flat | ~finite if solved is None else flat | ~finite | solved
-        ended = ledger.running & (ended | (iteration == self.max_iterations))
+        ended = scores.running & (ended | (iteration == self.max_iterations))
         if not ended.any():
             return False
         status = torch.where(flat, self.plateau, Status.OUT_OF_ITERATIONS)
         if solved is not None:
             status.masked_fill_(solved, Status.CONVERGED)
         status.masked_fill_(~finite, Status.STALLED)
-        position = ledger.index[ended]
-        result.v[position], result.status[position] = ledger.best_v[ended], status[ended]
+        position = scores.index[ended]
+        result.point[position], result.status[position] = scores.best_point[ended], status[ended]
         result.iterations[position] = iteration
-        ledger.running = ledger.running & ~ended
+        scores.running = scores.running & ~ended
         return True

@@ -2,13 +2,13 @@
 
 from torch import Tensor, nn
 
-from risnet.channels.estimation import expected_links
-from risnet.channels.links import Links
-from risnet.checks import number
-from risnet.solvers.foreign import check_stage, run
+from risnet.solvers.modules import check_stage, run
 from risnet.solvers.on_surface import surface_of
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Composite
+from risnet.support.checks import number
+from risnet.systems.csi_error import expected_links
+from risnet.systems.links import Links
 
 
 class ErrorAware(Composite):
@@ -22,9 +22,9 @@ class ErrorAware(Composite):
         self.stage = check_stage(stage)
         self.csi_error = number("csi_error", csi_error, 0)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if not self.csi_error:
-            return run(self.stage, links, v, history)
+            return run(self.stage, links, start, history)
         surface = surface_of(self.stage)
         expected = expected_links(links, self.csi_error, surface.reflectance if surface else 1.0)
-        return run(self.stage, expected, v, history)
+        return run(self.stage, expected, start, history)

@@ -1,16 +1,16 @@
-"""Start points that need no iteration."""
+"""Initial points that need no iteration."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.channels.sampling import as_generator
-from risnet.checks import whole
 from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import BOTH, Stage
-from risnet.torus import phasor, project
+from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.support.checks import whole
+from risnet.support.phasors import phasor, project
+from risnet.support.randomness import as_generator
+from risnet.systems.links import Links
 
 
 class RandomInit(Stage):
@@ -20,13 +20,13 @@ class RandomInit(Stage):
     its units or its precision. For another draw, use another seed.
     """
 
-    systems = BOTH
+    systems = ANY_SYSTEM
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
         self.seed = whole("seed", seed)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, random_start(links, self.seed), history)
 
 
@@ -37,13 +37,13 @@ class EigenInit(Stage):
     play no part.
     """
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, eigen_start(links), history)
 
 
-def fixed_answer(links: Links, v: Tensor, history: bool) -> Solution:
+def fixed_answer(links: Links, point: Tensor, history: bool) -> Solution:
     """The solution of a stage that takes no steps."""
-    return Solution.of(v, history=History.along(links, [v]) if history else None)
+    return Solution.of(point, history=History.along(links, [point]) if history else None)
 
 
 @torch.no_grad()

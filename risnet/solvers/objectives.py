@@ -7,22 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links, own_links
 from risnet.metrics import max_isr_db_of, powers, rates_of
+from risnet.systems.links import Links
+from risnet.systems.model import own_links
 
-Criterion = Callable[[Tensor, Tensor], Tensor]
+ObjectiveFunction = Callable[[Any, Tensor], Tensor]  # a user's own, of a `Channel` and v
 
-CRITERIA: dict[str, Criterion] = {
+# Each is a function of the gains and the users' weights.
+CRITERIA: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "sum_rate": lambda gains, weights: (weights * rates_of(gains)).sum(-1),
     "min_rate": lambda gains, weights: rates_of(gains).amin(-1),
     "nulling": lambda gains, weights: -max_isr_db_of(gains),
 }
 
 
-def score(objective: str | Callable[[Any, Tensor], Tensor], links: Links, v: Tensor) -> Tensor:
-    """`[B]`: how good v is for "sum_rate", "min_rate", "nulling" or a function of a channel and v. Higher is better."""
+def score(objective: str | ObjectiveFunction, links: Links, v: Tensor) -> Tensor:
+    """`[B]`: how good v, or any point of the `links`, is. Higher is better.
+
+    The objective is "sum_rate", "min_rate", "nulling", or a function of a channel and v.
+    """
     if callable(objective):
-        return objective(*links.as_caller_sees(v))
+        return objective(links.pairs_at(v), links.geometry.coefficients(links.split(v)[0]))
     return CRITERIA[objective](links.gains(v), links.weights)
 
 

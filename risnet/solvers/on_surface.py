@@ -1,28 +1,27 @@
 """Run a stage for a real surface."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import choose
-from risnet.channels.controls import Controls
-from risnet.channels.elements import Elements, Grid, enclosing_circle
-from risnet.channels.links import Links
-from risnet.channels.surface import Surface, as_surface
-from risnet.channels.system import System
-from risnet.checks import flag
 from risnet.metrics import max_isr_db_of
 from risnet.solvers.downlink.precoders import NoSurface
-from risnet.solvers.foreign import check_stage, run
+from risnet.solvers.modules import check_stage, run
 from risnet.solvers.objectives import score
 from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.solution import History, Reflection, Solution, null_verdict
+from risnet.solvers.solution import History, Solution, SurfaceSolution, null_verdict
 from risnet.solvers.stage import Composite
-from risnet.torus import project
+from risnet.support.batching import choose
+from risnet.support.checks import flag
+from risnet.support.phasors import project
+from risnet.surfaces.controls import Controls
+from risnet.surfaces.geometry import IDEAL
+from risnet.surfaces.states import enclosing_circle
+from risnet.surfaces.surface import Surface, as_surface
+from risnet.systems.links import Links
 
 
 class OnSurface(Composite):
@@ -54,17 +53,17 @@ class OnSurface(Composite):
     def extra_repr(self) -> str:
         return f"{self.surface}, aware={self.aware}"
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         controls = Controls(self.surface, links.elements, links.direct.device, self.reduce)
-        inner = links if controls.unchanged else controls.reduce(links.channel()).links(links.weights)
-        inner = inner.on(controls.elements if self.aware else Elements(controls.elements.states))
-        if v is not None:
-            coefficients, precoder = links.split(v)
-            v = inner.point(controls.point(coefficients), precoder)
+        inner = links if controls.unchanged else links.channel().reduced_to(controls).links(links.weights)
+        inner = inner.on(controls.geometry if self.aware else IDEAL.with_states(controls.geometry.states))
+        if start is not None:
+            v, precoder = links.split(start)
+            start = inner.point(controls.setting(v), precoder)
 
         def realize(point: Tensor) -> tuple[Tensor, Tensor | None]:
-            x, precoder = inner.split(point)
-            coefficients, state = controls.realize(x)
+            setting, precoder = inner.split(point)
+            coefficients, state = controls.realize(setting)
             real = links.point(coefficients, precoder)
             if precoder is None or self.aware:
                 return real, state
@@ -72,19 +71,13 @@ class OnSurface(Composite):
             return choose(score("sum_rate", links, fitted) > score("sum_rate", links, real), fitted, real), state
 
         with History.keeping_paths(history):
-            found = run(self.stage, inner, v, history)
-        point, state = realize(found.v)
+            found = run(self.stage, inner, start, history)
+        point, state = realize(found.point)
         status = found.status
         if self.aims_at_null:
             status = null_verdict(max_isr_db_of(links.double().gains(point.detach().to(torch.complex128))), status)
         record = found.rescored(links, lambda point: realize(point)[0]).history
-        return Reflection(point, found.iterations, status, record, state=state)
-
-    def empty_answer(self, channel: System, history: bool) -> Solution:
-        answer = super().empty_answer(channel, history)
-        return (
-            replace(answer, state=torch.zeros_like(answer.v, dtype=torch.long)) if self.surface.state_count else answer
-        )
+        return SurfaceSolution(point, found.iterations, status, record, state=state)
 
 
 def held_to(scheme: Pipeline, surface: Surface | None) -> Pipeline:
@@ -116,19 +109,20 @@ class OnCircle(Composite):
         super().__init__()
         self.stage = stage
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        if not links.surface.dip:
-            return run(self.stage, links, v, history)
-        curve = links.surface.reflected(Grid(6).at(torch.arange(64, device=links.direct.device), torch.complex128))
-        centre, radius = (x.to(links.direct.dtype).expand(links.elements) for x in enclosing_circle(curve))
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        geometry = links.geometry
+        if geometry.is_ideal:
+            return run(self.stage, links, start, history)
+        outline = geometry.outline(links.direct.device)
+        centre, radius = (x.to(links.direct.dtype).expand(links.elements) for x in enclosing_circle(outline))
         circle = links.channel().through(centre, radius).links(links.weights)
 
         def converted(point: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
-            coefficients, precoder = links.split(point)
-            return links.point(project(change(coefficients)), precoder)
+            setting, precoder = links.split(point)
+            return links.point(project(change(setting)), precoder)
 
-        start = None if v is None else converted(v, lambda x: links.surface.reflected(x) - centre)
+        start = None if start is None else converted(start, lambda x: geometry.coefficients(x) - centre)
         with History.keeping_paths(history):
             found = run(self.stage, circle, start, history)
         back = partial(converted, change=lambda x: centre + radius * x)
-        return replace(found.rescored(links, back), v=back(found.v))
+        return found.rescored(links, back).at(back(found.point))

@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from risnet.channels.arrays import Array
-from risnet.channels.links import Links
-from risnet.channels.system import System
 from risnet.metrics import Answer, max_isr_db, max_isr_db_of
-from risnet.solvers.foreign import check_stage, run, run_foreign
+from risnet.solvers.modules import check_stage, run, run_module
 from risnet.solvers.solution import Solution, null_verdict
 from risnet.solvers.stage import Composite, Stage
+from risnet.support.arrays import Array
+from risnet.systems.links import Links
+from risnet.systems.system import System
 
 
 class Pipeline(Composite):
@@ -51,17 +51,18 @@ class Pipeline(Composite):
             if isinstance(stage, Stage):
                 latest = stage(channel, start, weights=weights, history=history, progress=progress)
             else:
-                latest = run_foreign(stage, channel, getattr(start, "v", start), history)
+                latest = run_module(stage, channel, getattr(start, "v", start), history)
             solution = follow(solution, latest, stage)
         assert solution is not None
         return self._judged(solution, lambda: max_isr_db(channel, solution))
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         solution = None
         for stage in self.stages:
-            solution = follow(solution, run(stage, links, v if solution is None else solution.v, history), stage)
+            solution = follow(solution, run(stage, links, start, history), stage)
+            start = solution.point
         assert solution is not None
-        return self._judged(solution, lambda: max_isr_db_of(links.gains(solution.v)))
+        return self._judged(solution, lambda: max_isr_db_of(links.gains(solution.point)))
 
     def _judged(self, solution: Solution, isr_db: Callable[[], Tensor]) -> Solution:
         """A null that a later stage has rounded away is no longer one."""

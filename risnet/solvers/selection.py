@@ -1,25 +1,21 @@
 """Run several searches and keep each sample's best answer."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import choose, take
-from risnet.channels.links import Links
-from risnet.checks import one_of, whole
-from risnet.solvers.foreign import check_stage, run
-from risnet.solvers.initializers import fixed_answer, random_start
-from risnet.solvers.objectives import CRITERIA, score
+from risnet.solvers.initializers import random_start
+from risnet.solvers.modules import check_stage, run
+from risnet.solvers.objectives import CRITERIA, ObjectiveFunction, score
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Composite, Stage, chunk_size, in_chunks
+from risnet.solvers.stage import Composite, chunk_size, in_chunks
+from risnet.support.batching import choose, take
+from risnet.support.checks import one_of, whole
+from risnet.systems.links import Links
 
-Goal = str | Callable[[Any, Tensor], Tensor]
 
-
-def _checked(objective: Goal) -> Goal:
+def _checked(objective: str | ObjectiveFunction) -> str | ObjectiveFunction:
     return objective if callable(objective) else one_of("objective", objective, CRITERIA)
 
 
@@ -35,7 +31,9 @@ class Multistart(Composite):
         seed: as in `RandomInit`.
     """
 
-    def __init__(self, stage: nn.Module, starts: int = 8, objective: Goal = "sum_rate", seed: int = 0) -> None:
+    def __init__(
+        self, stage: nn.Module, starts: int = 8, objective: str | ObjectiveFunction = "sum_rate", seed: int = 0
+    ) -> None:
         super().__init__()
         self.stage = check_stage(stage)
         self.starts = whole("starts", starts, 1)
@@ -43,17 +41,17 @@ class Multistart(Composite):
         self.seed = whole("seed", seed)
 
     @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         points = random_start(links, self.seed, self.starts)
-        if v is not None:
-            points[:: self.starts] = v
+        if start is not None:
+            points[:: self.starts] = start
         owner = torch.arange(len(points), device=points.device) // self.starts
         scores = torch.empty_like(points.real[:, 0])
 
         def search(part: slice) -> Solution:
             copies = take(links, owner[part])
             solution = run(self.stage, copies, points[part], history)
-            scores[part] = score(self.objective, copies, solution.v)
+            scores[part] = score(self.objective, copies, solution.point)
             return solution
 
         runs = in_chunks(
@@ -62,50 +60,23 @@ class Multistart(Composite):
         return take(runs, owner[:: self.starts] * self.starts + scores.view(-1, self.starts).argmax(-1))
 
 
-class Improve(Composite):
-    """Run `stage` from v, or with `afresh` from its own start, and keep v wherever that is still better."""
-
-    def __init__(self, stage: nn.Module, objective: Goal, afresh: bool = False) -> None:
-        super().__init__()
-        self.stage, self.afresh = stage, afresh
-        self.objective = _checked(objective)
-
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        solution = run(self.stage, links, None if self.afresh else v, history)
-        if v is None:
-            return solution
-        kept = replace(fixed_answer(links, v, history), status=solution.status)  # which says how the search ended
-        return best_answer(self.objective, links, [kept, solution])
-
-
 class BestOf(Composite):
     """Run every stage from the same start, and keep each sample's best answer; ties go to the earlier."""
 
-    def __init__(self, *stages: nn.Module, objective: Goal = "sum_rate") -> None:
+    def __init__(self, *stages: nn.Module, objective: str | ObjectiveFunction = "sum_rate") -> None:
         super().__init__()
         if not stages:
             raise ValueError("BestOf needs at least one stage")
         self.stages = nn.ModuleList(stages)
         self.objective = _checked(objective)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        return best_answer(self.objective, links, [run(stage, links, v, history) for stage in self.stages])
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        return best_answer(self.objective, links, [run(stage, links, start, history) for stage in self.stages])
 
 
-def best_answer(objective: Goal, links: Links, solutions: Sequence[Solution]) -> Solution:
+def best_answer(objective: str | ObjectiveFunction, links: Links, solutions: Sequence[Solution]) -> Solution:
     """Each sample's best of several solutions; ties go to the earlier."""
-    best, *others = (Solution(s.v, s.iterations, s.status, s.history) for s in Solution._alike(solutions))
+    best, *others = (Solution(s.point, s.iterations, s.status, s.history) for s in Solution._alike(solutions))
     for other in others:
-        best = choose(score(objective, links, other.v) > score(objective, links, best.v), other, best)
+        best = choose(score(objective, links, other.point) > score(objective, links, best.point), other, best)
     return best
-
-
-class BySystem(Composite):
-    """One stage for pairs, and another for a downlink."""
-
-    def __init__(self, pairs: Stage, downlink: Stage) -> None:
-        super().__init__()
-        self.pairs, self.downlink = pairs, downlink
-
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        return (self.pairs if links.system == Links.system else self.downlink).solve(links, v, history)

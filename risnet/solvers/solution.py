@@ -10,9 +10,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
 from risnet.metrics import NULLED_DB, max_isr_db_of, rates_of
-from risnet.records import Record
+from risnet.support.records import Record
+from risnet.systems.links import Links
 
 _PATHS = ContextVar("paths", default=False)
 
@@ -62,15 +62,15 @@ class History(Record):
         return self.curves[..., 2]
 
     @staticmethod
-    def point(links: Links, v: Tensor) -> Tensor:
+    @torch.no_grad()
+    def entry(links: Links, point: Tensor) -> Tensor:
         """One entry of the curves, `[B, 3]`."""
-        with torch.no_grad():
-            gains = links.gains(v)
-            rates = rates_of(gains)
-            figures = torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains, links.unknown_share())], -1)
-            return (
-                torch.cat([figures, torch.view_as_real(v.resolve_conj()).flatten(-2)], -1) if _PATHS.get() else figures
-            )
+        gains = links.gains(point)
+        rates = rates_of(gains)
+        figures = torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains, links.unknown_share())], -1)
+        return (
+            torch.cat([figures, torch.view_as_real(point.resolve_conj()).flatten(-2)], -1) if _PATHS.get() else figures
+        )
 
     @staticmethod
     @contextmanager
@@ -89,8 +89,8 @@ class History(Record):
 
     @staticmethod
     def along(links: Links, path: Sequence[Tensor]) -> "History":
-        """The history of a sequence of coefficients."""
-        return History(torch.stack([History.point(links, v) for v in path], 1))
+        """The history of a sequence of points."""
+        return History(torch.stack([History.entry(links, point) for point in path], 1))
 
     def padded(self, length: int) -> "History":
         """The curves held at their last value up to `length` entries."""
@@ -131,6 +131,15 @@ class Solution(Record):
         """`[..., N]`, in radians from -pi to pi."""
         return self.v.angle()
 
+    @property
+    def point(self) -> Tensor:
+        """Between the stages of one call, the field `v` holds a whole point of the `Links`, and goes by this name."""
+        return self.v
+
+    def at(self, point: Tensor) -> Self:
+        """The same solution at another point."""
+        return replace(self, v=point)
+
     @staticmethod
     def of(v: Tensor, iterations: int = 0, history: History | None = None) -> "Solution":
         """The answer of a stage that takes a fixed number of steps."""
@@ -166,7 +175,7 @@ class Solution(Record):
 
 
 @dataclass(frozen=True, repr=False)
-class Reflection(Solution):
+class SurfaceSolution(Solution):
     """A solution whose v is what a real surface reflects, and so must not be scaled to unit modulus."""
 
 
@@ -176,7 +185,7 @@ def null_verdict(isr_db: Tensor, claimed: Tensor) -> Tensor:
     return missed.masked_fill(isr_db < NULLED_DB, Status.CONVERGED)
 
 
-def doubt_null(links: Links, point: Tensor, status: Tensor) -> Tensor:
+def count_uncertainty(links: Links, point: Tensor, status: Tensor) -> Tensor:
     """The status of a search for a null, once an estimate's uncertainty is counted. Solvers null the estimate alone."""
     unknown = links.unknown_share()
     if not isinstance(unknown, Tensor):

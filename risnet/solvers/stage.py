@@ -1,4 +1,4 @@
-"""The interface of every solver, and the road from a user's channel to a cache-sized batch."""
+"""The interface of every solver. It checks a user's channel, and cuts it into batches that fit the cache."""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
@@ -10,29 +10,30 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from risnet.batching import concatenate, map_tensors, unflatten
-from risnet.channels.arrays import Array, coefficients, per_user, require_finite
-from risnet.channels.links import Links
-from risnet.channels.precoded import PrecodedLinks, normalized
-from risnet.channels.system import System
-from risnet.checks import flag
-from risnet.cores import fit_threads
 from risnet.metrics import Answer, check_coefficients
-from risnet.modes import numerics, traced
-from risnet.solvers.solution import History, Solution, doubt_null
-from risnet.torus import onto_torus
+from risnet.solvers.solution import Solution, count_uncertainty
+from risnet.support.arrays import Array, coefficients, per_user, require_finite
+from risnet.support.batching import concatenate, map_tensors, unflatten
+from risnet.support.checks import flag
+from risnet.support.modes import numerics, traced
+from risnet.support.phasors import to_unit_modulus
+from risnet.support.threads import fit_threads
+from risnet.systems.downlink import normalized
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS, SystemModel
+from risnet.systems.system import System, check_channel
 
 CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
 ACCELERATOR_CHUNK_BYTES = 256 * 2**20
-BOTH: tuple[str, ...] = (Links.system, PrecodedLinks.system)
+ANY_SYSTEM: tuple[SystemModel, ...] = ()
 
 
 class Stage(nn.Module):
-    """A step from a channel, and perhaps a start point, to a `Solution`. Subclasses supply `solve`."""
+    """A solver: it takes a channel, and perhaps an initial point, to a `Solution`. Subclasses supply `solve`."""
 
     native = True  # whether it works on `Links` alone, and so may run in inference mode
-    systems: tuple[str, ...] = (Links.system,)  # what it serves
-    unit_modulus = True  # whether its start point is to be scaled to the torus
+    systems: tuple[SystemModel, ...] = (PAIRS,)  # the kinds of system that it serves
+    unit_modulus = True  # whether its initial point is first scaled to unit modulus
     aims_at_null: bool | None = False  # None for a stage that has no aim, and only passes an answer on
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -68,7 +69,7 @@ class Stage(nn.Module):
 
         Args:
             channel: any batch shape `[...]`.
-            v: the start point, `[..., N]`, `[N]` or a `Solution`. It is scaled to unit modulus. By default the
+            v: the initial point, `[..., N]`, `[N]` or a `Solution`. It is scaled to unit modulus. By default the
                 stage picks one.
             weights: `[..., K]`, each pair's weight, for stages that maximize the sum rate.
             history: whether to record `Solution.history`.
@@ -76,6 +77,9 @@ class Stage(nn.Module):
         """
         check_channel(channel)
         history, flat = flag("history", history), channel.flatten()
+        if not traced() and not len(flat):  # a blank channel's answer has all the right fields
+            blank = flat._map(lambda part: part.new_full((1, *part.shape[1:]), not part.is_complex()))
+            return unflatten(Stage.forward(self, blank, history=history)[:0], channel.batch_shape)
         start = None if v is None else _start_point(channel, v)
         precoder = _start_precoder(channel, v)
         weight = None
@@ -89,41 +93,32 @@ class Stage(nn.Module):
             links = (flat if whole else flat[part]).links(None if weight is None else weight[part])
             point = None
             if start is not None:
-                v = onto_torus(start[part]) if self.unit_modulus else start[part]
+                v = to_unit_modulus(start[part]) if self.unit_modulus else start[part]
                 point = links.point(v, None if precoder is None else precoder[part])
             self.check_system(links)
             solution = self.solve(links, point, history)
             if flat.uncertainty is not None and self.aims_at_null:
-                solution = replace(solution, status=doubt_null(links, solution.v.detach(), solution.status))
+                solution = replace(solution, status=count_uncertainty(links, solution.point.detach(), solution.status))
             return unpacked(solution, links, flat.power[part])
 
         with numerics(channel.device):
             if traced():
                 solution = solve(slice(None))
-            elif len(flat):
+            else:
                 size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device, flat.senders)
                 work = partial(in_chunks, solve, len(flat), size, flag("progress", progress))
                 solution = self._with_least_autograd(work, [start, precoder, weight, *vars(channel).values()])
-            else:
-                solution = self.empty_answer(flat, history)
         return unflatten(solution, channel.batch_shape)
 
     def check_system(self, links: Links) -> None:
         """Refuse a system for which this stage makes no sense."""
-        if links.system not in self.systems:
-            hint = "; link.with_precoder(precoder) makes pairs of it" * (links.system != Links.system)
-            served = " and ".join(self.systems)
-            raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.system}{hint}")
+        if self.systems != ANY_SYSTEM and links.model not in self.systems:
+            hint = "; link.with_precoder(precoder) makes pairs of it" * links.model.has_precoder
+            served = " and ".join(model.name for model in self.systems)
+            raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.model.name}{hint}")
 
-    def empty_answer(self, channel: System, history: bool) -> Solution:
-        """The solution of a flat batch of no channels."""
-        links, none = channel.links(), torch.ones(0, channel.elements, dtype=channel.dtype, device=channel.device)
-        self.check_system(links)
-        record = History(none.real.new_zeros(0, 1, 3)) if history else None
-        return unpacked(Solution.of(links.point(none), history=record), links, channel.power)
-
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        """Solve one non-empty chunk: `links` has one batch axis, and v, if given, has unit modulus."""
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        """Solve one non-empty chunk, whose `links` have one batch axis. `start` and the answer are points of those."""
         raise NotImplementedError
 
     def _with_least_autograd(self, work: Callable[[], Solution], inputs: list[Tensor | None]) -> Solution:
@@ -136,15 +131,7 @@ class Stage(nn.Module):
 class Composite(Stage):
     """A stage whose children are stages, or any modules that stand in for them."""
 
-    systems = BOTH
-
-    def empty_answer(self, channel: System, history: bool) -> Solution:
-        last = self.parts()[-1]
-        return (
-            last.empty_answer(channel, history)
-            if isinstance(last, Composite)
-            else super().empty_answer(channel, history)
-        )
+    systems = ANY_SYSTEM
 
     def parts(self) -> list[nn.Module]:
         """The children, in order."""
@@ -162,12 +149,6 @@ class Composite(Stage):
     def aims_at_null(self) -> bool | None:  # type: ignore[override]
         aims = (getattr(part, "aims_at_null", False) for part in reversed(self.parts()))
         return next((aim for aim in aims if aim is not None), None)
-
-
-def check_channel(channel: object) -> None:
-    """Refuse what is no channel."""
-    if not isinstance(channel, System):
-        raise TypeError(f"expected a risnet.Channel or Downlink, got {type(channel).__name__}")
 
 
 def without_autograd(work: Callable[[], Solution]) -> Solution:
@@ -242,8 +223,8 @@ def point_of(solution: Solution, links: Links) -> Tensor:
 
 
 def unpacked(solution: Solution, links: Links, power: Tensor) -> Solution:
-    """A solution whose v is a point, with the point's precoder in its own field and in the caller's units."""
-    v, precoder = links.split(solution.v)
+    """The inverse of `point_of`: the point's precoder moves to its own field, in the caller's units."""
+    v, precoder = links.split(solution.point)
     if precoder is None:
         return solution
     return replace(solution, v=v, precoder=precoder * power.sqrt().to(links.weights).view(-1, 1, 1))

@@ -9,10 +9,10 @@ import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
-from risnet.experiments import plots
 from risnet.experiments.report import writer_for
-from risnet.experiments.style import save_figure
-from risnet.experiments.tables import Row, write_csv
+from risnet.files.rows import Row, write_csv
+from risnet.plot import comparisons as plots
+from risnet.plot.style import save_figure
 from risnet.solvers.stage import Stage
 from risnet.training.data import Validation
 from risnet.training.module import Learner, evaluate

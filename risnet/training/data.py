@@ -7,11 +7,11 @@ from typing import Any
 import lightning
 import torch
 
-from risnet.channels.arrays import warn
-from risnet.channels.sampling import Distribution
-from risnet.channels.system import System
-from risnet.checks import whole
-from risnet.experiments.data import Batch, DrawnChannels, HeldChannels, Source
+from risnet.experiments.data import Batch, ChannelSource, DrawnChannels, HeldChannels
+from risnet.scenarios.distribution import Distribution
+from risnet.support.checks import whole
+from risnet.support.errors import warn
+from risnet.systems.system import System
 
 
 class Epoch:
@@ -77,7 +77,7 @@ class ChannelData(lightning.LightningDataModule):
 
     def __init__(
         self,
-        source: Source | Distribution[Any] | System,
+        source: ChannelSource | Distribution[Any] | System,
         batch_size: int = 16,
         steps_per_epoch: int = 50,
         seed: int = 0,
@@ -85,7 +85,7 @@ class ChannelData(lightning.LightningDataModule):
         super().__init__()
         if isinstance(source, Distribution):
             source = DrawnChannels(source)
-        self.source: Source = HeldChannels(source) if isinstance(source, System) else source
+        self.source: ChannelSource = HeldChannels(source) if isinstance(source, System) else source
         self.seed = whole("seed", seed)
         self.batch_size = whole("batch_size", batch_size, 1)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)

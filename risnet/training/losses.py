@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.channels.arrays import Array, coefficients, per_user
-from risnet.channels.system import System
-from risnet.checks import number, one_of
 from risnet.metrics import Answer, powers, rates_of, scaled_gains
-from risnet.solvers.ascent.quasi_newton import Merit
+from risnet.solvers.objectives import ObjectiveFunction
+from risnet.support.arrays import Array, coefficients, per_user
+from risnet.support.checks import number, one_of
+from risnet.systems.system import System
 
 OBJECTIVES = ("sum_rate", "min_rate", "nulling")
 
@@ -27,7 +27,7 @@ class Objective:
         temperature: of the soft minimum, in bit/s/Hz.
     """
 
-    name: str | Merit = "sum_rate"
+    name: str | ObjectiveFunction = "sum_rate"
     weights: Array | None = None
     temperature: float = 0.05
 
@@ -67,7 +67,7 @@ class Objective:
         return rates.mean(-1)
 
 
-def _imported(path: str) -> Merit:
+def _imported(path: str) -> ObjectiveFunction:
     module, _, name = path.rpartition(".")
     function = getattr(importlib.import_module(module), name, None)
     if not callable(function):

@@ -14,19 +14,19 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from risnet.channels.arrays import Array, NonFiniteError, as_tensor
-from risnet.channels.files.formats import read_torch
-from risnet.channels.system import System
-from risnet.checks import number, one_of
-from risnet.cores import sharing_cores
 from risnet.experiments.data import Batch
+from risnet.files.formats import read_torch
 from risnet.learned.storage import load_model, model_entry
 from risnet.metrics import NULLED_DB, Answer, max_isr_db, min_rate, sum_rate
-from risnet.modes import evaluating
-from risnet.solvers.ascent.quasi_newton import Merit
+from risnet.solvers.objectives import ObjectiveFunction
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Stage
+from risnet.support.arrays import Array, NonFiniteError, as_tensor
+from risnet.support.checks import number, one_of
+from risnet.support.modes import evaluating
+from risnet.support.threads import sharing_cores
+from risnet.systems.system import System
 from risnet.training.losses import OBJECTIVES, Objective
 from risnet.training.optimization import schedule, warm_cosine, with_defaults
 
@@ -75,7 +75,7 @@ class Learner(lightning.LightningModule):
     def __init__(
         self,
         model: nn.Module,
-        objective: Objective | Merit | str = "sum_rate",
+        objective: Objective | ObjectiveFunction | str = "sum_rate",
         learning_rate: float = 0.005,
         optimizer: Callable[..., Optimizer] = ADAM,
         scheduler: Callable[..., LRScheduler] | None = warm_cosine,

@@ -8,7 +8,7 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from risnet.checks import number
+from risnet.support.checks import number
 
 
 def warm_cosine(optimizer: Optimizer, total_steps: float, warm_up: float = 0.03) -> LRScheduler:

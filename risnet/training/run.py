@@ -11,19 +11,19 @@ from hydra.utils import instantiate
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
-from risnet.channels.downlink import Downlink
-from risnet.channels.files.formats import read_torch
-from risnet.channels.surface import Surface
-from risnet.checks import one_of, whole
 from risnet.experiments.data import describe
 from risnet.experiments.report import report_comparison
 from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source, hyperparameters, plain
-from risnet.experiments.tables import Row
-from risnet.learned.quantizer import StraightThroughQuantizer
+from risnet.files.formats import read_torch
+from risnet.files.rows import Row
 from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
+from risnet.solvers.discrete.quantization import StraightThroughQuantizer
 from risnet.solvers.on_surface import OnSurface
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
+from risnet.support.checks import one_of, whole
+from risnet.surfaces.surface import Surface
+from risnet.systems.downlink import Downlink
 from risnet.training.callbacks import HandBack, quieten_lightning
 from risnet.training.checkpoints import RunRecord
 from risnet.training.curves import LearningCurves

@@ -18,13 +18,13 @@ from threadpoolctl import threadpool_limits
 import risnet
 from benchmarks.common import FAIR, PAPER, SEED, Solver, timed
 from risnet import Channel, Scenario
-from risnet.cli.launch import config_directory
+from risnet.cli.arguments import config_directory
 from risnet.experiments.comparison import run_scheme
 from risnet.experiments.data import Batch
-from risnet.experiments.plots import rate_against_time
 from risnet.experiments.schemes import build_pipeline
-from risnet.experiments.style import save_figure
 from risnet.experiments.tables import markdown, results_table
+from risnet.plot.comparisons import rate_against_time
+from risnet.plot.style import save_figure
 
 DOWNLINK_OR_PILOTS = (
     "wmmse",

@@ -13,7 +13,7 @@ import risnet
 from benchmarks.common import PAPER, SEED, in_turns, timed
 from risnet import Downlink, DownlinkScenario, Scenario, Surface
 from risnet.experiments.tables import markdown
-from risnet.experiments.tracking import drifting
+from risnet.scenarios.drift import drifting
 
 SITES = {
     "M=4, K=4, weak": DownlinkScenario(users=4, antennas=4, power_dbm=12),

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import risnet
-from tests.support import draw, phases
+from tests.helpers import draw, phases
 
 
 def write(path, architecture, weights=None):

@@ -7,7 +7,7 @@ from hypothesis import given, strategies
 
 import risnet
 from risnet import Channel, Pipeline
-from tests.support import draw, mean, phases, seeds
+from tests.helpers import draw, mean, phases, seeds
 
 MODELS = {name: risnet.pretrained(name) for name in ("sum_rate", "min_rate")}
 models = strategies.sampled_from(list(MODELS)).map(MODELS.get)

@@ -3,7 +3,7 @@ import torch
 
 import risnet
 from risnet import UnrolledAP
-from tests.support import draw, phases
+from tests.helpers import draw, phases
 
 
 def leaves(channel):
@@ -28,7 +28,7 @@ def gradients(layer, channel):
         UnrolledAP(3),
         UnrolledAP(3, 1.5, 0.5, learnable=True, checkpoint_every=2),
         UnrolledAP(3, push=0.2).eval(),
-        UnrolledAP(3, push=0.2, leniency=5).eval(),
+        UnrolledAP(3, push=0.2, regularization=5).eval(),
     ],
 )
 def test_gradcheck_in_v_tx_rx_and_direct(layer):
@@ -52,11 +52,11 @@ def test_a_lenient_step_is_a_ridge_regression():
     v, cross = phases(channel), ~torch.eye(3, dtype=torch.bool)
     rows, direct = channel.cascaded[cross] / 1e-13**0.5, channel.direct[cross] / 1e-13**0.5
     change = rows.mH @ torch.linalg.solve(rows @ rows.mH + 40 * 3 / 24 * torch.eye(6), rows @ v + direct)
-    torch.testing.assert_close(UnrolledAP(1, leniency=40)(channel, v).v, (v - change).sgn(), atol=1e-3, rtol=0)
+    torch.testing.assert_close(UnrolledAP(1, regularization=40)(channel, v).v, (v - change).sgn(), atol=1e-3, rtol=0)
 
 
 def test_checkpointing_changes_no_gradient_of_a_learned_schedule():
-    channel, settings = draw(direct_db=-128), {"learnable": True, "push": 0.5, "knots": 3, "leniency": 40}
+    channel, settings = draw(direct_db=-128), {"learnable": True, "push": 0.5, "knots": 3, "regularization": 40}
     expected = gradients(UnrolledAP(10, **settings), channel)
     assert expected[-1].abs().sum(0).all()
     torch.testing.assert_close(gradients(UnrolledAP(10, checkpoint_every=3, **settings), channel), expected)

@@ -5,7 +5,7 @@ import risnet
 from risnet import Pipeline, Status
 from risnet.solvers import stage as stage_module
 from risnet.solvers.driver import Iterate, IterativeSolver
-from tests.support import draw, phases
+from tests.helpers import draw, phases
 
 
 class Turner(IterativeSolver):

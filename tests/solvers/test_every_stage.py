@@ -6,7 +6,7 @@ from torch.utils.data import DataLoader
 
 import risnet
 from risnet import Pipeline, Status
-from tests.support import as_cascaded, assert_unit_modulus, draw, numpy_nulled, phases
+from tests.helpers import as_cascaded, assert_unit_modulus, draw, numpy_nulled, phases
 
 
 class Matched(torch.nn.Module):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import risnet
-from tests.support import draw, numpy_nulled
+from tests.helpers import draw, numpy_nulled
 
 
 def test_figures_match_numpy():

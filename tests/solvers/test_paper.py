@@ -11,7 +11,7 @@ import risnet
 from risnet import AlternatingProjection, EigenInit, Pipeline, RandomInit, RiemannianCG, Status
 from risnet.solvers.ascent.fractional_programming import quadratic_transform
 from risnet.solvers.convex import penalty_sca, semidefinite_relaxation
-from tests.support import draw, mean, numpy_ap, numpy_nulled, numpy_rates, phases
+from tests.helpers import draw, mean, numpy_ap, numpy_nulled, numpy_rates, phases
 
 
 @pytest.mark.parametrize("kind", ["plain", "direct", "repeated users", "line of sight"])

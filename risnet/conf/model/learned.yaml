@@ -16,4 +16,4 @@ unrolled:
   checkpoint_every: null
   push: 0.6
   knots: 8
-  leniency: 40  # 0 aims at an exact null
+  regularization: 40  # 0 aims at an exact null

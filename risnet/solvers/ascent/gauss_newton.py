@@ -1,8 +1,8 @@
 """Maximize a function of the SINRs by damped Gauss-Newton steps on the phases, and on a downlink's precoder.
 
-At high SNR the rates lie along narrow curved ridges, on which the interference stays small. First-order
-methods crawl there. These steps know the ridge's width from the links' Jacobian, and follow its bend with
-corrections that reuse the factorization: one as a rule, and more where the ridge is very narrow.
+At high SNR, only a thin, curved set of points has low enough interference, and gradient steps along it are tiny. These
+steps know its width from the links' Jacobian. They follow its curve with corrections that reuse the factorization: one
+as a rule, and more where the set is very thin.
 """
 
 from dataclasses import dataclass, replace
@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.batching import choose
-from risnet.channels.links import Links
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
-from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.driver import IterativeSolver, PointIterate
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.objectives import CRITERIA, by_link
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import BOTH
-from risnet.torus import inner, onto_torus, project
+from risnet.solvers.stage import ANY_SYSTEM
+from risnet.support.batching import choose
+from risnet.support.phasors import inner, project
+from risnet.systems.links import Links
 
-TINY = 1e-20  # keeps a silent link's log finite
+TINY = 1e-20  # keeps the log of a zero gain finite
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Utility:
 
 
 @dataclass(frozen=True)
-class AscentState(Iterate):
+class AscentState(PointIterate):
     gains: Tensor  # [B, K, K]
-    columns: Tensor  # [B, N, K * J]: the links, element by element
+    columns: Tensor  # [B, N, K, J]: the links, element by element
     damping: Tensor  # [B]
-    turn: Tensor  # [B, P]: the last move
+    move: Tensor  # [B, P]: the last move
     free: Tensor  # [B, P]: 1 for the parameters that may move, else 0
     overshot: Tensor  # [B]: whether the last step promised a gain, but was too long to be taken
 
@@ -50,7 +50,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
 
     objective: str
     momentum, first_damping, corrections = 0.5, 0.3, 6
-    systems = BOTH
+    systems = ANY_SYSTEM
 
     def default_start(self, links: Links) -> Tensor:
         return links.point(eigen_start(links))
@@ -59,39 +59,37 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
         """The function that step number `iteration` climbs."""
         raise NotImplementedError
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        solution = super().solve(links, v, history)
-        v, precoder = links.split(solution.v)
-        return replace(solution, v=links.point(onto_torus(v), precoder))  # the turns' rounding errors add up
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        solution = super().solve(links, start, history)
+        return solution.at(links.nearest(solution.point))
 
-    def start(self, links: Links, v: Tensor) -> AscentState:
-        columns = links.dense().flatten(1, 2).mT.contiguous()
-        ones = torch.ones_like(links.reach(v))
-        return AscentState(
-            links, v, links.gains(v), columns, self.first_damping * ones[:, 0], 0 * ones, ones, ones[:, 0] < 0
-        )
+    def start(self, links: Links, point: Tensor) -> AscentState:
+        columns = links.dense().permute(0, 3, 1, 2).contiguous()
+        free = torch.ones_like(links.influence(point))
+        damping, overshot = self.first_damping * free[:, 0], free[:, 0] < 0
+        return AscentState(links, point, links.gains(point), columns, damping, 0 * free, free, overshot)
 
     def progress(self, state: AscentState) -> Tensor:
         return CRITERIA[self.objective](state.gains, state.links.weights)
 
     def step(self, state: AscentState, iteration: int) -> AscentState:
-        links, v = state.links, state.v
+        links = state.links
         here = self.utility(state.gains, links.weights, iteration)
         model = _Model(state, here)
 
-        def visit(turn: Tensor) -> tuple[AscentState, Utility]:
-            moved = links.move(v, turn)
+        def visit(move: Tensor) -> tuple[AscentState, Utility]:
+            moved = links.move(state.point, move)
             gains = links.gains(moved)
-            return replace(state, v=moved, gains=gains, turn=turn), self.utility(gains, links.weights, iteration)
+            return replace(state, point=moved, gains=gains, move=move), self.utility(gains, links.weights, iteration)
 
-        drift = self.momentum * state.turn
+        drift = self.momentum * state.move
         planned = drift + model.solve(model.residual + model.apply(drift))
         best, there = visit(planned)
         value, correcting = there.value, torch.ones_like(there.value, dtype=torch.bool)
         shrinkage = (4 * planned.square().mean(-1)).clamp(max=1)  # about what a correction leaves of the loss
         trial = best
         for _ in range(self.corrections):
-            surprise = model.change(trial.gains, there) - model.apply(trial.turn)
+            surprise = model.change(trial.gains, there) - model.apply(trial.move)
             trial, there = visit(planned + model.solve(surprise))
             recovered = there.value - value
             correcting = correcting & (recovered > 0)
@@ -102,7 +100,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
 
         gained = value >= here.value
         promise = -inner(model.residual, model.apply(planned - drift))
-        best = choose(gained, best, replace(state, turn=torch.zeros_like(planned)))
+        best = choose(gained, best, replace(state, move=torch.zeros_like(planned)))
         return replace(
             best,
             damping=torch.where(gained, 0.6 * state.damping, 4 * state.damping).clamp(1e-4, 1e6),
@@ -114,7 +112,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
 
 
 class _Model:
-    """The utility near v as -|J turn + residual|^2 - sum_n curvature[n] turn[n]^2, with a row for each link.
+    """The utility near the point as -|J move + residual|^2 - sum_n curvature[n] move[n]^2, with a row for each link.
 
     An interfering link's row wants its gain at zero. A desired link's row is rotated so that its real part
     is the amplitude, which wants to grow. The imaginary part, a mere change of phase, is put to another
@@ -135,16 +133,18 @@ class _Model:
         self.weights = by_link(own.sqrt() * heading, guarded)
         self.residual = (by_link(-own.sqrt() * heading, cross / (guarded + TINY)) * gains).flatten(1)
 
-        # The torus bends: turning an element shortens its pull along the gradient.
-        bend = links.bend(state.v, gains.conj() * by_link(own, -cross))
-        damping = state.damping.unsqueeze(-1) * (utility.shares.sum(-1, keepdim=True) * links.reach(state.v) + TINY)
+        # An element moves on a curve, so a long step gains less than the Jacobian promises.
+        bend = links.bend(state.point, gains, gains.conj() * by_link(own, -cross))
+        damping = state.damping.unsqueeze(-1) * (
+            utility.shares.sum(-1, keepdim=True) * links.influence(state.point) + TINY
+        )
         curvature = bend.clamp_min(0) + damping
         self.scale = curvature.rsqrt() * state.free  # in these units every parameter's curvature is 1
         self.inverse_scale = curvature.sqrt() * state.free
-        self.system = DampedLeastSquares(self._rows(links.jacobian(state.v, state.columns, self.scale)))
+        self.system = DampedLeastSquares(self._rows(links.jacobian(state.point, state.columns, self.scale)))
 
     def _rows(self, jacobian: Tensor) -> Tensor:
-        """Turn the gains' Jacobian into that of the rows, in place."""
+        """Change the gains' Jacobian into that of the rows, in place."""
         stiffness_rows = 0 if self.utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
         jacobian *= self.weights.flatten(1).unsqueeze(1)
         desired = jacobian[:, :, :: self.gains.shape[-1] + 1]
@@ -154,8 +154,8 @@ class _Model:
     def solve(self, residual: Tensor) -> Tensor:
         return self.scale * self.system.solve(residual)
 
-    def apply(self, turn: Tensor) -> Tensor:
-        return self.system.apply(turn * self.inverse_scale)
+    def apply(self, move: Tensor) -> Tensor:
+        return self.system.apply(move * self.inverse_scale)
 
     def change(self, gains: Tensor, utility: Utility) -> Tensor:
         """How the rows have really changed at another point, for comparison with `apply`."""

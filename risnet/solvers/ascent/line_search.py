@@ -1,4 +1,4 @@
-"""Armijo ascent on the torus: steepest or conjugate, for any function of the gains."""
+"""Armijo ascent at unit modulus: steepest or conjugate, for any function of the gains."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.batching import choose
-from risnet.channels.links import Links
 from risnet.solvers.driver import Iterate
-from risnet.torus import inner, phasor, retraction, tangent
+from risnet.support.batching import choose
+from risnet.support.phasors import inner, phasor, retraction, tangent
+from risnet.systems.links import Links
 
 MAX_BACKTRACKS = 30
 

@@ -1,25 +1,21 @@
 """Limited-memory BFGS on the phases, for any objective that autograd can differentiate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from risnet.batching import choose
-from risnet.channels.links import Links
-from risnet.solvers.driver import Iterate, IterativeSolver
-from risnet.solvers.objectives import score
-from risnet.solvers.stage import BOTH
+from risnet.solvers.driver import IterativeSolver, PointIterate
+from risnet.solvers.objectives import ObjectiveFunction, score
+from risnet.solvers.stage import ANY_SYSTEM
+from risnet.support.batching import choose
+from risnet.systems.links import Links
 
 MEMORY = 12
 
-Merit = Callable[[Any, Tensor], Tensor]  # of a `Channel` and v
-
 
 @dataclass(frozen=True)
-class QuasiNewtonState(Iterate):
+class QuasiNewtonState(PointIterate):
     value: Tensor  # [B]
     gradient: Tensor  # [B, P]
     moves: Tensor  # [B, MEMORY, P]: the last steps, newest first
@@ -35,27 +31,27 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
     evaluation, and no sample waits for another's line search.
     """
 
-    systems = BOTH
+    systems = ANY_SYSTEM
     native = False  # autograd does not work in inference mode
 
-    def __init__(self, objective: Merit, max_iterations: int = 1000, tolerance: float = 1e-5) -> None:
+    def __init__(self, objective: ObjectiveFunction, max_iterations: int = 1000, tolerance: float = 1e-5) -> None:
         super().__init__(max_iterations, tolerance, patience=25, check_every=5)
         self.objective = objective
 
-    def start(self, links: Links, v: Tensor) -> QuasiNewtonState:
-        value, gradient = self._evaluate(links, v)
-        empty = gradient.new_zeros(len(v), MEMORY, gradient.shape[-1])
+    def start(self, links: Links, point: Tensor) -> QuasiNewtonState:
+        value, gradient = self._evaluate(links, point)
+        empty = gradient.new_zeros(len(point), MEMORY, gradient.shape[-1])
         scale = 0.1 / gradient.norm(dim=-1).clamp_min(1e-30)
-        return QuasiNewtonState(links, v, value, gradient, empty, empty, scale, torch.ones_like(scale))
+        return QuasiNewtonState(links, point, value, gradient, empty, empty, scale, torch.ones_like(scale))
 
     def progress(self, state: QuasiNewtonState) -> Tensor:
         return state.value
 
     def step(self, state: QuasiNewtonState, iteration: int) -> QuasiNewtonState:
         move = state.length.unsqueeze(-1) * _direction(state)
-        v = state.links.move(state.v, move)
-        value, gradient = self._evaluate(state.links, v)
-        moved = replace(state, v=v, value=value, gradient=gradient, length=(2 * state.length).clamp(max=1))
+        point = state.links.move(state.point, move)
+        value, gradient = self._evaluate(state.links, point)
+        moved = replace(state, point=point, value=value, gradient=gradient, length=(2 * state.length).clamp(max=1))
         bend = state.gradient - gradient
         curvature = (move * bend).sum(-1)
         taught = replace(
@@ -68,13 +64,13 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
         gained = value - state.value > 1e-4 * (move * state.gradient).sum(-1)
         return choose(gained, moved, replace(state, length=state.length / 4))
 
-    def _evaluate(self, links: Links, v: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            turn = torch.zeros_like(links.reach(v), requires_grad=True)
-            value = score(self.objective, links, links.move(v, turn))
-            if not isinstance(value, Tensor) or value.shape != v.shape[:1] or not value.requires_grad:
+            step = torch.zeros_like(links.influence(point), requires_grad=True)
+            value = score(self.objective, links, links.move(point, step))
+            if not isinstance(value, Tensor) or value.shape != point.shape[:1] or not value.requires_grad:
                 raise ValueError("the objective must return one real number a sample, differentiable in v")
-            return value.detach().to(turn.dtype), torch.autograd.grad(value.sum(), turn)[0]
+            return value.detach().to(step.dtype), torch.autograd.grad(value.sum(), step)[0]
 
 
 def _direction(state: QuasiNewtonState) -> Tensor:

@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from risnet.channels.links import Links
 from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step
 from risnet.solvers.driver import IterativeSolver
 from risnet.solvers.objectives import CRITERIA, rate_slopes
+from risnet.systems.links import Links
 
 
 class RiemannianCG(IterativeSolver[SearchState]):
-    """Climb the sum rate along conjugate directions on the torus, with an Armijo search.
+    """Climb the sum rate along conjugate directions at unit modulus, with an Armijo search.
 
     Pass `weights=` in the call for a weighted sum rate.
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import number
 from risnet.metrics import rates_of
 from risnet.solvers.driver import Iterate, IterativeSolver
 from risnet.solvers.initializers import random_start
 from risnet.solvers.objectives import rate_slopes
-from risnet.torus import inner, project
+from risnet.support.checks import number
+from risnet.support.phasors import inner, project
+from risnet.systems.links import Links
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class SubgradientState(Iterate):
 class Subgradient(IterativeSolver[SubgradientState]):
     """Take steps of fixed length up the worst pair's rate, and keep the best point seen.
 
-    Without a start point it begins at random, as in the paper.
+    Without an initial point it begins at random, as in the paper.
 
     Args:
         max_iterations: the most steps that a sample takes.

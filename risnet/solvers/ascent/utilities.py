@@ -2,13 +2,14 @@
 
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import number, whole
 from risnet.metrics import max_isr_db_of, powers
 from risnet.solvers.ascent.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
 from risnet.solvers.nulling.base import TARGET_DB
 from risnet.solvers.solution import Status
-from risnet.torus import squared
+from risnet.support.checks import number, whole
+from risnet.support.phasors import squared
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS
 
 
 def _falling(first: float, last: float, iteration: int, steps: int) -> float:
@@ -96,14 +97,14 @@ class LeastLeakage(GaussNewtonSolver):
     """
 
     objective = "nulling"
-    plateau, systems = Status.STALLED, (Links.system,)
+    plateau, systems = Status.STALLED, (PAIRS,)
 
     def __init__(self, max_iterations: int = 150, continuation: int = 20) -> None:
         super().__init__(max_iterations, tolerance=0.1, patience=10)
         self.warm_up = whole("continuation", continuation)
 
-    def start(self, links: Links, v: Tensor) -> AscentState:
-        return super().start(links.with_noise(squared(links.dense()).sum(-1).mean(-1) + TINY), v)
+    def start(self, links: Links, point: Tensor) -> AscentState:
+        return super().start(links.with_noise(squared(links.dense()).sum(-1).mean(-1) + TINY), point)
 
     def solved(self, state: AscentState) -> Tensor:
         return max_isr_db_of(state.gains) < TARGET_DB
@@ -117,5 +118,5 @@ class LeastLeakage(GaussNewtonSolver):
 def _soft_minimum(signal: Tensor, disturbance: Tensor, temperature: float) -> Utility:
     shortfall = (disturbance / signal).log() / temperature
     shares = shortfall.softmax(-1).clamp_min(1e-12)  # denormal numbers are slow
-    guard = 1 / shares.shape[-1]  # or a step for the worst pair would flood the others
+    guard = 1 / shares.shape[-1]  # or a step for the worst pair would swamp the others with interference
     return Utility(-temperature * shortfall.logsumexp(-1), shares, signal, disturbance, shares / temperature, guard)

@@ -6,22 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import number, whole
 from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
 from risnet.solvers.initializers import random_start
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
+from risnet.support.checks import number, whole
+from risnet.systems.links import Links
 
 FIRST_PENALTY = 0.03
 PENALTY_GROWTH = 2.0
 
 
 class PenaltySCA(Stage):
-    """Maximize the minimum rate over |v_n| <= 1, then push v to the torus with a growing penalty.
+    """Maximize the minimum rate over |v_n| <= 1, then push v to unit modulus with a growing penalty.
 
     Each iteration replaces every SINR by a concave lower bound and solves a cone program, a sample at a
-    time. The penalty is in 1/N - 1/|v|^2. Without a start point it begins at random.
+    time. The penalty is in 1/N - 1/|v|^2. Without an initial point it begins at random.
 
     Args:
         max_iterations: the most programs a sample.
@@ -34,8 +34,8 @@ class PenaltySCA(Stage):
         self.max_iterations = whole("max_iterations", max_iterations)
         self.tolerance = number("tolerance", tolerance, 0)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        start = random_start(links, seed=0) if v is None else v.detach()
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        start = random_start(links, seed=0) if start is None else start.detach()
         pairs = zip(lifted_links(links), start.cpu().numpy().astype(np.complex128), strict=True)
         answers = [self._solve_one(lifted, point) for lifted, point in pairs]
         v, steps, status = (torch.as_tensor(np.array(x), device=start.device) for x in zip(*answers, strict=True))

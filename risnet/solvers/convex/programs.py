@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from risnet.channels.links import Links
+from risnet.systems.links import Links
 
 ComplexArray = NDArray[np.complex128]
 

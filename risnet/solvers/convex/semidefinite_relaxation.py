@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import number, whole
 from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
+from risnet.support.checks import number, whole
+from risnet.systems.links import Links
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,7 +40,7 @@ class SemidefiniteRelaxation(Stage):
         self.tolerance = number("tolerance", tolerance, 1e-9)
         self.draws, self.seed = whole("draws", draws, 1), whole("seed", seed)
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         answers = [self._solve_one(lifted) for lifted in lifted_links(links)]
         v, steps, status, bound = (
             torch.as_tensor(np.array(x), device=links.direct.device) for x in zip(*answers, strict=True)

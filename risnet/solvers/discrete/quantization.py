@@ -6,17 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.channels.elements import Grid, phase_index
-from risnet.channels.links import Links
-from risnet.checks import number, one_of, whole
-from risnet.cores import fit_threads
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import BOTH, Stage
-from risnet.torus import squared
-
-__all__ = ["GradualQuantization", "Rounding", "phase_index"]
+from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.support.checks import number, one_of, whole
+from risnet.support.phasors import squared, straight_through
+from risnet.support.threads import fit_threads
+from risnet.surfaces.states import Grid
+from risnet.systems.links import Links
 
 
 def checked_bits(bits: int | None) -> int | None:
@@ -26,7 +24,7 @@ def checked_bits(bits: int | None) -> int | None:
 
 def states_of(links: Links, bits: int | None) -> Grid:
     """The grid of `bits`, or else the states of the surface that the links pass through."""
-    states = links.surface.states if bits is None else Grid(bits)
+    states = links.geometry.states if bits is None else Grid(bits)
     if states is None:
         raise ValueError("bits must be given, unless the stage runs inside OnSurface with a finite set of states")
     return states
@@ -40,7 +38,7 @@ def rounded(states: Grid, v: Tensor) -> Tensor:
 class Rounding(Stage):
     """Round each phase to the nearest of 2^bits. It is the baseline: deep nulls do not survive it."""
 
-    systems, aims_at_null = BOTH, None
+    systems, aims_at_null = ANY_SYSTEM, None
 
     def __init__(self, bits: int | None = None) -> None:
         super().__init__()
@@ -50,9 +48,16 @@ class Rounding(Stage):
         """The coefficients on the grid."""
         return rounded(states_of(links, self.bits), v.detach())
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        v, precoder = (eigen_start(links), None) if v is None else links.split(v)
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        v, precoder = (eigen_start(links), None) if start is None else links.split(start)
         return fixed_answer(links, links.point(self.round(links, v), precoder), history)
+
+
+class StraightThroughQuantizer(Rounding):
+    """`Rounding` on the way forward; on the way back, as if each phase had been turned by a fixed angle."""
+
+    def round(self, links: Links, v: Tensor) -> Tensor:
+        return super().round(links, v) * straight_through(v)
 
 
 class GradualQuantization(Stage):
@@ -69,7 +74,7 @@ class GradualQuantization(Stage):
         caution: the share of plain rounding's leakage that is expected to remain.
     """
 
-    systems = BOTH
+    systems = ANY_SYSTEM
 
     def __init__(
         self,
@@ -90,31 +95,31 @@ class GradualQuantization(Stage):
         )
 
     @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         states, elements = states_of(links, self.bits), links.elements
-        path = [self.ascent.default_start(links) if v is None else v.detach()]
-        leakage = links.leaking(squared(links.dense()).sum(-1))  # what independent errors of unit variance leak
+        path = [self.ascent.default_start(links) if start is None else start.detach()]
+        leakage = links.model.leakage(squared(links.dense()).sum(-1))  # what independent errors of unit variance leak
         error = (math.pi / states.count) ** 2 / 3  # the variance of a rounded phase
         state = self.ascent.start(links.with_noise(1 + self.caution * error * leakage), path[0])
-        influence = squared(state.columns).sum(-1).sqrt()
+        influence = squared(state.columns).sum((-2, -1)).sqrt()
         for done in range(1, self.rounds + 1):
             fit_threads()
             for _ in range(self.steps * (3 if done == 1 else 1)):
                 state = self.ascent.step(state, iteration=0)
                 if history:
-                    path.append(state.v)
-            v, precoder = links.split(state.v)
+                    path.append(state.point)
+            v, precoder = links.split(state.point)
             nearest = rounded(states, v)
             reluctance = torch.where(state.free[:, :elements] > 0, (nearest - v).abs() / (influence + 1e-30), -1)
             free = reluctance.argsort(stable=True).argsort() >= elements * (1 - (1 - done / self.rounds) ** 1.5)
             point = links.point(torch.where(free, v, nearest), precoder)
             state = replace(
                 state,
-                v=point,
+                point=point,
                 gains=state.links.gains(point),
-                turn=0 * state.turn,
+                move=0 * state.move,
                 damping=state.damping.clamp(max=1),
                 free=torch.cat([free.to(state.free), state.free[:, elements:]], -1),
             )
-        record = History.along(links, [*path[:-1], state.v]) if history else None
-        return Solution.of(state.v, self.steps * (self.rounds + 2), record)
+        record = History.along(links, [*path[:-1], state.point]) if history else None
+        return Solution.of(state.point, self.steps * (self.rounds + 2), record)

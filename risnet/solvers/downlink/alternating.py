@@ -2,21 +2,21 @@
 
 from torch import Tensor, nn
 
-from risnet.channels.links import Links
-from risnet.channels.precoded import PrecodedLinks
-from risnet.checks import one_of, whole
-from risnet.solvers.downlink.precoders import DOWNLINKS, max_min_precoder, wmmse_step
-from risnet.solvers.driver import Iterate, IterativeSolver
-from risnet.solvers.foreign import check_stage, run
+from risnet.solvers.downlink.precoders import max_min_precoder, wmmse_step
+from risnet.solvers.driver import IterativeSolver, PointIterate
 from risnet.solvers.initializers import random_start
+from risnet.solvers.modules import check_stage, run
 from risnet.solvers.objectives import score
 from risnet.solvers.stage import Composite
+from risnet.support.checks import one_of, whole
+from risnet.systems.downlink import DOWNLINK
+from risnet.systems.links import Links
 
 
-class AlternatingOptimization(IterativeSolver[Iterate], Composite):
+class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
     """Run any stage for pairs on the phases, then update the precoder, and repeat. By default it starts at random.
 
-    It crawls at high SNR, where a fixed precoder pins the nulls.
+    It is slow at high SNR, where a fixed precoder pins the nulls.
 
     Args:
         stage: what moves the phases, such as a few steps of `RiemannianCG`.
@@ -27,7 +27,7 @@ class AlternatingOptimization(IterativeSolver[Iterate], Composite):
         patience: a sample has converged after this many rounds without such a gain.
     """
 
-    systems = DOWNLINKS
+    systems = (DOWNLINK,)
 
     def __init__(
         self,
@@ -46,21 +46,21 @@ class AlternatingOptimization(IterativeSolver[Iterate], Composite):
     def default_start(self, links: Links) -> Tensor:
         return random_start(links, seed=0)
 
-    def start(self, links: Links, v: Tensor) -> Iterate:
-        return Iterate(links, v)
+    def start(self, links: Links, point: Tensor) -> PointIterate:
+        return PointIterate(links, point)
 
-    def step(self, state: Iterate, iteration: int) -> Iterate:
+    def step(self, state: PointIterate, iteration: int) -> PointIterate:
         links = state.links
-        assert isinstance(links, PrecodedLinks)
-        v, precoder = links.split(state.v)
+        v, precoder = links.split(state.point)
         if iteration > 0:  # the first round fits the precoder to the start
-            v = run(self.stage, links.as_pairs(state.v), v, history=False).v
+            pairs = links.pairs_at(state.point).links(links.weights).on(links.geometry)
+            v = run(self.stage, pairs, v, history=False).point
         received = links.received(v)
         if self.objective == "min_rate":
-            return Iterate(links, links.point(v, max_min_precoder(received)))
+            return PointIterate(links, links.point(v, max_min_precoder(received)))
         for _ in range(self.precoder_steps):
             precoder = wmmse_step(received, precoder, links.weights)
-        return Iterate(links, links.point(v, precoder))
+        return PointIterate(links, links.point(v, precoder))
 
-    def progress(self, state: Iterate) -> Tensor:
-        return score(self.objective, state.links, state.v)
+    def progress(self, state: PointIterate) -> Tensor:
+        return score(self.objective, state.links, state.point)

@@ -1,20 +1,19 @@
-"""The precoder for fixed phases. Without a start point, the phases are random."""
+"""The precoder for fixed phases. Without an initial point, the phases are random."""
 
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links, cross_only
-from risnet.channels.precoded import PrecodedLinks, normalized
-from risnet.channels.uplink import Uplink
 from risnet.metrics import powers
-from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.driver import IterativeSolver, PointIterate
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.solvers.objectives import score
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage
-from risnet.torus import squared
-
-DOWNLINKS: tuple[str, ...] = (PrecodedLinks.system,)
+from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.support.phasors import squared
+from risnet.systems.downlink import DOWNLINK, normalized
+from risnet.systems.links import Links
+from risnet.systems.model import cross_only
+from risnet.systems.uplink import Uplink
 
 
 def wmmse_step(received: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
@@ -58,7 +57,7 @@ def _levelling_powers(coupling: Tensor) -> Tensor:
     return vector / vector.sum(-1, keepdim=True)
 
 
-class WMMSE(IterativeSolver[Iterate]):
+class WMMSE(IterativeSolver[PointIterate]):
     """The weighted minimum mean-square error method for the weighted sum rate. It leaves v as it is.
 
     Args:
@@ -66,7 +65,7 @@ class WMMSE(IterativeSolver[Iterate]):
         tolerance: a sample has converged once five steps gain no more than this many bit/s/Hz.
     """
 
-    systems, unit_modulus = DOWNLINKS, False
+    systems, unit_modulus = (DOWNLINK,), False
 
     def __init__(self, max_iterations: int = 500, tolerance: float = 1e-4) -> None:
         super().__init__(max_iterations, tolerance, patience=5, check_every=5)
@@ -74,27 +73,27 @@ class WMMSE(IterativeSolver[Iterate]):
     def default_start(self, links: Links) -> Tensor:
         return random_start(links, seed=0)
 
-    def start(self, links: Links, v: Tensor) -> Iterate:
-        return Iterate(links, v)
+    def start(self, links: Links, point: Tensor) -> PointIterate:
+        return PointIterate(links, point)
 
-    def step(self, state: Iterate, iteration: int) -> Iterate:
+    def step(self, state: PointIterate, iteration: int) -> PointIterate:
         links = state.links
-        v, precoder = links.split(state.v)
-        return Iterate(links, links.point(v, wmmse_step(links.received(v), precoder, links.weights)))
+        v, precoder = links.split(state.point)
+        return PointIterate(links, links.point(v, wmmse_step(links.received(v), precoder, links.weights)))
 
-    def progress(self, state: Iterate) -> Tensor:
-        return score("sum_rate", state.links, state.v)
+    def progress(self, state: PointIterate) -> Tensor:
+        return score("sum_rate", state.links, state.point)
 
 
 class _ClosedForm(Stage):
-    systems, unit_modulus = DOWNLINKS, False
+    systems, unit_modulus = (DOWNLINK,), False
 
     def precoder(self, received: Tensor, weights: Tensor) -> Tensor:
         raise NotImplementedError
 
     @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        v = links.split(random_start(links, seed=0) if v is None else v)[0]
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        v = links.split(random_start(links, seed=0) if start is None else start)[0]
         return fixed_answer(links, links.point(v, self.precoder(links.received(v), links.weights)), history)
 
 
@@ -145,7 +144,7 @@ def _water_filling(cost: Tensor, weights: Tensor) -> Tensor:
 class NoSurface(Stage):
     """v = 0, so that only the direct links are left. It is the baseline of what a surface is worth."""
 
-    systems = (Links.system, *DOWNLINKS)
+    systems = ANY_SYSTEM
 
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, links.point(links.direct.new_zeros(len(links), links.elements)), history)

@@ -1,15 +1,15 @@
-"""Alternating projection between the null space and the torus: the paper's Algorithm 1."""
+"""Alternating projection between the null space and unit modulus: the paper's Algorithm 1."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.channels.nullspace import Nullspace
-from risnet.checks import number
-from risnet.cores import fit_threads
 from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
-from risnet.torus import project
+from risnet.support.checks import number
+from risnet.support.phasors import project
+from risnet.support.threads import fit_threads
+from risnet.systems.links import Links
+from risnet.systems.nullspace import Nullspace
 
 
 def toward_null(
@@ -89,8 +89,8 @@ class MomentumAP(AlternatingProjection):
         super().__init__(max_iterations, target_db, step_size, momentum, tolerance, patience)
 
 
-class Settling(MomentumAP):
-    """From near a null. A look at the progress costs ten steps, so it begins where most samples are done."""
+class FinishNull(MomentumAP):
+    """From near a null to a full one. A check costs ten steps, so the first waits until most samples are done."""
 
     first_check = 28
 

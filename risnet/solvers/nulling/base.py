@@ -6,14 +6,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.channels.nullspace import Nullspace
-from risnet.checks import number
 from risnet.metrics import NULLED_DB, max_isr_db_of
 from risnet.solvers.driver import Iterate, IterativeSolver
-from risnet.solvers.nulling.feasibility import hopeless
+from risnet.solvers.nulling.feasibility import is_infeasible
 from risnet.solvers.solution import Solution, Status
-from risnet.torus import squared
+from risnet.support.checks import number
+from risnet.support.phasors import squared
+from risnet.systems.links import Links
+from risnet.systems.nullspace import Nullspace
 
 TARGET_DB = NULLED_DB - 0.5  # a margin, so that a null is still one after rounding
 
@@ -43,7 +43,7 @@ class NullingSolver(IterativeSolver[State]):
     def residual(self, state: State) -> Tensor:
         """`[B, M]`: what the algorithm drives to zero."""
         assert isinstance(state, NullingIterate)
-        return state.nullspace.residual(state.links.surface.reflected(state.v))
+        return state.nullspace.residual(state.links.geometry.coefficients(state.v))
 
     def progress(self, state: State) -> Tensor:
         return -10 * squared(self.residual(state)).sum(-1).clamp_min(1e-36).log10()
@@ -52,13 +52,13 @@ class NullingSolver(IterativeSolver[State]):
         return max_isr_db_of(state.links.gains(state.v)) < self.target_db
 
     @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         """Iterate, then settle the status of the samples that missed the target: nulled anyway, or infeasible."""
-        solution = super().solve(links, v, history)
+        solution = super().solve(links, start, history)
         missed = solution.status != Status.CONVERGED
         if not missed.any():
             return solution
-        status = solution.status.masked_fill(hopeless(links, missed), Status.INFEASIBLE)
+        status = solution.status.masked_fill(is_infeasible(links, missed), Status.INFEASIBLE)
         enough = NULLED_DB if self.target_db == TARGET_DB else self.target_db
         status.masked_fill_(max_isr_db_of(links.gains(solution.v)) < enough, Status.CONVERGED)
         return replace(solution, status=status)

@@ -3,64 +3,43 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from risnet.batching import take
-from risnet.channels.links import Links
 from risnet.metrics import max_isr_db_of
 from risnet.solvers.nulling.single_precision import round_keeping_null
+from risnet.solvers.search import Search
 from risnet.solvers.solution import History, Solution, Status, null_verdict
 from risnet.solvers.stage import Stage
+from risnet.support.batching import take
+from risnet.systems.links import Links
 
 
-class UntilNulled(Stage):
-    """Run `first`, then each fallback, in double precision, on the samples that are not nulled yet.
-
-    A fallback starts from the best point so far. `last_resort` runs on what remains, and is all that the
-    infeasible samples get. Each sample keeps its lowest maximum ISR, and its iterations add up. The verdict is
-    always on the answer as it is returned, worked out in double precision.
-    """
-
-    aims_at_null = True
-
-    def __init__(self, first: Stage, *fallbacks: Stage, last_resort: Stage) -> None:
-        super().__init__()
-        self.first, self.last_resort = first, last_resort
-        self.fallbacks = nn.ModuleList(fallbacks)
-
-    @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
-        best, precise = self.first.solve(links, v, history), links.double()
-        best = replace(best, status=null_verdict(_isr_db(precise, best.v), best.status))
-        for stage in (*self.fallbacks, self.last_resort):
-            open_ = best.status != Status.CONVERGED
-            if not open_.any():
-                break
-            if stage is not self.last_resort:
-                open_ &= best.status != Status.INFEASIBLE
-            if open_.any():
-                assert isinstance(stage, Stage)
-                best = _retry(stage, precise, best, open_.nonzero().squeeze(-1))
-        return best
+def verify_null(search: Search) -> None:
+    """Set the status by the answers as they will be returned, judged in double precision."""
+    best = search.best
+    search.found = replace(best, status=null_verdict(_isr_db(search.links.double(), best.point), best.status))
 
 
-def _retry(stage: Stage, links: Links, best: Solution, index: Tensor) -> Solution:
-    links, old = take(links, index), take(best, index)
-    new = stage.solve(links, old.v.to(torch.complex128), history=False)
-    linear = not links.surface.dip
-    v = round_keeping_null(links, new.v) if linear and old.v.dtype != new.v.dtype else new.v.to(old.v.dtype)
+def retry_null(search: Search, stage: Stage, even_if_infeasible: bool = False) -> None:
+    """Run `stage` in double precision on the samples that are not nulled. Each keeps its lowest maximum ISR."""
+    best, status = search.best, search.best.status
+    index = (~search.converged & ((status != Status.INFEASIBLE) | even_if_infeasible)).nonzero().squeeze(-1)
+    if not len(index):
+        return
+    links, old = take(search.links, index).double(), take(best, index)
+    new = stage.solve(links, old.v.to(torch.complex128), False)
+    needs_care = links.geometry.is_ideal and old.v.dtype != new.v.dtype
+    v = round_keeping_null(links, new.v) if needs_care else new.v.to(old.v.dtype)
     before, after = _isr_db(links, old.v), _isr_db(links, v)
     v = torch.where((after < before).unsqueeze(-1), v, old.v)
-    status = null_verdict(
-        torch.fmin(before, after), torch.where(old.status == Status.INFEASIBLE, old.status, new.status)
-    )
-    iterations = best.iterations.index_add(0, index, new.iterations)
-    record = best.history
-    if record is not None:  # a fallback shows as one jump
-        point = History.along(links, [v.to(torch.complex128)]).curves.to(record.curves)
-        ending = History(record.curves[:, -1:].index_copy(0, index, point))
+    claimed = torch.where(old.status == Status.INFEASIBLE, old.status, new.status)
+    status = status.index_copy(0, index, null_verdict(torch.fmin(before, after), claimed))
+    iterations, record = best.iterations.index_add(0, index, new.iterations), best.history
+    if record is not None:  # a retry shows as one jump
+        entry = History.along(links, [v.to(torch.complex128)]).curves.to(record.curves)
+        ending = History(record.curves[:, -1:].index_copy(0, index, entry))
         record = record.padded(int(iterations.max()) + 1).then(iterations, ending)
-    return Solution(best.v.index_copy(0, index, v), iterations, best.status.index_copy(0, index, status), record)
+    search.found = Solution(best.v.index_copy(0, index, v), iterations, status, record)
 
 
 def _isr_db(links: Links, v: Tensor) -> Tensor:

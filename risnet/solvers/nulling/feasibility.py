@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.batching import concatenate, take, unflatten
-from risnet.channels.channel import Channel
-from risnet.channels.controls import Controls
-from risnet.channels.links import Links, cross_only
-from risnet.channels.nullspace import significant, unit_rows
-from risnet.channels.surface import Surface
-from risnet.channels.system import System
-from risnet.cores import sharing_cores
 from risnet.metrics import NULLED_DB
 from risnet.solvers.solution import least_isr_db
 from risnet.solvers.stage import chunk_size
-from risnet.torus import squared
+from risnet.support.batching import concatenate, take, unflatten
+from risnet.support.phasors import squared
+from risnet.support.threads import sharing_cores
+from risnet.surfaces.controls import Controls
+from risnet.surfaces.surface import Surface
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS, cross_only
+from risnet.systems.nullspace import significant, unit_rows
+from risnet.systems.system import System
 
 ILL_CONDITIONED = 1e3
 DIRECT_MARGIN = 6.0  # matches the 95% points of the figure direct_elements
@@ -95,7 +95,7 @@ class Feasibility:
             (
                 self.desired_in_span,
                 "a desired link is zero or lies in the span of the interference links, so it would vanish "
-                "with them; look for identical or silent users",
+                "with them; look for identical users, or ones with no power",
             ),
             (
                 open_ & (self.elements < self.likely_elements),
@@ -125,14 +125,14 @@ def feasibility(channel: System, surface: Surface | None = None) -> Feasibility:
     2 of 2 channels: too few elements; nulling needs at least 25, and the surface has 16.
     About 29 elements would likely be enough.
     """
-    if not isinstance(channel, Channel):
+    if getattr(channel, "model", None) is not PAIRS:
         raise ValueError("feasibility serves pairs only; a downlink's precoder nulls by itself where M >= K")
     if surface is not None and surface.state_count is not None:
         raise ValueError("a null does not survive a finite set of states, so there are no conditions to check")
     controls, flat = Controls(surface or Surface(), channel.elements, channel.device), channel.flatten()
     size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device)
     parts = (
-        controls.reduce(flat[i : i + size]).links().on(controls.elements) for i in range(0, max(len(flat), 1), size)
+        flat[i : i + size].reduced_to(controls).links().on(controls.geometry) for i in range(0, max(len(flat), 1), size)
     )
     exact = channel.uncertainty is None
     report = concatenate([replace(examine(x), least_isr_db=None if exact else least_isr_db(x)) for x in parts])
@@ -171,7 +171,7 @@ def examine(links: Links) -> Feasibility:
     # Links that outnumber the elements span everything. More elements would raise their rank.
     capped = rank == elements
     independent = torch.where(capped, (rows != 0).any(-1).sum(-1), rank)
-    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & (not links.surface.dip))
+    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & (links.geometry.is_ideal))
     return Feasibility(
         users=links.users,
         elements=elements,
@@ -191,7 +191,7 @@ def _likely_elements(bound: Tensor, demand: Tensor, for_eta: Tensor) -> Tensor:
     return torch.maximum((base + (base**2 + 4 * DIRECT_MARGIN * demand).sqrt()) / 2, for_eta).ceil()
 
 
-def hopeless(links: Links, suspects: Tensor) -> Tensor:
+def is_infeasible(links: Links, suspects: Tensor) -> Tensor:
     """`[B]`: which of the `suspects` are `Feasibility.infeasible`. The count alone settles most."""
     verdict = suspects & (links.elements < 2 * links.nullspace.rank)
     unclear = (suspects & ~verdict).nonzero().squeeze(-1)

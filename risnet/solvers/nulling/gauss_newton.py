@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.checks import number
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
-from risnet.torus import phasor, project
+from risnet.support.checks import number
+from risnet.systems.links import Links
 
 
 class GaussNewtonNulling(NullingSolver[NullingIterate]):
@@ -33,6 +32,7 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
     def step(self, state: NullingIterate, iteration: int) -> NullingIterate:
         residual = self.residual(state)
         scale = (self.damping * torch.linalg.vector_norm(residual, dim=-1, keepdim=True) + 1e-12).rsqrt()
-        jacobian = state.nullspace.transposed.dense * (scale * state.links.surface.slope(state.v)).unsqueeze(-1)
-        turn = scale * DampedLeastSquares(jacobian).solve(residual)
-        return NullingIterate(state.links, project(state.v * phasor(turn)), state.nullspace)
+        links = state.links
+        jacobian = links.geometry.jacobian(state.point, state.nullspace.transposed.dense, scale)
+        step = scale * DampedLeastSquares(jacobian).solve(residual)
+        return NullingIterate(links, links.nearest(links.move(state.point, step)), state.nullspace)

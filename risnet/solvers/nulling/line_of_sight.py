@@ -7,14 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.channels.geometry import array_shape
-from risnet.channels.links import Links
-from risnet.checks import whole
 from risnet.metrics import NULLED_DB, max_isr_db_of
 from risnet.solvers.selection import best_answer
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
-from risnet.torus import phasor
+from risnet.support.checks import whole
+from risnet.support.phasors import phasor
+from risnet.surfaces.layout import array_shape
+from risnet.systems.links import Links
 
 ORDERINGS = 128
 
@@ -52,7 +52,7 @@ class LineOfSightNulling(Stage):
         self.shape = None if shape is None else array_shape(shape)
 
     @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         across, down = self.shape or array_shape(links.elements)
         count = links.users * (links.users - 1)
         if across * down != links.elements:

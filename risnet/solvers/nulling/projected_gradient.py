@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.channels.links import Links, cross_only
-from risnet.checks import number
 from risnet.solvers.driver import Iterate
 from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
-from risnet.torus import inner, project, squared
+from risnet.support.checks import number
+from risnet.support.phasors import inner, project, squared
+from risnet.systems.links import Links
+from risnet.systems.model import cross_only
 
 PAPER_ENTRY_POWER = 0.1  # a cascaded entry's mean power in the units in which the paper's first step is 1
 
@@ -20,7 +21,7 @@ class GradientState(Iterate):
 
 
 class ProjectedGradient(NullingSolver[GradientState]):
-    """Step down the gradient of f = |A v + b|^2 with backtracking, then project onto the torus.
+    """Step down the gradient of f = |A v + b|^2 with backtracking, then scale to unit modulus.
 
     Args:
         max_iterations: the most steps that a sample takes.
@@ -51,7 +52,7 @@ class ProjectedGradient(NullingSolver[GradientState]):
         links, cross = state.links, state.cross
         gradient = 2 * links.adjoint(cross**2 * links.gains(state.v))
         # f is quadratic, so the search's outcome is known: the first power of `shrink` not over `longest`.
-        curvature = squared(cross * links.reflect(gradient)).sum((1, 2))
+        curvature = squared(cross * links.paths.reflect(gradient)).sum((1, 2))
         longest = ((1 - self.sufficient) * inner(gradient, gradient) / curvature).nan_to_num(1, 1)
         length = self.shrink ** (longest.log() / math.log(self.shrink)).ceil().clamp_min(0)
         return GradientState(links, project(state.v - length.unsqueeze(-1) * gradient), cross)

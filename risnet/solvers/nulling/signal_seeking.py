@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
-from risnet.channels.nullspace import Nullspace
-from risnet.checks import number, whole
-from risnet.cores import fit_threads
-from risnet.products import Matrices
 from risnet.solvers.nulling.alternating_projection import toward_null
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
-from risnet.torus import inner, project, squared
+from risnet.support.checks import number, whole
+from risnet.support.phasors import inner, project, squared
+from risnet.support.products import Matrices
+from risnet.support.threads import fit_threads
+from risnet.systems.links import Links
+from risnet.systems.nullspace import Nullspace
 
 
 def surviving_links(links: Links, nullspace: Nullspace) -> tuple[Tensor, Tensor]:
@@ -33,7 +33,7 @@ def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
 
     The phases that the K gains take decide which local optimum a search ends in. Relaxed to |v|^2 = N,
     the best v mixes the conjugate rows, so choosing them is a problem in K unknowns. It is solved K times,
-    once from each pair, and the mix that does best on the torus wins.
+    once from each pair, and the mix that does best at unit modulus wins.
     """
     rows, direct = unit_links(rows, direct)
     users, elements = rows.shape[1:]
@@ -71,7 +71,7 @@ class SignalSeekingAP(Stage):
     """A fixed number of heavy-ball AP steps, each with a push up the gradient of sum_k log |gain[k,k]|^2.
 
     The push shrinks geometrically, and `settle` last steps go without it. The stage ends near a null with
-    strong signals; follow it with `MomentumAP` for a full null. Without a start point, it begins where
+    strong signals; follow it with `MomentumAP` for a full null. Without an initial point, it begins where
     the desired links, projected into the null space, are all strong.
 
     Args:
@@ -103,9 +103,9 @@ class SignalSeekingAP(Stage):
         self.momentum = number("momentum", momentum, 0, 1)
 
     @torch.no_grad()
-    def solve(self, links: Links, v: Tensor | None, history: bool) -> Solution:
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         push = SignalPush(links, links.nullspace)
-        v = signal_start(push.rows, push.direct, self.start_rounds) if v is None else v
+        v = signal_start(push.rows, push.direct, self.start_rounds) if start is None else start
         path, nullspace = [v, v], links.nullspace
         for size in self.pushes:
             fit_threads()
@@ -117,7 +117,7 @@ class SignalSeekingAP(Stage):
         return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)
 
 
-class Approaching(SignalSeekingAP):
+class ApproachNull(SignalSeekingAP):
     """The shortest way to near a strong null. Each step more gains about 0.05 bit/s/Hz at K = 8."""
 
     start_rounds = 3

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from risnet.channels.links import Links
 from risnet.metrics import powers
 from risnet.solvers.objectives import by_link
-from risnet.torus import squared
+from risnet.support.phasors import squared
+from risnet.systems.links import Links
 
 MOVES = 200
 LARGEST_MOVE = 3e-7  # from the plainly rounded value, so that the modulus stays 1 to single precision

@@ -1,1 +1,0 @@
-"""Channels: the model, random draws, and files."""

@@ -1,1 +1,0 @@
-"""Channel files: their formats, the meaning of their axes, reading and writing."""

@@ -1,0 +1,43 @@
+"""Settings that are valid, but that another setting leaves with nothing to do."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+
+from omegaconf import DictConfig
+
+
+def warn_of_unused_settings(cfg: DictConfig, command: str, overrides: Sequence[str]) -> None:
+    """Only what was typed is reported: a default that does not apply is no mistake."""
+    typed = [override.lstrip("+").partition("=")[0] for override in overrides]
+    for idle, reason in _unused(cfg, command):
+        for key in (key for key in typed if key == idle or key.startswith(f"{idle}.")):
+            warnings.warn(f"{key} has no effect {reason}", stacklevel=1)
+
+
+def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
+    if command != "train":
+        yield from ((f"data.{key}", "outside risnet-train") for key in ("split", "mix", "validation_samples"))
+    if cfg.data.get("surplus") is not None or cfg.data.get("headroom") is not None:
+        yield "data.elements", "beside data.surplus or data.headroom"
+    if cfg.data.get("fading", "rician") != "rician":
+        yield "data.rician_factor", f"with data.fading={cfg.data.fading}"
+    if cfg.data.get("fading", "sparse") != "sparse":
+        yield "data.paths", f"with data.fading={cfg.data.fading}"
+    if cfg.data.get("frames") is None and "frames" in cfg.data:
+        yield "data.pilot_power_dbm", "without data.frames"
+    if command == "solve":
+        if not (cfg.output or cfg.format).lower().endswith("hex"):
+            yield "corner", "unless the format is hex"
+        if cfg.get("scheme") or cfg.checkpoint:
+            yield from ((key, "beside scheme or checkpoint") for key in ("objective", "effort"))
+        elif cfg.objective == "nulling":
+            yield "effort", "on nulling"
+        if cfg.output is not None and not cfg.output.lower().endswith(cfg.format):
+            yield "format", "beside output, whose extension gives the format"
+    if command == "train" and cfg.resume is None:
+        if cfg.init_from is not None:
+            yield "model", "beside init_from"
+        if cfg.objective != "min_rate":
+            yield "temperature", f"with objective={cfg.objective}"
+        if not any(name in (cfg.get("scheme") or {}) for name in cfg.baselines):
+            yield "baselines", "unless they are in scheme"

@@ -1,0 +1,1 @@
+"""What keeps programs and stored objects of earlier releases working. Nothing new should use it."""

@@ -1,0 +1,84 @@
+"""The stages that `risnet.solver` used to be built of. Saved and pickled solvers name them."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from risnet.learned.architecture import STAGE_NAMES
+from risnet.recipes.nulling import has_room_for_a_null, null_might_win
+from risnet.recipes.sum_rate import has_strong_null, take_one_step
+from risnet.solvers.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.nulling.alternating_projection import FinishNull
+from risnet.solvers.nulling.fallbacks import retry_null, verify_null
+from risnet.solvers.nulling.signal_seeking import ApproachNull
+from risnet.solvers.search import Search
+from risnet.solvers.solution import Solution, SurfaceSolution
+from risnet.solvers.stage import Composite
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS
+
+
+class _Retired(Composite):
+    """Holds its arguments by name, and runs `recipe` on them."""
+
+    def __init__(self, **parts: Any) -> None:
+        super().__init__()
+        for name, part in parts.items():
+            setattr(self, name, nn.ModuleList(part) if isinstance(part, list) else part)
+
+    def recipe(self: Any, search: Search) -> None:
+        raise NotImplementedError
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        search = Search(links, getattr(self, "objective", "sum_rate"), history, start)
+        self.recipe(search)
+        return search.best
+
+
+class Improve(_Retired):
+    def recipe(self: Any, search: Search) -> None:
+        search.improve(self.stage, afresh=self.afresh)
+
+
+class BySystem(_Retired):
+    def recipe(self: Any, search: Search) -> None:
+        search.run(self.pairs if search.links.model is PAIRS else self.downlink)
+
+
+class OneStep(_Retired):
+    def recipe(self: Any, search: Search) -> None:
+        search.run(self.rest, where=take_one_step(search))
+
+
+class UntilNulled(_Retired):
+    aims_at_null, systems = True, (PAIRS,)
+
+    def recipe(self: Any, search: Search) -> None:
+        search.run(self.first, verify_null)
+        for stage in (*self.fallbacks, self.last_resort):
+            retry_null(search, stage, even_if_infeasible=stage is self.last_resort)
+
+
+class NullFloor(_Retired):
+    aims_at_null = None
+
+    def recipe(self: Any, search: Search) -> None:
+        search.improve(self.nulling, self.polish, where=null_might_win(search), afresh=True)
+
+
+class NullFirst(_Retired):
+    aims_at_null = False
+
+    def recipe(self: Any, search: Search) -> None:
+        roomy = has_room_for_a_null(search.links)
+        search.run(self.null if roomy else self.search)
+        nulled, strong = search.converged & roomy, has_strong_null(search) & roomy
+        search.improve(self.climb, where=strong)
+        search.improve(self.search, where=~strong & roomy, afresh=True)
+        if self.polish is not None:
+            search.improve(self.polish, where=~(strong & search.converged & (excess_snr(search.links) == 1)))
+            search.run(self.floor, where=~nulled)
+
+
+Cooled, Settling, Approaching, Reflection = AtModerateSNR, FinishNull, ApproachNull, SurfaceSolution
+STAGE_NAMES.update(Cooled=Cooled, Settling=Settling, Approaching=Approaching)

@@ -1,0 +1,1 @@
+"""Files of channels, frames, solutions and results."""

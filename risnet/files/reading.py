@@ -1,0 +1,167 @@
+"""Read a user's channel file, and never guess."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risnet.files.axes import DOWNLINK_AXES, LEVELS, PAIR_AXES, USERS, Axes, DisagreementError, Reading, resolve
+from risnet.files.formats import open_contents
+from risnet.files.likely_mistakes import in_dbm, likely_mistakes, refuse_decibels
+from risnet.files.roles import Name, choose, is_wanted, joined
+from risnet.files.variables import Contents, Variable
+from risnet.files.writing import BATCH_AXES, DOWNLINK_MARK, UNCERTAINTY, version_of
+from risnet.support.arrays import Array
+from risnet.support.checks import flag
+from risnet.support.errors import damage_report, warn
+from risnet.support.limits import check_bytes, check_size
+from risnet.support.units import PAPER_NOISE, PAPER_POWER
+from risnet.systems.channel import Channel
+from risnet.systems.downlink import Downlink
+
+
+def load_channel(
+    path: str | Path,
+    tx: Name = None,
+    rx: Name = None,
+    *,
+    cascaded: Name = None,
+    direct: Name | bool = None,
+    axes: Axes = None,
+    conjugate_rx: bool = False,
+    power: Array | str | None = None,
+    noise: Array | str | None = None,
+    downlink: bool | None = None,
+) -> Any:
+    """Read a `Channel` or a `Downlink` from a MATLAB, Octave, NumPy, HDF5 or PyTorch file, or from a directory.
+
+    Args:
+        path: the file; or a directory, whose files (also `.npy` and CSV) are then the variables.
+        tx: the name of the transmitter-to-surface variable: "H_t", or "data.H_t" inside a struct, or a
+            pair of names for its real and imaginary parts. By default "tx".
+        rx: the name of the surface-to-receiver variable, in the same forms.
+        cascaded: the name of the cascaded links, in place of `tx` and `rx`.
+        direct: the name of the direct links. By default "direct", if the file has it. True insists on that
+            variable, and False leaves it out.
+        axes: a word for each axis, such as "element user sample", as MATLAB or NumPy shows the shape.
+            Cascaded and direct links have "receiver" and "transmitter" in place of "user". A string serves
+            `tx` and `rx`, or `cascaded`; a dict gives one for each of "tx", "rx", "cascaded", "direct",
+            "power" and "noise". It may be left out for risnet's own files, and for files other than MATLAB's
+            that use the default names and risnet's order.
+        conjugate_rx: the file follows the convention gain = h_r^H diag(v) h_t.
+        power: watts, or a variable's name. By default the variable "power" or "power_dbm", else 1. A variable
+            holds watts unless its name ends in "dbm".
+        noise: the noise in the same forms. By default the variable "noise" or "noise_dbm", else 1e-13.
+        downlink: whether `tx` is from a base station's antennas. By default it is if `axes` has the word
+            "antenna", or if risnet wrote the file from a `Downlink`.
+
+    Raises:
+        ValueError: the file is damaged, too large or inconsistent, or can be read in more than one way.
+            The message lists the variables and the `axes` value of each reading.
+    """
+    path, conjugate_rx = Path(path).expanduser(), flag("conjugate_rx", conjugate_rx)
+    downlink = None if downlink is None else flag("downlink", downlink)
+    levels = {"power": power, "noise": noise}
+    names = {"tx": tx, "rx": rx, "cascaded": cascaded, "direct": direct}
+    named = {role: str(name) if type(name) is int else name for role, name in names.items()}  # an item of a tuple
+    named |= {role: value if isinstance(value, str) or value is None else False for role, value in levels.items()}
+    try:
+        with open_contents(path, lambda file: is_wanted(file, named)) as contents:
+            system, arrays = _read(contents, named, axes, downlink)
+        if conjugate_rx:
+            if "rx" not in arrays:
+                raise ValueError("conjugate_rx needs per-hop channels, and these are cascaded")
+            arrays["rx"] = arrays["rx"].conj()
+        watts = [
+            arrays.get(role, default) if value is None or isinstance(value, str) else value
+            for (role, value), default in zip(levels.items(), (PAPER_POWER, PAPER_NOISE), strict=True)
+        ]
+        if "cascaded" in arrays:
+            channel = system.from_cascaded(arrays["cascaded"], arrays.get("direct"), *watts)
+        else:
+            channel = system(arrays["tx"], arrays["rx"], arrays.get("direct"), *watts)
+        if UNCERTAINTY in arrays:
+            return channel.with_uncertainty(arrays[UNCERTAINTY].reshape(*channel.noise.shape, channel.senders))
+        return channel
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _read(
+    contents: Contents, named: Mapping[str, Name | bool], axes: Axes, downlink: bool | None
+) -> tuple[type[Channel | Downlink], dict[str, np.ndarray]]:
+    """The kind of system, and its variables by role, in our order and with the levels in watts."""
+    own_axes, marked = _own_batch_axes(contents), DOWNLINK_MARK in contents.found
+    is_downlink = marked or "antenna" in str(axes).lower() if downlink is None else downlink
+    try:
+        if own_axes is not None and marked != is_downlink:
+            raise ValueError(f"risnet wrote this file from {'a downlink' if marked else 'pairs'}")
+        sources = choose(contents, named)
+        variables = {role: joined(contents, names) for role, names in sources.items()}
+        default_names = all(names[0].split(".")[0] == role for role, names in sources.items() if role not in LEVELS)
+        default_axes = own_axes if own_axes is not None or contents.matlab else 1
+        reading = _resolve(variables, axes, is_downlink, contents.matlab, default_axes if default_names else None)
+        check_bytes("the channel", _bytes_in_memory(variables, reading))
+        check_size(reading.size(*USERS), reading.size("element"), reading.size("antenna"))
+    except ValueError as error:
+        raise ValueError(f"{error}. The file holds {contents.listing()}") from error
+
+    with damage_report("the expected"):
+        arrays = {role: reading[role].arrange(variable.read(), reading.batch) for role, variable in variables.items()}
+        if UNCERTAINTY in contents.variables:
+            arrays[UNCERTAINTY] = contents.variables[UNCERTAINTY].read()
+    refuse_decibels(contents, sources, arrays)
+    arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
+    for warning in likely_mistakes(contents, sources, reading, named, guessed=axes is None and own_axes is None):
+        warn(warning)
+    return Downlink if is_downlink else Channel, arrays
+
+
+def _resolve(variables: Mapping[str, Variable], axes: Axes, downlink: bool, *form: Any) -> Reading:
+    shapes = {role: variable.shape for role, variable in variables.items()}
+    try:
+        return resolve(shapes, axes, DOWNLINK_AXES if downlink else PAIR_AXES, *form)
+    except DisagreementError as error:
+        try:
+            resolve(shapes, axes, DOWNLINK_AXES, *form)
+        except DisagreementError:
+            raise error from None
+        except ValueError:  # several readings fit
+            pass
+        raise ValueError(
+            f"{error}. They look like a downlink from a base station with several antennas; if so, pass "
+            "downlink=True (data.downlink=true), or use the word 'antenna' in axes"
+        ) from None
+
+
+def _bytes_in_memory(variables: Mapping[str, Variable], reading: Reading) -> int:
+    """Whatever the file stores, the gains become complex numbers of one precision, and the levels doubles."""
+    gains = {role: variable for role, variable in variables.items() if role not in LEVELS}
+    split = {role for role in gains if "part" in reading[role].words}
+    double = any(
+        x.dtype.itemsize >= {"f": 8, "c": 16}.get(x.dtype.kind, 0 if role in split else 99) for role, x in gains.items()
+    )
+    entries = sum(variable.size // (1 + (role in split)) for role, variable in gains.items())
+    return entries * (16 if double else 8) + sum(8 * variables[role].size for role in LEVELS if role in variables)
+
+
+def _own_batch_axes(contents: Contents) -> int | None:
+    """How many sample axes the file has, if risnet wrote it."""
+    marks = [contents.variables.get(name) for name in ("format_version", BATCH_AXES)]
+    if not all(mark and mark.size == 1 for mark in marks):
+        return None
+    with damage_report("risnet's"):
+        version, batch_axes = (int(mark.read().item()) for mark in marks if mark)
+    if version != version_of(contents.found):
+        raise ValueError(f"the file has format version {version} in a form that this risnet does not know; upgrade it")
+    return min(batch_axes, 32)
+
+
+def holds_a_downlink(path: Path) -> bool:
+    """Whether this is a file that risnet wrote from a `Downlink`."""
+    try:
+        with open_contents(path, lambda file: False) as contents:
+            return DOWNLINK_MARK in contents.found
+    except (ValueError, OSError):  # reading it will say why
+        return False

@@ -1,0 +1,58 @@
+"""Write channels, and other sets of arrays, in the formats that risnet reads."""
+
+from collections.abc import Container, Mapping
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from risnet.files.formats import EXTENSIONS
+from risnet.support.atomic import atomic_write
+from risnet.support.limits import check_bytes
+from risnet.systems.downlink import Downlink
+from risnet.systems.system import System
+
+DOWNLINK_MARK, UNCERTAINTY = "risnet_downlink", "risnet_uncertainty"
+BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
+
+
+def version_of(variables: Container[str]) -> int:
+    """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs."""
+    return 2 if DOWNLINK_MARK in variables or UNCERTAINTY in variables else 1
+
+
+def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> None:
+    """Write a channel as `.npz`, `.mat`, `.h5` or `.pt`, so that `load_channel(path)` returns it exactly."""
+    tensors = {"cascaded": channel.cascaded} if channel.tx is None else {"tx": channel.tx, "rx": channel.rx}
+    tensors |= {
+        "direct": channel.direct,
+        "power": channel.power,
+        "noise": channel.noise,
+        UNCERTAINTY: channel.uncertainty,
+    }
+    arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
+    check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
+    marks = {BATCH_AXES: len(channel.batch_shape)} | ({DOWNLINK_MARK: 1} if isinstance(channel, Downlink) else {})
+    marks["format_version"] = version_of([*arrays, *marks])
+    write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
+
+
+def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) -> None:
+    """Write named arrays in the format of the path's extension."""
+    extension = path.suffix.lower()
+    if extension not in EXTENSIONS:
+        raise ValueError(f"{path}: the extension '{path.suffix}' is none of {', '.join(EXTENSIONS)}")
+    with atomic_write(path, overwrite) as temporary, temporary.open("w+b") as file:
+        if extension == ".npz":
+            np.savez(file, allow_pickle=False, **arrays)
+        elif extension == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(file, arrays)
+        elif extension in (".pt", ".pth"):
+            torch.save({name: torch.tensor(array) for name, array in arrays.items()}, file)
+        else:
+            import h5py
+
+            with h5py.File(file, "w") as root:
+                root.update(arrays)

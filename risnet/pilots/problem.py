@@ -1,0 +1,78 @@
+"""What a loop is to achieve, and with which elements."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from risnet.metrics import min_rate, sum_rate
+from risnet.pilots.frames import RadioSetup
+from risnet.recipes.discrete import state_search
+from risnet.solve import solver
+from risnet.solvers.ascent.short_steps import ShortSteps
+from risnet.solvers.on_surface import OnSurface
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import Stage, point_of, unpacked
+from risnet.support.batching import choose
+from risnet.support.phasors import phasor
+from risnet.support.randomness import keyed
+from risnet.surfaces.controls import Controls, reduces_exactly
+from risnet.surfaces.surface import Surface
+from risnet.systems.model import SystemModel
+from risnet.systems.system import System
+
+
+class ControlProblem:
+    """Makes patterns and answers for a flat batch. `weights` is `[B, K]`, and `seed` that of the random patterns."""
+
+    def __init__(self, objective: str, weights: Tensor | None, surface: Surface | None, seed: int) -> None:
+        self.objective, self.weights, self.surface, self.seed = objective, weights, surface, seed
+        self.reflectance = 1.0 if surface is None else surface.reflectance  # an estimate's errors leak by as much
+
+    def realize(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The nearest pattern that the surface makes, and its states. `point` is in phasors, one for each element."""
+        if self.surface is None:
+            return point, None
+        controls = Controls(self.surface, point.shape[-1], point.device, reduces_exactly(self.surface))
+        aimed = controls.centre.to(point.dtype) + controls.radius.to(point.dtype) * point
+        return controls.realize(controls.setting(aimed))
+
+    def random_pattern(self, number: int, setup: RadioSetup) -> tuple[Tensor, Tensor | None]:
+        """The same for every sample."""
+        turns = torch.rand(setup.elements, generator=keyed(self.seed, number), dtype=torch.float64, device="cpu")
+        return self.realize(
+            phasor(2 * math.pi * turns).to(setup.noise.device, setup.dtype).expand(len(setup.noise), -1)
+        )
+
+    def orthogonal_patterns(self, frames: int, setup: RadioSetup) -> Tensor:
+        """`[F, N]`: rows of a Fourier matrix in a random order, less the constant column of the direct links."""
+        size, rng = max(frames, setup.elements + setup.direct), keyed(self.seed)
+        rows = torch.randperm(size, generator=rng, device="cpu")[:frames].double()
+        columns = 1 + torch.randperm(setup.elements, generator=rng, device="cpu")
+        return self.realize(phasor(rows.outer(columns) * (2 * math.pi / size)).to(setup.noise.device, setup.dtype))[0]
+
+    def solve(self, estimate: System, effort: str) -> Solution:
+        """As the maximizers do."""
+        return solver(self.objective, effort, surface=self.surface)(estimate, weights=self.weights)
+
+    def step(self, estimate: System, start: Solution, steps: int, where: Tensor) -> Solution:
+        """Short steps for the samples in `where`. This runs every frame, so it goes past `Stage.forward`."""
+        links = estimate.links(self.weights)
+        stage = _short_steps(links.model, self.objective, self.surface, steps)
+        moved = unpacked(stage.solve(links, point_of(start, links), history=False), links, estimate.power)
+        return moved if where.all() else choose(where, moved, start)
+
+    def value(self, estimate: System, answer: Solution) -> Tensor:
+        """`[B]`: the objective."""
+        return min_rate(estimate, answer) if self.objective == "min_rate" else sum_rate(estimate, answer, self.weights)
+
+
+@lru_cache(maxsize=32)
+def _short_steps(model: SystemModel, objective: str, surface: Surface | None, steps: int) -> Stage:
+    """The estimate is good only near the last pattern, so the steps are strongly damped."""
+    if surface is not None and surface.state_count:
+        stage = state_search(model, objective, patience=steps)
+    else:
+        stage = ShortSteps(objective, steps, damping=8.0, corrections=0)
+    return stage if surface is None else OnSurface(stage, surface, aware=True, reduce=reduces_exactly(surface))

@@ -1,0 +1,139 @@
+"""Draw a sweep's rows as a figure."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from risnet.files.rows import Row
+from risnet.plot.style import SCHEME_NAMES, label, legend, literal, new_figure, series_style
+from risnet.support.checks import one_of
+
+SERIES_NAMES = {
+    "data.users": "K = {}",
+    "data.elements": "N = {}",
+    "data.direct_db": "direct links {} dB",
+    "data.fading": "{}",
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """How to draw a sweep; the config's `figure.plot`.
+
+    Args:
+        x: a column of the rows, such as the key of an axis.
+        y: a column that has `_low` and `_high` columns beside it.
+        series: the columns, besides the scheme, that tell one line from another.
+        panels: a column with a panel for each of its values.
+        kind: "lines", or "thresholds" for the N at which y leaves 0 and reaches 0.95.
+        log_x: whether x is drawn on a log scale.
+        title: above the figure, in place of the settings that all points share.
+    """
+
+    x: str
+    y: str
+    series: Sequence[str] = field(default_factory=tuple)
+    panels: str | None = None
+    kind: str = "lines"
+    log_x: bool = False
+    title: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("figure.plot.kind", self.kind, _KINDS)
+
+    def draw(self, rows: Sequence[Row], settings: str = "") -> Figure:
+        """The figure of a sweep's rows. `settings` describes what all its points share."""
+        for column in (self.x, self.y, *self.series, *([self.panels] if self.panels else [])):
+            one_of("each column in figure.plot", column, dict.fromkeys(name for row in rows for name in row))
+        panels = _grouped(rows, [self.panels] if self.panels else [])
+        figure = new_figure(3.2 + 5.4 * len(panels) ** 0.7, 4.6)
+        several = len({row["scheme"] for row in rows}) > 1 or not self.series
+        keys = ["scheme"] * several + list(self.series)
+        for axes, (title, part) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+            _KINDS[self.kind](self, axes, _grouped(part, keys))
+            axes.set_title(literal(title), fontsize=10)
+            if self.log_x:
+                axes.set_xscale("log")
+            elif all(isinstance(row[self.x], int) for row in part):
+                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        fewest, most = (extreme(row["samples"] for row in rows) for extreme in (min, max))
+        trials = f"{fewest}{f' to {most}' * (most > fewest)} trials a point"
+        band = "; median and 90% band" * (self.x == "iteration")
+        figure.suptitle(literal(f"{self.title or settings} ({trials}{band})".strip()), fontsize=11, wrap=True)
+        legend(figure)
+        return figure
+
+
+def thresholds(rows: Sequence[Row], y: str = "nulled_fraction") -> dict[str, float]:
+    """From the rows of one K: the N up to which no trial succeeds, and the N from which 95% always do.
+
+    The second has an interval, from the 95% intervals of the probabilities. NaN lies beyond the sweep.
+    """
+    rows = sorted(rows, key=lambda row: row["elements"])
+
+    def onward(column: str) -> float:
+        good = (row["elements"] for i, row in enumerate(rows) if all(later[column] >= 0.95 for later in rows[i:]))
+        return next(good, math.nan)
+
+    never = [row["elements"] for i, row in enumerate(rows) if not any(earlier[y] for earlier in rows[: i + 1])]
+    return {"never": max(never, default=math.nan), "mostly": onward(y), "mostly_low": onward(f"{y}_high")}
+
+
+def _grouped(rows: Sequence[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[", ".join(_name(key, row.get(key)) for key in keys)].append(row)
+    return groups
+
+
+def _name(key: str, value: Any) -> str:
+    if key == "data.direct_db" and value is None:
+        return "no direct links"
+    if key == "scheme":
+        return SCHEME_NAMES.get(value, value)
+    return SERIES_NAMES.get(key, key.rpartition(".")[2] + " = {}").format(value)
+
+
+def _lines(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
+    for index, (name, rows) in enumerate(series.items()):
+        x, y, low, high = (
+            [row.get(key, math.nan) for row in rows] for key in (plot.x, plot.y, f"{plot.y}_low", f"{plot.y}_high")
+        )
+        if any(isinstance(value, str | list | None) for value in x):
+            x = [str(value) for value in x]
+        style = series_style(index)
+        axes.plot(x, y, label=literal(name), markevery=max(1, len(x) // 12), **style)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+    label(axes, plot.x, plot.y)
+
+
+def _thresholds(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
+    inset = axes.inset_axes((0.12, 0.56, 0.42, 0.4))  # the lines lie too close together to tell apart without it
+    for index, (name, rows) in enumerate(series.items()):
+        users = np.unique([row["users"] for row in rows])
+        found = [thresholds([row for row in rows if row["users"] == k], plot.y) for k in users]
+        never, mostly, low = (np.array([point[key] for point in found]) for key in ("never", "mostly", "mostly_low"))
+        style, count = series_style(index), 2 * users * (users - 1)
+        filled = style | {"markerfacecolor": style["color"]}
+        for panel, base in ((axes, 0), (inset, count)):
+            panel.plot(users, mostly - base, label=f"{literal(name)}: 95% success", **filled)
+            panel.fill_between(users, low - base, mostly - base, color=style["color"], alpha=0.13, linewidth=0)
+            panel.plot(users, never - base, label=f"{literal(name)}: 0% success", markersize=7 + 2 * index, **style)
+    for panel, line in ((axes, count), (inset, 0 * count)):
+        panel.plot(users, line, color="0.7", linewidth=5, label="N = 2K(K-1)", zorder=0)
+    inset.set_ylabel("N - 2K(K-1)", fontsize=9)
+    inset.tick_params(labelsize=8)
+    label(axes, plot.x, "elements")
+
+
+_KINDS: dict[str, Callable[[Plot, Axes, dict[str, list[Row]]], None]] = {
+    "lines": _lines,
+    "thresholds": _thresholds,
+}

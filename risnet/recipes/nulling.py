@@ -1,0 +1,68 @@
+"""The recipe for a null with strong signals."""
+
+import torch
+from torch import Tensor
+
+from risnet.recipes.initial_points import second_guess
+from risnet.solvers.ascent.utilities import LeastLeakage
+from risnet.solvers.high_snr import excess_snr
+from risnet.solvers.nulling.alternating_projection import FinishNull, MomentumAP
+from risnet.solvers.nulling.fallbacks import retry_null, verify_null
+from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
+from risnet.solvers.nulling.signal_seeking import ApproachNull, SignalSeekingAP
+from risnet.solvers.objectives import CRITERIA, score
+from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.search import Search
+from risnet.solvers.selection import Multistart
+from risnet.solvers.solution import Status
+from risnet.solvers.stage import Stage
+from risnet.systems.links import Links
+
+QUICK_NULL = Pipeline(ApproachNull(), FinishNull())
+NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # the margin leaves room for rounding
+
+
+@torch.no_grad()
+def null(search: Search, effort: str = "balanced", refine: bool = False) -> None:
+    """Alternating projection nulls most channels. Near N = 2K(K-1) it is slow, and Gauss-Newton steps take over."""
+    ideal = search.links.geometry.is_ideal
+    if ideal and refine:
+        search.improve(MomentumAP(max_iterations=120))
+    elif ideal:
+        search.run(QUICK_NULL)
+    elif refine:
+        search.run(NEWTON)
+    else:
+        search.run(second_guess(search.links, "nulling"), NEWTON)
+    verify_null(search)
+    if search.converged.all():
+        return
+
+    retry_null(search, NEWTON)
+    if not refine:
+        approach = SignalSeekingAP() if ideal else second_guess(search.links, "nulling")
+        retry_null(search, Multistart(Pipeline(approach, NEWTON), starts=4, objective="nulling"))
+    retry_null(search, LeastLeakage(), even_if_infeasible=True)
+
+
+def has_room_for_a_null(links: Links) -> bool:
+    """Whether there are more phases than real equations."""
+    return links.elements > 2 * links.users * (links.users - 1)
+
+
+@torch.no_grad()
+def null_might_win(search: Search) -> Tensor:
+    """`[B]`: where a quick null's signals would beat the answer, if they were free of interference."""
+    links = search.links
+    possible = (excess_snr(links) > 1) | has_room_for_a_null(links)
+    if not possible.any():
+        return possible
+    attempt = QUICK_NULL.solve(links, None, False)
+    signals = links.gains(attempt.v).diagonal(dim1=-2, dim2=-1).diag_embed()
+    better = CRITERIA[search.objective](signals, links.weights) > score(search.objective, links, search.best.point)
+    return possible & better & (attempt.status != Status.INFEASIBLE)
+
+
+def try_the_null(search: Search, polish: Stage) -> None:
+    """A maximizer must not end below the null. A hard null takes long, so it is sought only where it might win."""
+    search.improve(null, polish, where=null_might_win(search), afresh=True)

@@ -1,0 +1,56 @@
+"""Which recipe serves which problem."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from risnet.recipes.discrete import discrete_rates
+from risnet.recipes.downlink import downlink_rates
+from risnet.recipes.general import any_rates
+from risnet.recipes.initial_points import load_released
+from risnet.recipes.min_rate import min_rate_of_pairs
+from risnet.recipes.nulling import null
+from risnet.recipes.sum_rate import sum_rate_of_pairs
+from risnet.solvers.objectives import CRITERIA
+from risnet.solvers.search import Search
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.support.checks import flag, one_of
+from risnet.systems.downlink import DOWNLINK
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS
+
+EFFORTS = ("fast", "balanced", "best")
+
+# Recipes that are tuned for one system and objective on an ideal surface. All others get `any_rates`.
+TUNED = {
+    (PAIRS, "sum_rate"): sum_rate_of_pairs,
+    (PAIRS, "min_rate"): min_rate_of_pairs,
+    (DOWNLINK, "sum_rate"): downlink_rates,
+    (DOWNLINK, "min_rate"): downlink_rates,
+}
+
+
+class Recipe(Stage):
+    """The stage behind `risnet.solver`. It holds settings only, so a saved one runs the recipes that load it."""
+
+    def __init__(self, objective: str, effort: str = "balanced", refine: bool = False) -> None:
+        super().__init__()
+        self.objective = one_of("objective", objective, CRITERIA)
+        self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
+        self.aims_at_null = objective == "nulling"
+        self.systems = (PAIRS,) if self.aims_at_null else ANY_SYSTEM
+        if objective == "min_rate":  # `fast` can be exported, and weights cannot be read while torch is tracing
+            load_released(objective)
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        search = Search(links, self.objective, history, start)
+        self._recipe(links)(search, self.effort, self.refine)
+        return search.best
+
+    def _recipe(self, links: Links) -> Callable[[Search, str, bool], None]:
+        if self.aims_at_null:
+            return null
+        if links.geometry.states is not None:
+            return discrete_rates
+        return TUNED.get((links.model, self.objective), any_rates) if links.geometry.is_ideal else any_rates

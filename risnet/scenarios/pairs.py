@@ -1,0 +1,116 @@
+"""Random channel models, in the paper's geometry or your own."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risnet.scenarios.distribution import Distribution
+from risnet.scenarios.places import PathLoss, Region, array_response, path_amplitude, placing
+from risnet.support.checks import flag, number, one_of, whole
+from risnet.support.limits import check_size
+from risnet.support.randomness import gaussian, uniform
+from risnet.support.units import dbm_to_watts
+from risnet.surfaces.layout import array_shape
+from risnet.systems.channel import Channel
+
+FADING_MODELS = ("rician", "line_of_sight", "rayleigh", "sparse")
+
+
+@dataclass(frozen=True)
+class Scenario(Distribution[Channel]):
+    """A distribution of channels; the defaults are the paper's main setting.
+
+    The surface lies in the (y, z) plane at the origin. Lengths are in metres.
+
+    Args:
+        users: K, the number of pairs.
+        elements: N, laid out as near to a square as it divides; or `(per row, rows)`.
+        linear: put all N elements in one column, as the paper's phase-transition runs do.
+        fading: "rician", "line_of_sight", "rayleigh" or "sparse". All have the same path loss.
+        rician_factor: line-of-sight power over scattered power, not in dB.
+        paths: paths a hop in the sparse model, at uniform azimuth and elevation.
+        direct_db: mean power gain of the Rayleigh direct links, or None if they are blocked.
+        power_dbm: each transmitter's power.
+        noise_dbm: each receiver's noise.
+        tx_region: the box over which the transmitters are uniform: for x, y and z, two ends or one value.
+        rx_region: the same for the receivers.
+        tx_positions: `[K, 3]`, fixed places for the transmitters in place of their region.
+        rx_positions: the same for the receivers.
+        path_loss: a hop's loss in dB, as (a, b) for a + b log10(distance), or as a function of the distance.
+
+    >>> Scenario(users=4, elements=36).sample(10, generator=0)
+    Channel(batch=[10], K=4, N=36, direct=False, complex64)
+    """
+
+    users: int = 8
+    elements: int | Sequence[int] = 144
+    linear: bool = False
+    fading: str = "rician"
+    rician_factor: float = 10.0
+    paths: int = 5
+    direct_db: float | None = None
+    power_dbm: float = 30.0
+    noise_dbm: float = -100.0
+    tx_region: Region = ((5, 45), (-5, -45), -20)
+    rx_region: Region = ((5, 45), (5, 45), -20)
+    tx_positions: Sequence[Sequence[float]] | None = None
+    rx_positions: Sequence[Sequence[float]] | None = None
+    path_loss: PathLoss = (30, 22)
+
+    def __post_init__(self) -> None:
+        flag("linear", self.linear)
+        check_size(whole("users", self.users, 1), math.prod(self.shape))
+        one_of("fading", self.fading, FADING_MODELS)
+        number("rician_factor", self.rician_factor, 0)
+        whole("paths", self.paths, 1)
+        number("power_dbm", self.power_dbm, -300, 300)
+        number("noise_dbm", self.noise_dbm, -400, 300)
+        if self.direct_db is not None:
+            number("direct_db", self.direct_db)
+        path_amplitude("path_loss", self.path_loss, torch.ones((), device="cpu"))
+        for side in ("tx", "rx"):
+            self._placing(side)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(elements a row, rows)."""
+        shape = array_shape(self.elements)
+        return (1, math.prod(shape)) if self.linear else shape
+
+    @property
+    def entries(self) -> int:
+        return self.users * (2 * math.prod(self.shape) + self.users)
+
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Channel:
+        tx, rx = (self._hop(self._placing(side)(samples, rng), rng).to(dtype) for side in ("tx", "rx"))
+        direct = None
+        if self.direct_db is not None:
+            direct = (10 ** (self.direct_db / 20) * gaussian((samples, self.users, self.users), direct_rng)).to(dtype)
+        return Channel(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))
+
+    def _placing(self, side: str) -> Callable[[int, torch.Generator], Tensor]:
+        return placing(side, getattr(self, f"{side}_region"), getattr(self, f"{side}_positions"), self.users)
+
+    def _hop(self, position: Tensor, rng: torch.Generator) -> Tensor:
+        distance = position.norm(dim=-1, keepdim=True)
+        return path_amplitude("path_loss", self.path_loss, distance) * self._fading(position / distance, rng)
+
+    def _fading(self, direction: Tensor, rng: torch.Generator) -> Tensor:
+        size = direction.shape[:-1]
+        if self.fading == "sparse":
+            azimuth, elevation = math.pi * (uniform((2, *size, self.paths), rng) - 0.5)
+            rays = [azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()]
+            amplitudes = gaussian((*size, 1, self.paths), rng) / math.sqrt(self.paths)
+            return (amplitudes @ array_response(torch.stack(rays, -1), self.shape)).squeeze(-2)
+        sight = array_response(direction, self.shape)
+        if self.fading == "line_of_sight":
+            return sight
+        return rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, rng)
+
+
+def rician(sight: Tensor, factor: float, rng: torch.Generator) -> Tensor:
+    """A line of sight of unit modulus, with `factor` times less power scattered, at unit mean power."""
+    return (math.sqrt(factor) * sight + gaussian(sight.shape, rng)) / math.sqrt(1 + factor)

@@ -1,0 +1,37 @@
+"""A few Gauss-Newton steps, for a channel that has hardly changed since the last answer."""
+
+import torch
+from torch import Tensor
+
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.solution import History, Solution
+from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.systems.links import Links
+
+
+class ShortSteps(Stage):
+    """A fixed number of steps. They go without the driver's checks, which for one step would cost as much as it does.
+
+    Args:
+        objective: "sum_rate" or "min_rate".
+        steps: how many to take.
+        damping: of the first step. More of it keeps the steps shorter.
+        corrections: the most times that a step is bent back toward low interference.
+    """
+
+    systems = ANY_SYSTEM
+
+    def __init__(self, objective: str, steps: int, damping: float, corrections: int) -> None:
+        super().__init__()
+        fair = SmoothedMaxMin(continuation=0, last_temperature=0.1)
+        self.steps, self.ascent = steps, GaussNewtonAscent() if objective == "sum_rate" else fair
+        self.ascent.first_damping, self.ascent.corrections = damping, corrections
+
+    @torch.no_grad()
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        state = self.ascent.start(links, self.ascent.default_start(links) if start is None else start)
+        path = [state.point]
+        for _ in range(self.steps):
+            state = self.ascent.step(state, iteration=0)
+            path.append(links.nearest(state.point))
+        return Solution.of(path[-1], self.steps, History.along(links, path) if history else None)

@@ -1,0 +1,107 @@
+"""Tabu search over the states of the elements."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risnet.metrics import powers
+from risnet.solvers.discrete.quantization import checked_bits, states_of
+from risnet.solvers.driver import IterativeSolver, PointIterate
+from risnet.solvers.objectives import CRITERIA
+from risnet.support.checks import one_of
+from risnet.support.phasors import squared
+from risnet.systems.links import Links
+from risnet.systems.model import cross_only
+
+LONGEST_REST = 10
+
+
+@dataclass(frozen=True)
+class TabuState(PointIterate):
+    states: Tensor  # [B, N]
+    gains: Tensor  # [B, K, K]
+    energy: Tensor  # [B, 2, K, N]: each element's share of a receiver's signal and interference power
+    released: Tensor  # [B, N]: the iteration from which an element may move again
+    record: Tensor  # [B]: the best value so far
+
+
+class DiscreteSearch(IterativeSolver[TabuState]):
+    """Round v, then keep switching the one element to the nearby state that helps most, or hurts least.
+
+    An element that has moved must rest for some steps, unless moving it sets a record, which walks the
+    search out of local optima. Moving one element is a rank-one change of the gains, so all moves are
+    judged at about the cost of one gradient.
+
+    Args:
+        bits: the grid has 2^bits phases. Inside `OnSurface`, None takes the surface's states.
+        objective: "sum_rate" or "min_rate".
+        max_iterations: the most moves a sample.
+        patience: a sample has converged after this many moves without a new best.
+    """
+
+    def __init__(
+        self, bits: int | None = None, objective: str = "sum_rate", max_iterations: int = 5000, patience: int = 200
+    ) -> None:
+        super().__init__(max_iterations, tolerance=1e-4, patience=patience)
+        self.bits = checked_bits(bits)
+        self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
+
+    def start(self, links: Links, point: Tensor) -> TabuState:
+        alphabet = states_of(links, self.bits)
+        states = alphabet.nearest(point)
+        point = alphabet.at(states, point.dtype)
+        energy = torch.stack(powers(links.dense().movedim(-1, 1)), 1).mT.contiguous()
+        no_record = torch.zeros_like(links.weights[:, 0])
+        return TabuState(links, point, states, links.gains(point), energy, torch.zeros_like(states), no_record)
+
+    def progress(self, state: TabuState) -> Tensor:
+        return CRITERIA[self.objective](state.gains, state.links.weights)
+
+    def step(self, state: TabuState, iteration: int) -> TabuState:
+        """Take the best move among those of elements that are not resting, and those that set a record."""
+        links, alphabet = state.links, states_of(state.links, self.bits)
+        candidates = alphabet.neighbours(state.states)  # [B, C, N]
+        reflected = links.geometry.coefficients
+        change = reflected(alphabet.at(candidates, state.point.dtype)) - reflected(state.point)[:, None]
+        after = _after(state, change) if alphabet.groups is None else _after_in_groups(state, change, alphabet.groups)
+        values = self._value(after, links.weights)
+
+        resting = (state.released > iteration).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
+        value, move = values.masked_fill(resting, -math.inf).flatten(1).max(-1, keepdim=True)
+        controls = torch.arange(links.elements, device=move.device) if alphabet.groups is None else alphabet.groups
+        moved = controls == controls[move % links.elements]
+        states = torch.where(moved, candidates.flatten(1).gather(1, move), state.states)
+
+        rest = 2 + iteration * 7919 % 101 % max(2, min(links.elements // 2, LONGEST_REST))  # irregular, to break cycles
+        released, point = state.released.masked_fill(moved, iteration + rest), alphabet.at(states, state.point.dtype)
+        record = torch.maximum(state.record, value.squeeze(-1))
+        return TabuState(links, point, states, links.gains(point), state.energy, released, record)
+
+    def _value(self, after: Tensor, weights: Tensor) -> Tensor:
+        signal, interference = after.unbind(2)
+        ratio = signal / (interference + 1) + 1
+        if self.objective == "min_rate":
+            return ratio.amin(-2).log2()
+        return (weights[:, None, :, None] * ratio.log2()).sum(-2)
+
+
+def _after(state: TabuState, change: Tensor) -> Tensor:
+    """`[B, C, 2, K, N]`: the signal and interference powers after each `change` d of one coefficient.
+
+    |gain + a_n d|^2 = |gain|^2 + 2 Re(conj(gain) a_n d) + |a_n|^2 |d|^2
+    """
+    links, conjugate = state.links, state.gains.conj()
+    on_signal = conjugate.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * links.desired()
+    pulls = torch.stack([on_signal, links.paths.combine_rows(cross_only(conjugate))], 1).unsqueeze(1)
+    now, change = torch.stack(powers(state.gains), 1)[:, None, :, :, None], change[:, :, None, None]
+    after = now.addcmul(state.energy.unsqueeze(1), squared(change))
+    return after.add_((pulls * change).real, alpha=2).clamp_min_(0)
+
+
+def _after_in_groups(state: TabuState, change: Tensor, groups: Tensor) -> Tensor:
+    """The same where an element takes its group along."""
+    each = state.links.dense().unsqueeze(1) * change[:, :, None, None]
+    together = torch.zeros_like(each).index_add(-1, groups, each)[..., groups]
+    return torch.stack(powers((state.gains[:, None, :, :, None] + together).movedim(-1, 2)), 2).mT

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of radios: checks, batches, random numbers, torch's modes and threads."""

@@ -1,0 +1,34 @@
+"""The errors and warnings that several readers and checks share."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class LimitError(ValueError):
+    """The input is larger than risnet serves."""
+
+
+class FormatError(ValueError):
+    """The file is sound, but holds something that risnet does not read."""
+
+
+@contextmanager
+def damage_report(kind: str) -> Iterator[None]:
+    """Turn a parser's failure into a ValueError. On damaged files they raise nearly anything."""
+    try:
+        yield
+    except (LimitError, FormatError, PermissionError):
+        raise
+    except Exception as error:
+        detail = str(error).strip().split("\n")[0][:200] or type(error).__name__
+        raise ValueError(f"the file is truncated, damaged or not in {kind} format ({detail})") from error
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, since Python shows a warning once for each place."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("risnet", "torch", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,98 @@
+"""The batched linear algebra of alternating projection."""
+
+import platform
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from risnet.support.modes import traced
+from risnet.support.threads import sharing_cores
+
+
+def _on_intel() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            return "GenuineIntel" in file.read(256)
+    except OSError:
+        return "Intel" in platform.processor()
+
+
+MKL_AT_HOME = torch.backends.mkl.is_available() and _on_intel()
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """A complex matrix for each sample, `[B, R, C]`, to be multiplied by many vectors.
+
+    On a CPU, `bmm` calls MKL once a sample. That is fast on Intel's; on others MKL repacks the matrix each time.
+    The same product is a weighted sum of the matrix's rows, which `embedding_bag` streams in about half that time.
+    It finds rows by index, so dropping samples from the batch copies no matrix.
+    """
+
+    store: tuple[Tensor]  # wrapped, so that `batching.take` passes it over
+    samples: Tensor  # [B]: which of the stored matrices are in the batch
+
+    @staticmethod
+    def of(matrices: Tensor) -> "Matrices":
+        """From a tensor `[B, R, C]`."""
+        return Matrices(
+            (matrices.resolve_conj().contiguous(),), torch.arange(matrices.shape[0], device=matrices.device)
+        )
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """The tensor `[B, R, C]`."""
+        stored = self.store[0]
+        if traced():
+            return stored
+        untouched = len(self.samples) == len(stored) and (len(stored) == 1 or bool((self.samples.diff() == 1).all()))
+        return stored if untouched else stored[self.samples]
+
+    def weighted_by(self, vector: Tensor, plus: Tensor | None = None, alpha: float = 1.0) -> Tensor:
+        """plus + alpha (`vector` times the matrices): `[B, R]` to `[B, C]`. `alpha` needs `plus`."""
+        if plus is not None and self._only is not None:  # for one sample, the count of torch calls is the cost
+            return torch.addmm(plus, vector, self._only, alpha=alpha)
+        if vector.requires_grad or traced() or self._bags is None:
+            product = torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
+        else:
+            weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
+            rows, index, offsets = self._bags
+            sums = embedding_bag(index, rows, offsets, mode="sum", per_sample_weights=weights).view(torch.complex64)
+            product = sums[::2].add(sums[1::2], alpha=1j)
+        return product if plus is None else plus.add(product, alpha=alpha)
+
+    @cached_property
+    def _only(self) -> Tensor | None:
+        if traced() or len(self.samples) != 1:
+            return None
+        return (self.store[0] if len(self.store[0]) == 1 else self.dense)[0]
+
+    @cached_property
+    def _bags(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Two bags a sample, each of all its rows: one for the vector's real parts, one for the imaginary.
+
+        None where `bmm` is the better choice: the fast kernel is for single precision on a CPU.
+        """
+        matrices, batch = self.store[0], len(self.samples)
+        suitable = matrices.is_cpu and matrices.dtype == torch.complex64 and not matrices.requires_grad
+        if not suitable or MKL_AT_HOME or batch < 6 or matrices.numel() == 0:
+            return None
+        rows = matrices.shape[1]
+        index = (self.samples.repeat_interleave(2) * rows).unsqueeze(1) + torch.arange(rows, device="cpu")
+        offsets = torch.arange(2 * batch, device="cpu") * rows
+        return matrices.view(torch.float32).flatten(0, 1), index.flatten().int(), offsets.int()
+
+
+def divide(factor: Tensor, columns: Tensor, upper: bool) -> Tensor:
+    """factor^-1 columns, for triangular factors.
+
+    MKL rounds a solve for several columns differently on each number of threads, which follows the load. Small
+    factors gain little from threads, so they get one, and an answer does not depend on the neighbours.
+    """
+    with sharing_cores(most=1) if columns.shape[-1] > 1 and factor.shape[-1] <= 128 else nullcontext():
+        return torch.linalg.solve_triangular(factor, columns, upper=upper)

@@ -1,0 +1,1 @@
+"""The hardware: `Surface` describes it, and a `Geometry` tells solvers how its settings move."""

@@ -1,0 +1,92 @@
+"""A real surface as a change of the channel: from N elements to G controls that move on the unit circle.
+
+    v[n] = centre[n] + radius[n] * x[control[n]]
+
+A stuck element is all centre, and centres join the direct links. A group's links add up. Measured states are
+moved and scaled to lie around the unit circle, which puts two states exactly at +1 and -1.
+"""
+
+import torch
+from torch import Tensor
+
+from risnet.support.phasors import project, squared, straight_through
+from risnet.surfaces.states import Grid, Table, enclosing_circle
+from risnet.surfaces.surface import Surface
+
+
+def reduces_exactly(surface: Surface) -> bool:
+    """A group whose elements have states of their own is no single control, unless there are only two."""
+    states = surface.states
+    return surface.groups is None or states is None or states.ndim == 1 or states.shape[-1] <= 2
+
+
+class Controls:
+    """The controls of `surface` at N = `elements`. Without `reduce` they are the elements, tied in their `Table`."""
+
+    def __init__(self, surface: Surface, elements: int, device: torch.device, reduce: bool = True) -> None:
+        surface.check_size(elements)
+        labels = torch.arange(elements, device=device) if surface.groups is None else surface.groups.to(device)
+        stuck = torch.tensor(list(surface.fixed), dtype=torch.long, device=device)
+        values = torch.tensor(list(surface.fixed.values()), dtype=torch.complex128, device=device)
+        self.live = torch.ones_like(labels, dtype=torch.bool).index_fill(0, stuck, False)
+        names = labels[self.live].unique() if self.live.any() else labels[:1]
+        self.count = len(names)
+        self.control = torch.searchsorted(names, labels).clamp_max(self.count - 1)
+        self.wired = names[self.control] == labels  # a stuck element still gets its group's command
+        self.grouped = surface.groups is not None or not self.live.any()
+
+        self.centre = torch.zeros(elements, dtype=torch.complex128, device=device)
+        self.radius = torch.ones_like(self.centre)
+        self.table, states = None, None if surface.bits is None else Grid(surface.bits)
+        if surface.states is not None:
+            self.table = surface.states.to(device).expand(elements, -1).index_put((stuck,), values.unsqueeze(-1))
+            states = self._centred(surface.states.to(device)) if reduce else Table(self.table, self.control)
+        self.unchanged = not reduce or (surface.states is None and surface.groups is None and not surface.fixed)
+        if reduce:
+            self.centre, self.radius = self.centre.index_put((stuck,), values), self.radius * self.live
+        self.geometry = surface.geometry().with_states(states)
+
+    def _centred(self, states: Tensor) -> Grid:
+        centre = states.mean(-1, keepdim=True)
+        radius = squared(states - centre).mean(-1, keepdim=True).sqrt()
+        if states.shape[-1] >= 8:  # enough to outline a curve, along which they may lie unevenly
+            centre, radius = enclosing_circle(states)
+        radius = radius * project(states[..., :1] - centre)
+        self.centre, self.radius = centre[..., 0].expand_as(self.centre), radius[..., 0].expand_as(self.centre)
+        if states.shape[-1] == 2:
+            return Grid(1, measured=True)
+        points = ((states - centre) / radius).nan_to_num(0, 0, 0)
+        return Table(points.expand(self.count, -1) if states.ndim == 1 else self._mean(points.T, self.live.double()).T)
+
+    def total(self, by_element: Tensor) -> Tensor:
+        """`[..., N]` to `[..., G]`: the sum over each control's working elements."""
+        if not self.grouped:
+            return by_element[..., self.live]
+        return by_element.new_zeros(*by_element.shape[:-1], self.count).index_add(-1, self.control, by_element)
+
+    def _mean(self, by_element: Tensor, weights: Tensor) -> Tensor:
+        return self.total(by_element * weights) / self.total(weights).clamp_min(1e-30)
+
+    def setting(self, v: Tensor) -> Tensor:
+        """The setting `[..., G]` that comes nearest to the coefficients v."""
+        if not self.unchanged:
+            centre, radius = self.centre.to(v.dtype), self.radius.to(v.dtype)
+            v = self._mean(torch.where(radius == 0, 0, (v - centre) / radius), squared(radius))
+        return v if isinstance(self.geometry.states, Table) else self.geometry.nearest(v)
+
+    def realize(self, setting: Tensor) -> tuple[Tensor, Tensor | None]:
+        """What the elements reflect at the nearest setting that exists, and their states if those are finite.
+
+        The gradient passes the rounding as if it were a turn by a fixed angle.
+        """
+        states, state = self.geometry.states, None
+        if states is not None:
+            state = states.nearest(setting.detach())
+            setting = states.at(state, setting.dtype) * (straight_through(setting) if setting.requires_grad else 1)
+        v = self.geometry.coefficients(setting)
+        if not self.unchanged:
+            v = self.centre.to(v.dtype) + self.radius.to(v.dtype) * v[..., self.control]
+            state = None if state is None else state[..., self.control] * self.wired
+        if self.table is not None and state is not None:  # the measured values themselves, to the last bit
+            v = self.table.to(v.dtype)[torch.arange(len(self.table), device=v.device), state] + (v - v.detach())
+        return v, state

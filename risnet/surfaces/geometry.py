@@ -1,0 +1,73 @@
+"""The seam between the solvers and the hardware.
+
+A solver holds the surface's *setting*: N complex numbers, which for ideal elements are the coefficients v themselves.
+It moves the setting by real steps. The geometry says what a setting reflects, and what a step does to it.
+"""
+
+import copy
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from risnet.support.phasors import phasor, to_unit_modulus
+from risnet.surfaces.states import Grid
+
+
+class Geometry:
+    """Lossless elements, whose setting is a phasor exp(j theta) and whose step is a change of each theta.
+
+    Elements that reflect some other function of theta override `coefficients`, `slope` and `curvature`.
+    Elements that move in another way override the rest too.
+    """
+
+    is_ideal: ClassVar[bool] = True  # whether `coefficients` changes nothing
+    states: Grid | None = None  # the settings that exist, if they are finitely many
+
+    def __init_subclass__(cls) -> None:
+        cls.is_ideal = cls.coefficients is Geometry.coefficients
+
+    def with_states(self, states: Grid | None) -> Self:
+        """The same elements, held to a finite set of settings."""
+        geometry = copy.copy(self)
+        geometry.states = states
+        return geometry
+
+    def coefficients(self, setting: Tensor) -> Tensor:
+        """What the elements reflect, `[..., N]`."""
+        return setting
+
+    def slope(self, setting: Tensor) -> Tensor:
+        """The first derivative of each coefficient in its theta."""
+        return 1j * setting
+
+    def curvature(self, setting: Tensor) -> Tensor:
+        """Minus the second derivative of each coefficient in its theta."""
+        return setting
+
+    def move(self, setting: Tensor, step: Tensor) -> Tensor:
+        """The setting after a real `step`, `[B, P]`."""
+        return setting * phasor(step)
+
+    def nearest(self, setting: Tensor) -> Tensor:
+        """The nearest valid setting. It removes the rounding errors that many moves add up."""
+        return to_unit_modulus(setting)
+
+    def influence(self, setting: Tensor) -> Tensor:
+        """`[B, P]`: roughly the share of the gains that each entry of a step controls."""
+        return torch.full_like(setting.real, 1 / setting.shape[-1])
+
+    def jacobian(self, setting: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
+        """`[B, P, R]`: the derivative of R gains in the step, times `scale`, from theirs in the coefficients."""
+        return columns * (scale * self.slope(setting)).unsqueeze(-1)
+
+    def bend(self, setting: Tensor, pull: Tensor) -> Tensor:
+        """`[B, P]`: minus the second derivative of Re(pull . coefficients) in each entry of the step."""
+        return (pull * self.curvature(setting)).real
+
+    def outline(self, device: torch.device | str) -> Tensor:
+        """What one element reflects at 64 even phases."""
+        return self.coefficients(Grid(6).at(torch.arange(64, device=device), torch.complex128))
+
+
+IDEAL = Geometry()

@@ -1,0 +1,27 @@
+"""How the elements are laid out in rows and columns."""
+
+import math
+from collections.abc import Sequence
+
+from risnet.support.checks import whole
+from risnet.support.limits import check_size
+
+
+def array_shape(elements: int | Sequence[int]) -> tuple[int, int]:
+    """(elements a row, rows). A plain count gives the most nearly square array of that size."""
+    if isinstance(elements, Sequence) and not isinstance(elements, str):
+        if len(elements) != 2:
+            raise ValueError(f"elements must be a count or [per row, rows], got {list(elements)}")
+        return whole("elements a row", elements[0], 1), whole("rows of elements", elements[1], 1)
+    count = whole("elements", elements, 1)
+    check_size(1, count)
+    rows = next(r for r in range(math.isqrt(count), 0, -1) if count % r == 0)
+    return count // rows, rows
+
+
+def checked_shape(shape: Sequence[int] | None, elements: int) -> tuple[int, int] | None:
+    """A user's (elements a row, rows), or a ValueError unless they make N."""
+    layout = array_shape(tuple(shape)) if isinstance(shape, Sequence) else None
+    if shape is not None and (layout is None or math.prod(layout) != elements):
+        raise ValueError(f"shape must be (elements a row, rows), which multiply to N = {elements}; got {shape}")
+    return layout

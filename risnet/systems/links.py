@@ -1,0 +1,194 @@
+"""What a solver works on: a batch of channels in units of the noise, a system's model and a surface's geometry."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risnet.surfaces.geometry import IDEAL, Geometry
+from risnet.systems.model import SystemModel
+from risnet.systems.nullspace import Nullspace, find_nullspace
+from risnet.systems.paths import Paths
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The channel that a batch of links was scaled from."""
+
+    source: tuple[Any]  # wrapped, so that `batching.take` passes it over
+    samples: Tensor  # [B]: which of its samples are in the batch
+    noise: Tensor | None = None  # [B, K]: the factor on its noise
+
+
+@dataclass(frozen=True)
+class Links:
+    """Gains that are scaled so that every power and noise is 1, which makes |gain|^2 a signal-to-noise ratio.
+
+    Solvers work on these alone, so their results and tolerances do not depend on units. A solver moves a *point*: the
+    surface's setting, followed by the precoder if the system has one. For pairs on an ideal surface it is simply v.
+    """
+
+    paths: Paths
+    direct: Tensor  # [..., K, J], zero where blocked
+    weights: Tensor  # [..., K], each user's weight in the sum rate
+    model: SystemModel
+    origin: Origin | None
+    geometry: Geometry = IDEAL
+
+    @property
+    def users(self) -> int:
+        """K."""
+        return self.direct.shape[-2]
+
+    @property
+    def senders(self) -> int:
+        """J: the transmitters of pairs, or a base station's antennas."""
+        return self.direct.shape[-1]
+
+    @property
+    def elements(self) -> int:
+        """N."""
+        return self.paths.elements
+
+    def __len__(self) -> int:
+        return len(self.direct)
+
+    # Points and their gains
+
+    def point(self, setting: Tensor, precoder: Tensor | None = None) -> Tensor:
+        """The point of a setting. A precoder that the system needs, but that is not given, is filled in."""
+        if not self.model.has_precoder:
+            return setting
+        if precoder is None:
+            precoder = self.model.initial_precoder(self.received(setting))
+        return torch.cat([setting, precoder.flatten(-2)], -1)
+
+    def split(self, point: Tensor) -> tuple[Tensor, Any]:
+        """A point's setting, and its precoder or None."""
+        if not self.model.has_precoder:
+            return point, None
+        return point[..., : self.elements], point[..., self.elements :].unflatten(-1, (self.senders, self.users))
+
+    def received(self, setting: Tensor) -> Tensor:
+        """`[..., K, J]`: what each receiver hears from each sender, through the surface and around it."""
+        return self.paths.reflect(self.geometry.coefficients(setting)) + self.direct
+
+    def gains(self, point: Tensor) -> Tensor:
+        """`[..., K, K]`: what each receiver hears of each stream."""
+        setting, precoder = self.split(point)
+        return self.model.gains(self.received(setting), precoder)
+
+    def dense(self) -> Tensor:
+        """Every cascaded link, `[..., K, J, N]`."""
+        return self.paths.dense()
+
+    def desired(self) -> Tensor:
+        """A link that each receiver wants to be strong, `[..., K, N]`."""
+        return self.model.desired(self.paths)
+
+    def strongest(self) -> Tensor:
+        """As in `SystemModel.strongest`."""
+        return self.model.strongest(self.paths, self.direct)
+
+    # Steps and derivatives. A step is real, `[B, P]`: the geometry's entries, and then the precoder's.
+
+    def move(self, point: Tensor, step: Tensor) -> Tensor:
+        """The point after a step."""
+        setting, precoder = self.split(point)
+        if precoder is None:
+            return self.geometry.move(setting, step)
+        own = 2 * self.senders * self.users
+        return self.point(self.geometry.move(setting, step[:, :-own]), self.model.move(precoder, step[:, -own:]))
+
+    def nearest(self, point: Tensor) -> Tensor:
+        """The point with its setting made valid again, as in `Geometry.nearest`."""
+        setting, precoder = self.split(point)
+        return self.point(self.geometry.nearest(setting), precoder)
+
+    def influence(self, point: Tensor) -> Tensor:
+        """`[B, P]`: roughly the share of the gains that each entry of a step controls."""
+        setting, precoder = self.split(point)
+        shares = self.geometry.influence(setting)
+        return shares if precoder is None else pad(shares, (0, 2 * self.senders * self.users), value=1)
+
+    def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
+        """`[B, P, K K]`: the gains' derivative in the step, times `scale`. `columns` is `dense`, as `[B, N, K, J]`."""
+        setting, precoder = self.split(point)
+        by_coefficient = self.model.gains(columns, precoder).flatten(2)
+        if precoder is None:
+            return self.geometry.jacobian(setting, by_coefficient, scale)
+        of_precoder = self.model.jacobian(self.received(setting), precoder)
+        own = of_precoder.shape[1]
+        of_setting = self.geometry.jacobian(setting, by_coefficient, scale[:, :-own])
+        return torch.cat([of_setting, of_precoder * scale[:, -own:, None]], 1)
+
+    def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
+        """`[B, P]`: minus the second derivative of Re sum(slopes * gains) in each entry of the step."""
+        setting, precoder = self.split(point)
+        bend = self.geometry.bend(setting, self.paths.combine(self.model.carry_back(slopes, precoder)))
+        if precoder is None:
+            return bend
+        return torch.cat([bend, self.model.bend(gains, slopes).expand(-1, 2 * self.senders * self.users)], -1)
+
+    def adjoint(self, slopes: Tensor) -> Tensor:
+        """Carry a gradient in what is received, `[..., K, J]`, back to a gradient in v, `[..., N]`."""
+        return self.paths.combine(slopes.conj_physical()).conj_physical()
+
+    # The interference of K pairs
+
+    def cross_index(self) -> Tensor:
+        """Where the K(K-1) interference links sit in a flattened K x K matrix."""
+        position = torch.arange(self.users**2 - 1, device=self.direct.device)
+        return position.view(self.users - 1, self.users + 1)[:, 1:].flatten()
+
+    def interfering(self) -> tuple[Tensor, Tensor]:
+        """The K(K-1) interference links as rows of length N, and their direct parts."""
+        index = self.cross_index()
+        return self.paths.interfering(index), self.direct.flatten(-2).index_select(-1, index)
+
+    @cached_property
+    def nullspace(self) -> Nullspace:
+        """The coefficients that null all interference. It is found once, and shared by the stages of a pipeline."""
+        with torch.no_grad():
+            return find_nullspace(*self.interfering())
+
+    # Other forms of the same batch
+
+    def on(self, geometry: Geometry) -> Self:
+        """The same links through other elements."""
+        return self if geometry is self.geometry else replace(self, geometry=geometry)
+
+    def with_noise(self, noise: Tensor) -> Self:
+        """The links if each receiver's noise were `noise` (`[..., K]` or `[..., 1]`) times what it is."""
+        scale, origin = noise.rsqrt().unsqueeze(-1), self.origin
+        if origin is not None:
+            origin = replace(origin, noise=noise if origin.noise is None else origin.noise * noise)
+        return replace(self, paths=self.paths.scaled(scale), direct=self.direct * scale, origin=origin)
+
+    def double(self) -> "Links":
+        """The same links in double precision, free of the rounding of scaling in single."""
+        if self.direct.dtype == torch.complex128:
+            return self
+        return self.channel().to(torch.complex128).links(self.weights).on(self.geometry)
+
+    def channel(self) -> Any:
+        """The same batch as a channel, in the caller's units."""
+        assert self.origin is not None
+        (channel,) = self.origin.source
+        channel = channel if len(channel) == len(self) == 1 else channel[self.origin.samples]
+        return channel if self.origin.noise is None else channel.with_more_noise(self.origin.noise)
+
+    def pairs_at(self, point: Tensor) -> Any:
+        """The K streams under the point's precoder, as a `Channel` in the caller's units."""
+        channel, precoder = self.channel(), self.split(point)[1]
+        if precoder is None:
+            return channel
+        return channel.with_precoder(precoder * channel.power.sqrt().to(self.weights).view(-1, 1, 1))
+
+    def unknown_share(self) -> Tensor | float:
+        """As in `System.unknown_share`."""
+        exact = self.origin is None or self.origin.source[0].uncertainty is None
+        return 0.0 if exact else self.channel().unknown_share().to(self.weights)

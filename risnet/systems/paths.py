@@ -1,0 +1,88 @@
+"""The linear map from a surface's coefficients to what each receiver hears, in units of the noise.
+
+Below, a[k, j] is the cascaded link from sender j to receiver k, a vector of length N.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Hops:
+    """a[k, j] = rx[k] * tx[j], so that gains and gradients each cost one K x N by N x J product."""
+
+    tx: Tensor
+    rx: Tensor
+    tx_columns: Tensor  # tx again, `[..., N, J]`: BLAS multiplies by it a quarter faster than by a transposed view
+
+    @property
+    def elements(self) -> int:
+        return self.tx.shape[-1]
+
+    def reflect(self, v: Tensor) -> Tensor:
+        """a[k, j] . v, `[..., K, J]`."""
+        return (self.rx * v.unsqueeze(-2)) @ self.tx_columns
+
+    def combine_rows(self, weights: Tensor) -> Tensor:
+        """sum_j weights[k, j] a[k, j] for each receiver, `[..., K, N]`."""
+        return (weights @ self.tx) * self.rx
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """sum_kj weights[k, j] a[k, j], `[..., N]`."""
+        return self.combine_rows(weights).sum(-2)
+
+    def scaled(self, factor: Tensor) -> Self:
+        """With each receiver's links times `factor`, `[..., K, 1]`."""
+        return replace(self, rx=self.rx * factor)
+
+    def dense(self) -> Tensor:
+        """Every a[k, j], `[..., K, J, N]`."""
+        return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
+
+    def desired(self) -> Tensor:
+        """Every a[k, k] of K pairs, `[..., K, N]`."""
+        return self.rx * self.tx
+
+    def interfering(self, index: Tensor) -> Tensor:
+        """The other links of K pairs as rows. `index` holds their places in a flattened K x K matrix."""
+        users = self.rx.shape[-2]
+        senders = self.tx.index_select(-2, index % users).unflatten(-2, (users, users - 1))
+        return (senders * self.rx.unsqueeze(-2)).flatten(-3, -2)
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """The same for links that are given one by one. Products are row vector times matrix, the fast layout on a CPU."""
+
+    cascaded: Tensor
+
+    @property
+    def elements(self) -> int:
+        return self.cascaded.shape[-1]
+
+    def reflect(self, v: Tensor) -> Tensor:
+        flat = v.unsqueeze(-2) @ self.cascaded.flatten(-3, -2).mT
+        return flat.squeeze(-2).unflatten(-1, self.cascaded.shape[-3:-1])
+
+    def combine_rows(self, weights: Tensor) -> Tensor:
+        return (weights.unsqueeze(-2) @ self.cascaded).squeeze(-2)
+
+    def combine(self, weights: Tensor) -> Tensor:
+        return (weights.flatten(-2).unsqueeze(-2) @ self.cascaded.flatten(-3, -2)).squeeze(-2)
+
+    def scaled(self, factor: Tensor) -> Self:
+        return replace(self, cascaded=self.cascaded * factor.unsqueeze(-1))
+
+    def dense(self) -> Tensor:
+        return self.cascaded
+
+    def desired(self) -> Tensor:
+        return self.cascaded.diagonal(dim1=-3, dim2=-2).mT
+
+    def interfering(self, index: Tensor) -> Tensor:
+        return self.cascaded.flatten(-3, -2).index_select(-2, index)
+
+
+Paths = Hops | Cascade

@@ -1,0 +1,251 @@
+"""What every kind of system is made of: two hops through the surface, paths around it, a power and a noise."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from risnet.support.arrays import Array, as_tensor, complex_dtype, per_user, require, require_finite
+from risnet.support.limits import check_size
+from risnet.support.modes import check_device, traced
+from risnet.support.records import Record
+from risnet.surfaces.controls import Controls
+from risnet.systems.links import Links, Origin
+from risnet.systems.model import PAIRS, cross_only
+from risnet.systems.paths import Cascade, Hops, Paths
+
+
+@dataclass(init=False, repr=False, eq=False)
+class _Sized:
+    """Lightning finds a batch's size in the fields of a dataclass."""
+
+    noise: Tensor = field(init=False)
+
+
+class System(_Sized, Record):
+    """A batch of channels from J senders to K receivers, whose gains are linear in the surface's coefficients.
+
+    An estimate has an `uncertainty`, `[..., K, J]`: the variance of each gain's error under random phases. The
+    interference that this error stands for counts as noise, for solvers and metrics alike.
+    """
+
+    model = PAIRS  # how solvers see this kind of system
+
+    tx: Tensor | None
+    rx: Tensor | None
+    direct: Tensor | None
+    power: Tensor
+    _cascaded: Tensor | None
+    uncertainty: Tensor | None = None
+
+    def _assemble(self, paths: dict[str, Tensor], direct: Array | None, power: Array, noise: Array) -> None:
+        """Check and keep `paths`, which are the two hops with one batch shape, or the cascaded links."""
+        first, *_ = paths.values()
+        hops = "cascaded" not in paths
+        *batch, users, senders, elements = (*paths["rx"].shape[:-1], *first.shape[-2:]) if hops else first.shape
+        check_size(users, elements, senders)
+        check_device(first.device)
+        if direct is not None:
+            paths["direct"] = as_tensor("direct", direct).to(first.device)
+            wanted, found = [*batch, users, senders], list(paths["direct"].shape)
+            if found[-2:] != wanted[-2:] or not _broadcasts(found, wanted):
+                raise ValueError(f"direct must have the shape [..., receiver, sender] = {wanted}, got {found}")
+            paths["direct"] = paths["direct"].expand(wanted)
+        for name, gain in paths.items():
+            if gain.device != first.device:
+                raise ValueError(f"{name} is on {gain.device}, but tx is on {first.device}")
+            require_finite(name, gain, len(batch))
+        dtype = complex_dtype(*paths.values())
+        paths = {name: gain.to(dtype) for name, gain in paths.items()}
+        self.tx, self.rx, self._cascaded, self.direct = map(paths.get, ("tx", "rx", "cascaded", "direct"))
+        self._set_levels(power, noise, (*batch, users), first.device)
+        self.uncertainty = None
+
+    def _set_levels(self, power: Array, noise: Array, shape: tuple[int, ...], device: torch.device) -> None:
+        self.power = self._checked_power(power, shape, device)
+        self.noise = per_user("noise", noise, shape, device)
+        require(self.noise > 0, "noise must be positive, but is zero", len(shape) - 1)
+
+    def _checked_power(self, power: Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
+        return per_user("power", power, shape, device)
+
+    @property
+    def cascaded(self) -> Tensor:
+        """`[..., K, J, N]`: the path from sender j via element n to receiver k."""
+        if self.tx is None or self.rx is None:
+            return self._paths
+        return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
+
+    @property
+    def _paths(self) -> Tensor:
+        """`[..., J, N]`: `tx`, or else the cascaded links."""
+        paths = self._cascaded if self.tx is None else self.tx
+        assert paths is not None
+        return paths
+
+    @property
+    def users(self) -> int:
+        """K, the number of receivers."""
+        return self.noise.shape[-1]
+
+    @property
+    def senders(self) -> int:
+        """J: the transmitters of pairs, or a base station's antennas."""
+        return self._paths.shape[-2]
+
+    @property
+    def elements(self) -> int:
+        """N."""
+        return self._paths.shape[-1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.noise.shape[:-1]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """complex64 or complex128."""
+        return self._paths.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors live."""
+        return self.noise.device
+
+    def with_levels(self, power: Array | None = None, noise: Array | None = None) -> Self:
+        """The same gains at another power or noise, in watts."""
+        system = copy.copy(self)
+        power, noise = self.power if power is None else power, self.noise if noise is None else noise
+        system._set_levels(power, noise, self.noise.shape, self.device)
+        return system
+
+    def with_uncertainty(self, variance: Array | None) -> Self:
+        """The same gains with another `uncertainty`, or taken as exact with None."""
+        shape = (*self.noise.shape, self.senders)
+        checked = None if variance is None else per_user("uncertainty", variance, shape, self.device)
+        return self._replace(uncertainty=checked)
+
+    def as_pairs(self, answer: Any) -> "System":
+        """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""
+        return self
+
+    def with_paths(self, cascaded: Tensor, direct: Tensor | None) -> Self:
+        """The same levels with other gains, which are not checked."""
+        return self._replace(tx=None, rx=None, _cascaded=cascaded, direct=direct)
+
+    def through(self, centre: Tensor, radius: Tensor) -> Self:
+        """The system whose coefficients x stand for v = centre + radius * x, both `[N]`."""
+        centre, radius, direct = centre.to(self.dtype), radius.to(self.dtype), self.direct
+        if traced() or centre.any():
+            reflected = self._paths @ centre if self.rx is None else (self.rx * centre) @ self._paths.mT
+            direct = self.direct_or_zero() + reflected
+        if self.rx is None:
+            return self.with_paths(self.cascaded * radius, direct)
+        return self._replace(rx=self.rx * radius, direct=direct)
+
+    def reduced_to(self, controls: Controls) -> Self:
+        """The system whose elements are the controls of a real surface."""
+        if controls.unchanged:
+            return self
+        system = self.through(controls.centre, controls.radius)
+        if controls.grouped or system.tx is None or system.rx is None:
+            return system.with_paths(controls.total(system.cascaded), system.direct)
+        return system._replace(tx=controls.total(system.tx), rx=controls.total(system.rx))
+
+    def _replace(self, **parts: Any) -> Self:
+        system = copy.copy(self)
+        vars(system).update(parts)
+        return system
+
+    def _dtype_for(self, tensor: Tensor, dtype: torch.dtype | None) -> torch.dtype | None:
+        return super()._dtype_for(tensor, dtype) if tensor.is_complex() else None  # the levels stay in double
+
+    def amplitudes(self) -> tuple[Tensor, Tensor]:
+        """The factors `[..., J, 1]` and `[..., K, 1]` that make every power and every noise 1."""
+        noise = self.noise if self.uncertainty is None else self.noise + self.unknown_interference()
+        return self.power.sqrt().unsqueeze(-1), noise.rsqrt().unsqueeze(-1)
+
+    def unknown_interference(self) -> Tensor:
+        """`[..., K]`: the interference that an estimate's errors stand for, in watts. No v removes it."""
+        assert self.uncertainty is not None
+        return cross_only(self.uncertainty * self.power.unsqueeze(-2)).sum(-1)
+
+    def unknown_share(self) -> Tensor | float:
+        """The share of `unknown_interference` in what the solvers count as noise; 0 for an exact channel."""
+        if self.uncertainty is None:
+            return 0.0
+        unknown = self.unknown_interference()
+        return unknown / (self.noise + unknown)
+
+    def with_more_noise(self, factor: Tensor) -> Self:
+        """With all that counts as noise, an estimate's uncertainty included, times `factor`, `[..., K]`."""
+        uncertainty = None if self.uncertainty is None else self.uncertainty * factor.unsqueeze(-1)
+        return self._replace(noise=self.noise * factor, uncertainty=uncertainty)
+
+    def links(self, weights: Tensor | None = None) -> Links:
+        """The gains in units of the noise, which is how solvers see them; `weights` is `[..., K]`."""
+        real, (send, hear) = self.dtype.to_real(), self.amplitudes()
+        scale = (hear * send.mT).to(real)
+        direct = torch.zeros_like(scale, dtype=self.dtype) if self.direct is None else self.direct * scale
+        weights = torch.ones_like(self.noise, dtype=real) if weights is None else weights.to(real)
+        origin = None
+        if len(self.batch_shape) == 1:
+            origin = Origin((self,), torch.arange(self.batch_shape[0], device=self.device))
+        if self.tx is None or self.rx is None:
+            paths: Paths = Cascade((self.cascaded * scale.unsqueeze(-1)).contiguous())
+        else:
+            tx, rx = self.tx * send.to(real), self.rx * hear.to(real)
+            paths = Hops(tx.contiguous(), rx.contiguous(), tx.mT.contiguous())
+        return Links(paths, direct, weights, self.model, origin)
+
+    @classmethod
+    def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:
+        if any(system.tx is None for system in records):
+            records = [system.with_paths(system.cascaded, system.direct) for system in records]
+        if any(system.direct is not None for system in records):
+            records = [s._replace(direct=s.direct_or_zero()) for s in records]
+        if any(system.uncertainty is not None for system in records):
+            records = [s.with_uncertainty(0.0) if s.uncertainty is None else s for s in records]
+        return records
+
+    def direct_or_zero(self) -> Tensor:
+        """The direct links, with zeros if they are blocked."""
+        if self.direct is not None:
+            return self.direct
+        return self._paths.new_zeros(*self.noise.shape, self.senders)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"uncertainty": None} | state)
+        vars(self).pop("elements", None)  # the first release's pickles hold it
+
+    def _describe(self, sizes: str) -> str:
+        sizes += ", an estimate" * (self.uncertainty is not None)
+        form = f"direct={self.direct is not None}, {str(self.dtype).removeprefix('torch.')}"
+        return f"{type(self).__name__}(batch={list(self.batch_shape)}, {sizes}, {form})"
+
+
+AnySystem = TypeVar("AnySystem", bound=System)
+
+
+def check_channel(channel: object) -> None:
+    """Refuse what is no channel."""
+    if not isinstance(channel, System):
+        raise TypeError(f"expected a risnet.Channel or Downlink, got {type(channel).__name__}")
+
+
+def shared_hops(tx: Tensor, rx: Tensor) -> dict[str, Tensor] | None:
+    """The hops with one batch shape, where all samples share one of them; None if their batch shapes disagree."""
+    for batch in (tx.shape[:-2], rx.shape[:-2]):
+        if _broadcasts(tx.shape[:-2], batch) and _broadcasts(rx.shape[:-2], batch):
+            return {
+                name: hop if hop.shape[:-2] == batch else hop.expand(*batch, -1, -1)
+                for name, hop in (("tx", tx), ("rx", rx))
+            }
+    return None
+
+
+def _broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:
+    return len(shape) <= len(onto) and all(a in (b, 1) for a, b in zip(shape[::-1], onto[::-1], strict=False))

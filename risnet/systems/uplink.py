@@ -1,0 +1,60 @@
+"""Uplink-downlink duality, which turns the choice of a precoder into the choice of K powers.
+
+Let the users send to the base station with powers q that sum to 1, and let it listen through MMSE filters. Those
+filters, used as beams, give the downlink the same SINRs at the same total power. Every best precoder is of that kind.
+"""
+
+import torch
+from torch import Tensor
+
+from risnet.support.phasors import squared
+from risnet.systems.model import cross_only
+
+
+class Uplink:
+    """For H, `[B, K, M]` in units of the noise, and `powers` q, `[B, K]`. The K x K work is in double precision.
+
+    With S = sqrt(q) H, the filters' error covariance is E = (I + S S^H)^-1, and 1 + SINR_k = 1 / E[k, k].
+    """
+
+    def __init__(self, received: Tensor, powers: Tensor) -> None:
+        self.dtype, self.powers = received.dtype, powers.double().clamp_min(1e-20)
+        self.amplitudes = self.powers.sqrt().unsqueeze(-1)
+        self.received = received.to(torch.complex128)
+        self.sent = self.amplitudes * self.received
+        identity = torch.eye(received.shape[-2], dtype=torch.complex128, device=received.device)
+        gram = self.sent @ self.sent.mH
+        self.error = torch.linalg.inv_ex(
+            gram * (1 + 1e-13 * identity) + identity
+        ).inverse  # the factor outweighs rounding
+        self.filters = self.error @ self.sent  # [B, K, M], conjugated
+        self.mse = self.error.diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-300)
+
+    @property
+    def sinr(self) -> Tensor:
+        """`[B, K]`. 1 - E[k, k] is taken from the filters, where it does not cancel at low SNR."""
+        return (self.filters * self.sent.conj()).real.sum(-1).clamp_min(1e-300) / self.mse
+
+    def slopes(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of sum_k weights[k] log(1 + SINR_k) in conj(H), and in log q."""
+        in_sent = self.error @ ((weights / self.mse).unsqueeze(-1) * self.filters)
+        return (self.amplitudes * in_sent).to(self.dtype), (in_sent * self.sent.conj()).real.sum(-1)
+
+    def beams(self) -> tuple[Tensor, Tensor]:
+        """The filters as unit beams, `[B, M, K]`, and the power `[B, K, K]` that user k gets from beam j."""
+        beams = (self.filters * (squared(self.filters).sum(-1, keepdim=True) + 1e-200).rsqrt()).mH
+        return beams, squared(self.received @ beams)
+
+    def precoder(self) -> Tensor:
+        """`[B, M, K]`: the beams, with the powers p that solve p_k = ratio_k (interference_k + 1)."""
+        beams, coupling = self.beams()
+        cross = cross_only(coupling)
+        ratio = self.powers / ((self.powers.unsqueeze(-2) @ cross).squeeze(-2) + 1)  # SINR_k over user k's own gain
+        system = torch.diag_embed(torch.ones_like(ratio)) - ratio.unsqueeze(-1) * cross
+        powers = torch.linalg.solve_ex(system, ratio.unsqueeze(-1)).result.squeeze(-1)
+        return self.scaled(beams, powers)
+
+    def scaled(self, beams: Tensor, powers: Tensor) -> Tensor:
+        """The beams at shares `powers` of the total power."""
+        powers = powers.nan_to_num(1, 1, 1).clamp_min(1e-30)
+        return (beams * (powers / powers.sum(-1, keepdim=True)).sqrt().unsqueeze(-2)).to(self.dtype)

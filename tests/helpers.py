@@ -1,0 +1,141 @@
+"""Plain NumPy formulas to test against, and small helpers."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from hydra import compose, initialize_config_module
+from hypothesis import strategies
+
+import risnet
+from risnet.recipes import initial_points
+
+ROOT = Path(__file__).resolve().parents[1]
+MAXIMIZERS = [(risnet.maximize_sum_rate, risnet.sum_rate), (risnet.maximize_min_rate, risnet.min_rate)]
+EFFORTS = ["fast", "balanced", "best"]
+seeds = strategies.integers(0, 2**31)
+
+
+def draw(users=3, elements=24, samples=4, seed=0, double=True, **settings):
+    dtype = torch.complex128 if double else torch.complex64
+    return risnet.Scenario(users, elements, **settings).sample(samples, seed, dtype)
+
+
+def phases(channel, seed=0):
+    turns = np.random.default_rng(seed).random((*channel.batch_shape, channel.elements))
+    return torch.from_numpy(np.exp(2j * np.pi * turns)).to(channel.dtype)
+
+
+def as_cascaded(channel):
+    return risnet.Channel.from_cascaded(channel.cascaded, channel.direct, channel.power, channel.noise)
+
+
+def numpy_powers(channel, v):
+    cascaded = channel.to(torch.complex128).cascaded.numpy()
+    gains = np.einsum("...kjn,...n->...kj", cascaded, np.asarray(v, complex))
+    if channel.direct is not None:
+        gains = gains + channel.direct.numpy()
+    received = np.abs(gains) ** 2 * channel.power.numpy()[..., None, :]
+    own = np.eye(channel.users, dtype=bool)
+    return received[..., own], np.where(own, 0, received).sum(-1)
+
+
+def numpy_rates(channel, v):
+    signal, interference = numpy_powers(channel, v)
+    return np.log2(1 + signal / (interference + channel.noise.numpy()))
+
+
+def numpy_downlink_rates(link, v, precoder):
+    link = link.to(torch.complex128)
+    h = np.einsum("...kn,...n,...mn->...km", link.rx, np.asarray(v), link.tx) + link.direct_or_zero().numpy()
+    received = np.abs(h @ np.asarray(precoder)) ** 2
+    signal = np.einsum("...kk->...k", received)
+    return np.log2(1 + signal / (received.sum(-1) - signal + link.noise.numpy()))
+
+
+def amplitude(theta, least):
+    return least + (1 - least) * ((np.sin(theta - 0.43 * np.pi) + 1) / 2) ** 1.6
+
+
+def assert_reflects(surface, solution):
+    """The surface can make v, and does so in the solution's states."""
+    v, elements = solution.v.numpy(), np.arange(solution.v.shape[-1])
+    control = np.angle(v) if surface.state_count is None else solution.state.numpy()
+    if surface.states is not None:
+        expected = np.broadcast_to(surface.states, (len(elements), surface.state_count))[elements, control]
+    else:
+        theta = control if surface.bits is None else 2 * np.pi * control / 2**surface.bits
+        expected = amplitude(theta, 1 if surface.min_amplitude is None else surface.min_amplitude) * np.exp(1j * theta)
+    expected[..., list(surface.fixed)] = list(surface.fixed.values())
+    np.testing.assert_allclose(v, expected, atol=1e-5)
+    for group in [] if surface.groups is None else surface.groups.unique():
+        members = [n for n in elements if surface.groups[n] == group and n not in surface.fixed]
+        np.testing.assert_allclose(control[..., members] - control[..., members[:1]], 0, atol=1e-5)
+
+
+def config(name, *overrides):
+    with initialize_config_module("risnet.conf", version_base="1.3"):
+        return compose(name, list(overrides))
+
+
+def numpy_nulled(channel, v):
+    signal, interference = numpy_powers(channel, v)
+    return (interference < 1e-6 * signal).all(-1)
+
+
+def numpy_ap(channel, v, steps):
+    """The paper's Algorithm 1 for a single channel, with a pseudo-inverse."""
+    cross = ~np.eye(channel.users, dtype=bool)
+    rows = channel.cascaded.numpy()[cross]
+    direct = 0 if channel.direct is None else channel.direct.numpy()[cross]
+    inverse, v = np.linalg.pinv(rows, rcond=1e-11), v.numpy()
+    for _ in range(steps):
+        v = v - inverse @ (rows @ v + direct)
+        v = v / np.abs(v)
+    return v
+
+
+def mean(metric, channel, solution):
+    return metric(channel, solution.v).mean().item()
+
+
+def assert_unit_modulus(v):
+    assert torch.isfinite(v).all()
+    torch.testing.assert_close(v.abs(), torch.ones_like(v.real), atol=1e-5, rtol=0)
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def executable(name):
+    return str(Path(sys.executable).with_name(name))
+
+
+def shell(*arguments, cwd, **options):
+    done = subprocess.run(list(map(str, arguments)), cwd=cwd, capture_output=True, text=True, timeout=400, **options)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout
+
+
+QUICK = ["experiment=debug", "model.init.steps=3", "model.unrolled.steps=3", "trainer.enable_progress_bar=false"]
+
+
+def events(run, name):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    return EventAccumulator(str(run / "tensorboard" / name)).Reload()
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["risnet"]["weights"]
+
+
+def forget_the_released_models():
+    """So that the next call loads them, as a first one does."""
+    initial_points.load_released.cache_clear()
+    initial_points._converted.cache_clear()
