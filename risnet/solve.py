@@ -1,6 +1,7 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ def null_interference(
     ISR that was found, and `risnet.feasibility` says what stands in the way. The other arguments are those of
     `maximize_sum_rate`; a `surface` must have continuous phases.
     """
-    stage = solver("nulling", refine=start is not None, surface=surface)
+    stage = _shared_solver("nulling", refine=start is not None, surface=as_surface(surface))
     return stage(channel, start, progress=progress)
 
 
@@ -61,7 +62,7 @@ def maximize_sum_rate(
         progress: whether to show a progress bar.
         surface: the real elements. v is then what they reflect.
     """
-    stage = solver("sum_rate", effort, bits, csi_error, refine=start is not None, surface=surface)
+    stage = _shared_solver("sum_rate", effort, bits, csi_error, refine=start is not None, surface=as_surface(surface))
     return stage(channel, start, weights=weights, progress=progress)
 
 
@@ -76,7 +77,7 @@ def maximize_min_rate(
     surface: Surface | None = None,
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    stage = solver("min_rate", effort, bits, csi_error, refine=start is not None, surface=surface)
+    stage = _shared_solver("min_rate", effort, bits, csi_error, refine=start is not None, surface=as_surface(surface))
     solution = stage(channel, start, progress=progress)
     warn_of_cut_off_users(channel)
     return solution
@@ -128,6 +129,9 @@ def solver(
         levels = [OnSurface(Recipe(objective, level, refine), surface, aware=True) for level in efforts]
         stage = OnSurface(GroupedStates(objective, refine, *levels), surface, aware=True, reduce=False)
     return stage if csi_error is None else ErrorAware(stage, csi_error)
+
+
+_shared_solver = lru_cache(maxsize=32, typed=True)(solver)  # stages hold settings only, so calls can share them
 
 
 def warn_of_cut_off_users(channel: System) -> None:

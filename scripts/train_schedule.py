@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     output = parser.parse_args().output
     torch.set_num_threads(1)
-    layer = risnet.UnrolledAP(24, step_size=3.0, momentum=0.7, learnable=True, push=0.15, knots=5, regularization=40)
+    layer = risnet.UnrolledAP(24, step_size=3.0, momentum=0.7, learnable=True, push=0.15, knots=5)
     optimizer = torch.optim.Adam(layer.parameters(), lr=0.004, betas=(0.9, 0.99))
     scheduler = warm_cosine(optimizer, STEPS)
     choices, generator = random.Random(0), torch.Generator().manual_seed(1)

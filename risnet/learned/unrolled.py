@@ -98,7 +98,7 @@ class UnrolledAP(Stage):
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         nullspace = self._nullspace(links)
-        signals = SignalPush(links, nullspace) if self.push else None
+        signals = SignalPush.of(links, nullspace) if self.push else None
         if start is None:
             start = (
                 eigen_start(links) if signals is None else signal_start(signals.rows.detach(), signals.direct.detach())

@@ -45,14 +45,13 @@ def sum_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
 def _from_a_null(search: Search, effort: str) -> None:
     """Cancel the interference, then give a little of it back for stronger signals. Else the network picks the point."""
     links = search.links
-    from_the_network = AtModerateSNR(released("sum_rate", links), CLIMB)
     if has_room_for_a_null(links):
         search.run(QUICK_NULL)
         nulled, strong = search.converged, has_strong_null(search)
         search.improve(released("from_null", links), CLIMB, where=strong)  # see scripts/train_schedule.py
-        search.improve(from_the_network, where=~strong, afresh=True)
+        search.improve(_from_the_network, where=~strong, afresh=True)
     else:
-        search.run(from_the_network)
+        search.run(_from_the_network)
         nulled = strong = torch.zeros_like(search.converged)
     if effort == "fast":
         return
@@ -60,6 +59,10 @@ def _from_a_null(search: Search, effort: str) -> None:
     finished = strong & search.converged & (excess_snr(links) == 1)
     search.improve(POLISH, where=~finished)
     search.run(partial(try_the_null, polish=POLISH), where=~nulled)
+
+
+def _from_the_network(search: Search) -> None:
+    search.run(AtModerateSNR(released("sum_rate", search.links), CLIMB))
 
 
 def _from_the_start(search: Search, effort: str) -> None:

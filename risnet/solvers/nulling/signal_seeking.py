@@ -58,6 +58,13 @@ class SignalPush:
         self.floor = torch.full_like(self.direct, 1e-3)  # keeps the gradient finite as a signal passes through zero
         self.scale = links.elements / links.users
 
+    @staticmethod
+    def of(links: Links, nullspace: Nullspace) -> "SignalPush":
+        """It is kept with the null space, so that the stages of a pipeline share it too."""
+        if "push" not in vars(nullspace):
+            vars(nullspace)["push"] = SignalPush(links, nullspace)
+        return vars(nullspace)["push"]
+
     def add(self, target: Tensor, v: Tensor, size: Tensor | float) -> Tensor:
         """target + size * (the gradient at v)."""
         signal = self.columns.weighted_by(v, plus=self.direct)
@@ -104,7 +111,7 @@ class SignalSeekingAP(Stage):
 
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        push = SignalPush(links, links.nullspace)
+        push = SignalPush.of(links, links.nullspace)
         v = signal_start(push.rows, push.direct, self.start_rounds) if start is None else start
         path, nullspace = [v, v], links.nullspace
         for size in self.pushes:
