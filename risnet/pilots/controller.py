@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -165,8 +166,8 @@ class Controller:
         sent = [shape if self._system[1] else shape[:-1] for shape in (power, pilots)]
         weights = as_tensor("weights", 1.0 if self._weights is None else self._weights).shape
         try:
-            batch = torch.broadcast_shapes(*sent, noise[:-1], weights[:-1])
-        except RuntimeError:
+            batch = np.broadcast_shapes(*sent, noise[:-1], weights[:-1])
+        except ValueError:
             raise ValueError("power, pilot_power, noise and weights must share their batch shape") from None
         device = "cpu" if self._policy is None else self._policy.places.device
         return torch.zeros(*batch, *self._frame, dtype=torch.complex64, device=device)

@@ -1,10 +1,12 @@
 """What a frame of pilots measures, and what is known of a system before any."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +42,7 @@ def measure(channel: System, patterns: Array, generator: Seed = None, pilot_powe
         raise ValueError(f"patterns must have the shape [F, N] or [..., F, N] = [{wanted}], got {list(v.shape)}")
     require_finite("patterns", v, v.ndim - 2)
     channel = channel.to(torch.promote_types(channel.dtype, complex_dtype(v)))
-    frames = torch.broadcast_shapes(v.shape[:-1], (*channel.batch_shape, 1)).numel()
+    frames = math.prod(np.broadcast_shapes(v.shape[:-1], (*channel.batch_shape, 1)))
     check_bytes("the frames", frames * channel.users * channel.senders * channel.dtype.itemsize)
     deviation = RadioSetup.of(channel, pilot_power).deviation.unflatten(0, (*channel.batch_shape, 1))
     with numerics(channel.device):

@@ -34,12 +34,13 @@ TUNED = {
 class Recipe(Stage):
     """The stage behind `risnet.solver`. It holds settings only, so a saved one runs the recipes that load it."""
 
+    systems = ANY_SYSTEM
+
     def __init__(self, objective: str, effort: str = "balanced", refine: bool = False) -> None:
         super().__init__()
         self.objective = one_of("objective", objective, CRITERIA)
         self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
         self.aims_at_null = objective == "nulling"
-        self.systems = (PAIRS,) if self.aims_at_null else ANY_SYSTEM
         if objective == "min_rate":  # `fast` can be exported, and weights cannot be read while torch is tracing
             load_released(objective)
 
@@ -50,6 +51,8 @@ class Recipe(Stage):
 
     def _recipe(self, links: Links) -> Callable[[Search, str, bool], None]:
         if self.aims_at_null:
+            if links.model is not PAIRS:
+                raise ValueError(f"nulling serves pairs only, but got {links.model.name}; maximize a rate instead")
             return null
         if links.geometry.states is not None:
             return discrete_rates

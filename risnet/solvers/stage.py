@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from risnet.metrics import Answer, check_coefficients
 from risnet.solvers.solution import Solution, count_uncertainty
-from risnet.support.arrays import Array, coefficients, per_user, require_finite
+from risnet.support.arrays import Array, broadcasts, coefficients, per_user, require_finite
 from risnet.support.batching import concatenate, map_tensors, unflatten
 from risnet.support.checks import flag
 from risnet.support.modes import numerics, traced
@@ -200,7 +200,7 @@ def _start_point(channel: System, v: Answer) -> Tensor:
     check_coefficients(channel, start)
     require_finite("v", start, start.ndim - 1)
     shape = (*channel.batch_shape, channel.elements)
-    if torch.broadcast_shapes(start.shape, shape) != shape:
+    if not broadcasts(start.shape, shape):
         raise ValueError(f"v has the shape {list(start.shape)}, more than one start for each of {list(shape)}")
     return start.broadcast_to(shape).reshape(-1, channel.elements)
 

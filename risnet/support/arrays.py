@@ -1,5 +1,6 @@
 """Turn what users pass into tensors, and say exactly what is wrong with it."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -83,3 +84,8 @@ def per_user(name: str, value: Array, shape: tuple[int, ...], device: torch.devi
     unit = " (watts are expected, not dBm)" * (name in ("power", "noise"))
     require(full >= 0, f"{name} is negative", batch_dims, advice=unit)
     return full
+
+
+def broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:
+    """Whether `shape` can be expanded to `onto`. torch's own test loads SymPy, which takes half a second."""
+    return len(shape) <= len(onto) and all(a in (b, 1) for a, b in zip(shape[::-1], onto[::-1], strict=False))

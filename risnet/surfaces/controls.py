@@ -72,7 +72,7 @@ class Controls:
         if not self.unchanged:
             centre, radius = self.centre.to(v.dtype), self.radius.to(v.dtype)
             v = self._mean(torch.where(radius == 0, 0, (v - centre) / radius), squared(radius))
-        return v if isinstance(self.geometry.states, Table) else self.geometry.nearest(v)
+        return v if isinstance(self.geometry.states, Table) else self.geometry.setting_of(v)
 
     def realize(self, setting: Tensor) -> tuple[Tensor, Tensor | None]:
         """What the elements reflect at the nearest setting that exists, and their states if those are finite.

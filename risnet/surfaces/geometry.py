@@ -17,7 +17,7 @@ from risnet.surfaces.states import Grid
 class Geometry:
     """Lossless elements, whose setting is a phasor exp(j theta) and whose step is a change of each theta.
 
-    Elements that reflect some other function of theta override `coefficients`, `slope` and `curvature`.
+    Elements that reflect some other function of theta override the four methods from `coefficients` to `curvature`.
     Elements that move in another way override the rest too.
     """
 
@@ -36,6 +36,10 @@ class Geometry:
     def coefficients(self, setting: Tensor) -> Tensor:
         """What the elements reflect, `[..., N]`."""
         return setting
+
+    def setting_of(self, v: Tensor) -> Tensor:
+        """The inverse of `coefficients`. This one holds wherever v has the phase theta."""
+        return self.nearest(v)
 
     def slope(self, setting: Tensor) -> Tensor:
         """The first derivative of each coefficient in its theta."""

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from risnet.support.arrays import Array, as_tensor, complex_dtype, per_user, require, require_finite
+from risnet.support.arrays import Array, as_tensor, broadcasts, complex_dtype, per_user, require, require_finite
 from risnet.support.limits import check_size
 from risnet.support.modes import check_device, traced
 from risnet.support.records import Record
@@ -51,7 +51,7 @@ class System(_Sized, Record):
         if direct is not None:
             paths["direct"] = as_tensor("direct", direct).to(first.device)
             wanted, found = [*batch, users, senders], list(paths["direct"].shape)
-            if found[-2:] != wanted[-2:] or not _broadcasts(found, wanted):
+            if found[-2:] != wanted[-2:] or not broadcasts(found, wanted):
                 raise ValueError(f"direct must have the shape [..., receiver, sender] = {wanted}, got {found}")
             paths["direct"] = paths["direct"].expand(wanted)
         for name, gain in paths.items():
@@ -239,13 +239,9 @@ def check_channel(channel: object) -> None:
 def shared_hops(tx: Tensor, rx: Tensor) -> dict[str, Tensor] | None:
     """The hops with one batch shape, where all samples share one of them; None if their batch shapes disagree."""
     for batch in (tx.shape[:-2], rx.shape[:-2]):
-        if _broadcasts(tx.shape[:-2], batch) and _broadcasts(rx.shape[:-2], batch):
+        if broadcasts(tx.shape[:-2], batch) and broadcasts(rx.shape[:-2], batch):
             return {
                 name: hop if hop.shape[:-2] == batch else hop.expand(*batch, -1, -1)
                 for name, hop in (("tx", tx), ("rx", rx))
             }
     return None
-
-
-def _broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:
-    return len(shape) <= len(onto) and all(a in (b, 1) for a, b in zip(shape[::-1], onto[::-1], strict=False))
