@@ -118,15 +118,16 @@ def solver(
     `objective` is "sum_rate", "min_rate" or "nulling". Nulling has one level of effort. With `refine`, it is the
     stage behind `start=`, which stays near the v that it is called with.
     """
-    stage: Stage = Recipe(objective, effort, refine)
     surface = as_surface(surface, bits)
-    if objective == "nulling" and (csi_error is not None or (surface and surface.state_count)):
+    discrete = surface is not None and surface.state_count is not None
+    stage: Stage = Recipe(objective, effort, refine, discrete)
+    if objective == "nulling" and (csi_error is not None or discrete):
         raise ValueError("a null survives neither bits, states nor csi_error; maximize sum_rate or min_rate instead")
     if surface is not None and reduces_exactly(surface):
         stage = OnSurface(stage, surface, aware=True)
     elif surface is not None:
         efforts = EFFORTS[: EFFORTS.index(effort) + 1]
-        levels = [OnSurface(Recipe(objective, level, refine), surface, aware=True) for level in efforts]
+        levels = [OnSurface(Recipe(objective, level, refine, discrete), surface, aware=True) for level in efforts]
         stage = OnSurface(GroupedStates(objective, refine, *levels), surface, aware=True, reduce=False)
     return stage if csi_error is None else ErrorAware(stage, csi_error)
 

@@ -6,7 +6,7 @@ from functools import cache
 import torch
 
 from risnet.learned.downlink import UnrolledDownlink
-from risnet.learned.storage import WEIGHTS, load_model
+from risnet.learned.storage import pretrained
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.on_surface import OnCircle
@@ -19,14 +19,14 @@ from risnet.systems.model import PAIRS
 
 
 def released(name: str, links: Links) -> Stage:
-    """A model from `learned/weights`, with its weights on the device of the `links` and in their precision."""
+    """A pretrained model, with its weights on the device of the `links` and in their precision."""
     return load_released(name) if traced() else _converted(name, links.direct.device, links.weights.dtype)
 
 
 @cache
 def load_released(name: str) -> Stage:
     """The one copy that all calls share."""
-    return load_model(WEIGHTS / f"{name}.pt")
+    return pretrained(name)
 
 
 @cache

@@ -36,10 +36,11 @@ class Recipe(Stage):
 
     systems = ANY_SYSTEM
 
-    def __init__(self, objective: str, effort: str = "balanced", refine: bool = False) -> None:
+    def __init__(self, objective: str, effort: str = "balanced", refine: bool = False, discrete: bool = False) -> None:
         super().__init__()
         self.objective = one_of("objective", objective, CRITERIA)
         self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
+        self.discrete = flag("discrete", discrete)  # whether it keeps to the states of the surface that it runs on
         self.aims_at_null = objective == "nulling"
         if objective == "min_rate":  # `fast` can be exported, and weights cannot be read while torch is tracing
             load_released(objective)
@@ -54,6 +55,6 @@ class Recipe(Stage):
             if links.model is not PAIRS:
                 raise ValueError(f"nulling serves pairs only, but got {links.model.name}; maximize a rate instead")
             return null
-        if links.geometry.states is not None:
+        if self.discrete:
             return discrete_rates
         return TUNED.get((links.model, self.objective), any_rates) if links.geometry.is_ideal else any_rates

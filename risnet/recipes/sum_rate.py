@@ -12,6 +12,7 @@ from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.high_snr import AtModerateSNR, excess_snr
 from risnet.solvers.initializers import eigen_start
+from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart
@@ -20,6 +21,7 @@ from risnet.support.phasors import squared
 STRONG_SNR = 6.0  # with every pair above it, and alike in weight, the best sum rate lies next to the null
 SHORT_STEP = 0.065  # radians: after a step this short for a typical element, the next would gain next to nothing
 
+ALONG_THE_NULL = SignalSeekingAP(steps=32, settle=6, first_push=0.35, last_push=0.1)  # a learned schedule only ties
 CLIMB = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
 FOLLOW = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)  # as the noise falls to its true value
 POLISH = AtModerateSNR(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), FOLLOW)
@@ -48,7 +50,7 @@ def _from_a_null(search: Search, effort: str) -> None:
     if has_room_for_a_null(links):
         search.run(QUICK_NULL)
         nulled, strong = search.converged, has_strong_null(search)
-        search.improve(released("from_null", links), CLIMB, where=strong)  # see scripts/train_schedule.py
+        search.improve(ALONG_THE_NULL, CLIMB, where=strong)
         search.improve(_from_the_network, where=~strong, afresh=True)
     else:
         search.run(_from_the_network)

@@ -193,3 +193,9 @@ def test_training_goes_through_the_surface_and_saves_it(command):
 def test_reference_rates(reference, surface, least):
     channel = reference("sum_k8_n144")
     assert risnet.sum_rate(channel, risnet.maximize_sum_rate(channel, surface=surface)).mean() >= least
+
+
+def test_a_solver_for_ideal_elements_is_only_rounded():
+    channel = draw(3, 12)
+    rounded = risnet.Pipeline(risnet.solver("sum_rate"), risnet.Rounding(1))(channel)
+    torch.testing.assert_close(risnet.OnSurface(risnet.solver("sum_rate"), Surface(bits=1))(channel).v, rounded.v)
