@@ -15,7 +15,7 @@ import scipy.io
 import risnet
 from tests.helpers import ROOT, draw, read_csv
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 RELEASED = sorted((ROOT / "tests" / "stored").glob("manual_v*.md"))
 
@@ -34,7 +34,7 @@ def users_files(tmp_path, monkeypatch):
     scipy.io.savemat("mine.mat", hops)
     patterns = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 20)))
     np.savez("recorded.npz", patterns=patterns, measured=risnet.measure(channel, patterns, 0))
-    (tmp_path / "states.csv").write_text("-5.2,0\n-4.7,92\n")
+    (tmp_path / "states.csv").write_text("code,magnitude (dB),phase (deg)\n0,-5.2,0\n1,-4.7,92\n")
     scipy.io.savemat("direct.mat", hops | {"H_d": channel.direct.numpy().transpose(1, 2, 0)})
 
 
@@ -79,9 +79,13 @@ def test_docstring_examples():
 
 def test_links_lead_somewhere_and_the_api_page_is_complete():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+            other = page.parent / target if target else page
+            assert other.exists(), f"{page.name} links to {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", other.read_text(encoding="utf-8").lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings], f"{page}: {anchor}"
+    api = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert [name for name in risnet.__all__ if not re.search(rf"`{name}\b", api)] == []
 
 

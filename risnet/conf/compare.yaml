@@ -6,7 +6,7 @@ defaults:
   - preset: null  # chosen for you, to fit the data
 
 weights: null  # one for each pair, for a weighted sum rate
-bits: 2        # for the schemes with discrete phases
+bits: 2        # of the schemes for discrete phases; without any, typing it sets surface.bits
 
 hydra:
   help:

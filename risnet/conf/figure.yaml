@@ -7,7 +7,7 @@ defaults:
 
 size: default     # or paper, for the paper's trial counts and finer axes
 ours: false       # add risnet's own solvers and models
-bits: 2           # for the schemes with discrete phases
+bits: 2           # of the schemes for discrete phases; without any, typing it sets surface.bits
 points_dir: outputs/figure/unfinished  # an interrupted sweep resumes from the points kept here
 
 figure:

@@ -7,7 +7,7 @@ defaults:
 objective: sum_rate  # sum_rate, min_rate or nulling
 effort: balanced     # fast, balanced or best
 weights: null        # one for each pair, for a weighted sum rate
-bits: null           # keep the phases on a grid of 2^bits; a scheme's or checkpoint's answer is rounded
+bits: null           # short for surface.bits
 csi_error: null      # the channels are estimates with this relative error
 
 format: npz          # npz, mat, csv or hex, for solution.FORMAT in the run directory

@@ -15,7 +15,7 @@ defaults:
 objective: sum_rate  # sum_rate, min_rate, nulling, or your function of (channel, v), as in my_module.fairness
 weights: null        # one for each pair, for a weighted sum rate
 temperature: 0.05    # of the soft minimum, in bit/s/Hz
-bits: null           # round the model's phases to this many bits, with a straight-through gradient
+bits: null           # short for surface.bits; the gradient passes straight through the rounding
 
 learning_rate: 0.005
 batch_size: 16       # on each rank
