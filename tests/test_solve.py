@@ -197,3 +197,10 @@ def test_a_longer_run_gains_little_at_high_power(function, metric):
 def test_a_user_with_no_path_gets_a_warning():
     with pytest.warns(UserWarning, match="user 1 of sample 0 has no path"):
         risnet.maximize_min_rate(awkward("zero link"), "fast")
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_a_batch_of_single_links(function):
+    channel = risnet.Channel.from_cascaded(draw(1, 16, 8, double=False).cascaded)
+    reached = risnet.gains(channel, function(channel)).abs()
+    torch.testing.assert_close(reached, channel.cascaded.abs().sum(-1), rtol=0.05, atol=0)

@@ -7,6 +7,7 @@ from pathlib import Path
 import yaml
 
 from risnet.files.reading import holds_a_downlink
+from risnet.pilots.feedback import POWERS
 
 PATH_KEYS = (
     "data.path",
@@ -52,7 +53,8 @@ def _preset(command: str, given: Mapping[str, str]) -> str | None:
     if given.keys() & {"preset", "resume"} or given.get("experiment", "debug") != "debug":
         return None
     if command == "compare" and given.get("data.frames", "null") != "null":
-        return "pilots"
+        feedback = given.get("data.feedback", "gain")
+        return "powers" if feedback in POWERS else "unlocked" if feedback == "unlocked" else "pilots"
     downlink = (
         given.get("data") == "downlink"
         or given.get("data.downlink", "").lower() in ("true", "yes", "on", "1")

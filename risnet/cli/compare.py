@@ -15,7 +15,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.report import report_comparison
     from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
 
-    source = build_source(cfg.data)
+    source = build_source(cfg.data, cfg)
     conditions = Conditions(cfg, source)
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
     if not schemes:

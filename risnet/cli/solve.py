@@ -1,5 +1,6 @@
 """`risnet-solve`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,7 +42,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     channel_file = run_dir / ("channels.mat" if solution_format(output) == "mat" else "channels.npz")
     if not cfg.overwrite:
         refuse_existing(output)
-    source = build_source(cfg.data)
+    source = build_source(cfg.data, cfg, cfg.bits)
     conditions = Conditions(cfg, source, cfg.bits)
     name, scheme = _scheme(cfg, conditions)
     batch, surface = source.everything(), conditions.surface or surface_of(scheme) or Surface()
@@ -54,6 +55,8 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         print(f"Wrote {channel_file}")
 
     outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
+    if (verdict := getattr(source, "verdict", None)) is not None:  # of recorded frames
+        outcome = replace(outcome, solution=verdict.mark(outcome.solution))
     shape = batch.true.batch_shape
     solution, rates = unflatten(outcome.solution, shape), unflatten(outcome.rates, shape)
     if solution_format(output) == "hex":

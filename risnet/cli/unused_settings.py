@@ -24,9 +24,9 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
     if cfg.data.get("fading", "sparse") != "sparse":
         yield "data.paths", f"with data.fading={cfg.data.fading}"
     if cfg.data.get("frames") is None and "frames" in cfg.data:
-        yield "data.pilot_power_dbm", "without data.frames"
+        yield from ((f"data.{key}", "without data.frames") for key in ("pilot_power_dbm", "feedback"))
     if command == "solve":
-        if not (cfg.output or cfg.format).lower().endswith("hex"):
+        if not (cfg.output or cfg.format).lower().endswith("hex") and "patterns" not in cfg.data:
             yield "corner", "unless the format is hex"
         if cfg.get("scheme") or cfg.checkpoint:
             yield from ((key, "beside scheme or checkpoint") for key in ("objective", "effort"))

@@ -1,5 +1,6 @@
 """Run schemes on the same channels, and score them."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -56,6 +57,12 @@ class Outcome:
     def summary(self) -> dict[str, Any]:
         """A row of `results.csv`, less the scheme's name."""
         optional: dict[str, Any] = {} if self.frames is None else {"frames": self.frames}
+        if self.solution.predicted is not None and not self.solution.predicted.isnan().all():
+            optional["predicted"] = float(self.solution.predicted.nanmean())
+        if self.rates.shape[-1] == 1:
+            optional |= mean_interval(
+                "snr_db", 10 * (self.rates.double() * math.log(2)).expm1().clamp_min(1e-12).log10()
+            )
         if isinstance(self.solution, BoundedSolution):
             optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
         return {

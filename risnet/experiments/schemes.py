@@ -9,18 +9,20 @@ from omegaconf import DictConfig, OmegaConf
 
 from risnet.experiments.data import ChannelSource
 from risnet.learned.storage import load_model
+from risnet.pilots.feedback import FEEDBACKS
 from risnet.pilots.loops import ClosedLoop, OpenLoop
 from risnet.pilots.policy import policy_in
+from risnet.pilots.rivals import Rival
 from risnet.solve import solver
 from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface
 from risnet.solvers.on_surface import held_to, surface_of
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.stage import Stage
-from risnet.support.checks import number, whole
+from risnet.support.checks import number, one_of, whole
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.surface import as_surface
 
-PILOT_KEYS = ("frames", "pilot_power_dbm")  # in `data`, but about what schemes may see of it
+PILOT_KEYS = ("frames", "pilot_power_dbm", "feedback")  # in `data`, but about what schemes may see of it
 
 
 def plain(value: Any) -> Any:
@@ -28,13 +30,16 @@ def plain(value: Any) -> Any:
     return OmegaConf.to_container(value, resolve=True, throw_on_missing=True) if OmegaConf.is_config(value) else value
 
 
-def build_source(data: DictConfig) -> ChannelSource:
-    """The run's channels."""
+def build_source(data: DictConfig, cfg: DictConfig | None = None, bits: int | None = None) -> ChannelSource:
+    """The run's channels. Recorded frames also need the surface and the corner of the whole `cfg`."""
     if OmegaConf.is_missing(data, "path"):
         raise ValueError("data from a file needs data.path=FILE")
     simulated = PILOT_KEYS if "frames" in data else ()
     settings = {key: value for key, value in plain(data).items() if key not in simulated}
-    source: ChannelSource = instantiate(settings, _convert_="all")
+    hardware = {}
+    if cfg is not None and settings["_target_"].endswith(".RecordedPilots"):
+        hardware = {"surface": as_surface(plain(cfg.get("surface")), bits), "corner": cfg.get("corner", "top_left")}
+    source: ChannelSource = instantiate(settings, _convert_="all", _partial_=True)(**hardware)
     return source
 
 
@@ -70,18 +75,21 @@ class Conditions:
     def __init__(self, cfg: DictConfig, source: ChannelSource, bits: int | None = None, surface: Any = None) -> None:
         self.surface, self.source = as_surface(surface or plain(cfg.get("surface")), bits), source
         self.objective = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate"
-        frames, dbm = (cfg.data.get(key) for key in PILOT_KEYS)
+        frames, dbm, feedback = (cfg.data.get(key) for key in PILOT_KEYS)
         self.pilots: dict[str, Any] = {}
         if frames is not None:
             if cfg.data.get("csi_error"):
                 raise ValueError("data.frames and data.csi_error both say what schemes know; give one of them")
             watts = None if dbm is None else dbm_to_watts(number("data.pilot_power_dbm", dbm, -300, 300))
             self.pilots = {"frames": whole("data.frames", frames, 1), "shape": source.shape, "pilot_power": watts}
+            self.pilots["feedback"] = one_of("data.feedback", feedback or "gain", FEEDBACKS)
 
     def build(self, stages: Mapping[str, Any]) -> Stage:
         """A scheme from its config. Alone in a scheme, `risnet.solver` and the loops are told the conditions."""
         only = _only_stage(stages)
-        if only.get("_target_") in ("risnet.OpenLoop", "risnet.ClosedLoop"):
+        if only.get("_target_") in [
+            f"risnet.{loop.__name__}" for loop in (OpenLoop, ClosedLoop, *Rival.__subclasses__())
+        ]:
             return self._loop(only)
         return self.from_pilots(self._on_a_channel(stages))
 

@@ -59,6 +59,7 @@ CAPTIONS = {
     "data.direct_db": "direct links at {} dB",
     "data.csi_error": "CSI error {}",
     "data.frames": "{} frames",
+    "data.feedback": "{} feedback",
     "surface.bits": "{}-bit phases",
     "surface.min_amplitude": "amplitudes down to {}",
     "figure.measure.drift": "drift of {:g} a frame",
@@ -104,7 +105,12 @@ class Sweep:
                 values = [plain(OmegaConf.select(cfg, key, throw_on_resolution_failure=False)) for cfg in self.configs]
             else:
                 values = [row.get(key) for row in rows]
-            if values[0] is not None and values[0] is not False and all(value == values[0] for value in values):
+            if (
+                values[0] is not None
+                and values[0] is not False
+                and values[0] != "gain"
+                and all(value == values[0] for value in values)
+            ):
                 phrases.append(phrase.format(values[0]))
         return ", ".join(phrases)
 
@@ -114,7 +120,7 @@ class Sweep:
             self._file(cfg).unlink(missing_ok=True)
 
     def _measure(self, cfg: DictConfig) -> list[Row]:
-        source = build_source(cfg.data)
+        source = build_source(cfg.data, cfg)
         batch = source.everything()
         channel = batch.true.flatten()
         facts: dict[str, Any] = {"users": channel.users, "elements": channel.elements}

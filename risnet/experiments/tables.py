@@ -70,6 +70,7 @@ def results_table(
             else {}
         ),
         "nulled": ("nulled_fraction", ".0%"),
+        "unseen frames predicted": ("predicted", ".0%"),
         "iterations": ("iterations", ".0f"),
         "ms a channel": ("ms_per_channel", ".2f"),
     }

@@ -8,7 +8,6 @@ from risnet.experiments.data import Batch
 from risnet.experiments.intervals import mean_interval
 from risnet.files.rows import Row
 from risnet.metrics import sum_rate
-from risnet.pilots.frames import measure
 from risnet.pilots.loops import ClosedLoop
 from risnet.scenarios.drift import drifting
 from risnet.solve import maximize_sum_rate
@@ -25,7 +24,7 @@ def track(scheme: Stage, batch: Batch, drift: float, frames: int, every: int) ->
     first, rng, rows, frozen = batch.true.flatten(), keyed(scheme.seed), list[Row](), None
     controller = scheme.controller(first, scheme.frames, drift=drift)
     for frame, channel in enumerate(islice(drifting(first, drift, rng), whole("frames", frames, 1)), 1):
-        controller.observe(measure(channel, controller.pattern().unsqueeze(-2), rng, scheme.pilot_power)[:, 0])
+        controller.observe(scheme.read(channel, controller.pattern().unsqueeze(-2), rng)[:, 0])
         frozen = controller.solution() if frame == scheme.frames else frozen
         if frame % whole("every", every, 1) == 0:
             known = maximize_sum_rate(channel, surface=scheme.surface)

@@ -1,30 +1,61 @@
-"""Read the frames that a testbed has recorded."""
+"""Read the frames that a testbed has recorded: a log in text, or two variables of any other file."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from risnet.files.formats import open_contents
+from risnet.files.formats import TABLES, open_contents
 from risnet.files.roles import joined, named_parts
+from risnet.files.solutions import check_hex, reading_order
 from risnet.files.variables import Contents
 from risnet.support.checks import one_of
 from risnet.support.errors import damage_report
 from risnet.support.limits import check_bytes
+from risnet.surfaces.layout import checked_shape
+from risnet.surfaces.surface import Surface
+from risnet.tables.logs import Log, feedback_in, read_log
 
 WORDS = {"patterns": ("sample", "frame", "element"), "measured": ("sample", "frame", "receiver", "sender")}
+GRID = ("row", "column")
 
 
-def read_frames(path: Path, patterns: str, measured: str, axes: Mapping[str, str] | None) -> list[np.ndarray]:
-    """The two variables of those names, with their axes in the order of `WORDS`."""
+class Recording(NamedTuple):
+    patterns: np.ndarray  # [..., F, N]: coefficients, or states
+    measured: np.ndarray  # [..., F, K, J], or [..., F] for one link
+    feedback: str | None  # if the file says which
+    shape: tuple[int, int] | None  # if the patterns came as grids
+
+
+def read_frames(
+    path: Path,
+    names: Mapping[str, str],
+    axes: Mapping[str, str] | None,
+    surface: Surface | None,
+    shape: Sequence[int] | None,
+    corner: str,
+) -> Recording:
+    """`names` and `axes` have the keys of `WORDS`. The last three arguments say what hex digits stand for."""
     if not isinstance(axes, Mapping | None):
         example = "{patterns: element frame, measured: receiver sender frame}"
         raise ValueError(f"data.axes must be like {example}, got {axes!r}")
-    words = {one_of("a key of data.axes", role, WORDS): text for role, text in (axes or {}).items()}
-    with open_contents(path, lambda file: file.startswith((patterns, measured))) as contents:
-        return [
-            _read(contents, role, name, words.get(role)) for role, name in zip(WORDS, (patterns, measured), strict=True)
-        ]
+    if path.suffix.lower() in (*TABLES, ".log"):
+        if axes:
+            raise ValueError("a log has a row for each frame, so it takes no data.axes")
+        log = read_log(path, *(None if names[role] == role else names[role] for role in WORDS))
+        return Recording(_states_of(log, surface, shape, corner), log.readings, log.feedback, None)
+
+    roles = {name: role for role, name in names.items()}
+    words = {one_of("a key of data.axes", roles.get(key, key), WORDS): text for key, text in (axes or {}).items()}
+    with open_contents(path, lambda file: file.startswith(tuple(names.values()))) as contents:
+        patterns, measured = (_read(contents, role, names[role], words.get(role)) for role in WORDS)
+    grid = None
+    if "row" in words.get("patterns", "").split():
+        patterns, grid = patterns.reshape(*patterns.shape[:-2], -1), (patterns.shape[-1], patterns.shape[-2])
+    feedback = None if np.iscomplexobj(measured) else feedback_in(names["measured"])
+    return Recording(patterns, measured, feedback, grid)
 
 
 def _read(contents: Contents, role: str, name: str, axes: str | None) -> np.ndarray:
@@ -39,8 +70,55 @@ def _read(contents: Contents, role: str, name: str, axes: str | None) -> np.ndar
         array = variable.read()
     if axes is None:
         return array
-    words = axes.split()
-    if sorted(words) not in (sorted(WORDS[role]), sorted(WORDS[role][1:])) or len(words) < array.ndim:
-        raise ValueError(f"the axes of {name} {list(array.shape)} must be an order of '{' '.join(WORDS[role])}'")
+    words, own = axes.split(), WORDS[role][2:]
+    own = next(
+        (
+            other
+            for other in (GRID if role == "patterns" else (), own)
+            if set(words) - {"sample", "frame"} == set(other)
+        ),
+        own,
+    )
+    order = [*["sample"] * ("sample" in words), "frame", *own]
+    if array.ndim > len(words):  # MATLAB gives a vector two axes
+        array = array.squeeze()
+    if sorted(words) != sorted(order) or len(words) < array.ndim:
+        others = "'row column' may stand for 'element'" if role == "patterns" else "one link needs only 'frame'"
+        raise ValueError(
+            f"the axes of {name} {list(variable.shape)} must be an order of '{' '.join(WORDS[role])}'; {others}"
+        )
     array = array.reshape(*array.shape, *[1] * (len(words) - array.ndim))  # MATLAB drops trailing axes
-    return array.transpose([words.index(word) for word in WORDS[role] if word in words])
+    array = array.transpose([words.index(word) for word in order])
+    return array[..., None, None] if not own else array
+
+
+def _states_of(log: Log, surface: Surface | None, shape: Sequence[int] | None, corner: str) -> np.ndarray:
+    """`[F, N]`. Hex digits are read as `save_hex` writes them."""
+    if surface is None or surface.state_count is None:
+        raise ValueError("a log's patterns are states, so it needs surface.bits or surface.states")
+    states = log.patterns
+    if states.ndim == 1:
+        check_hex(surface)
+        states = _from_hex(log, surface, None if shape is None else math.prod(shape))
+        states = states[:, np.argsort(reading_order(states.shape[1], checked_shape(shape, states.shape[1]), corner))]
+    if (wrong := np.flatnonzero((states >= surface.state_count).any(1))).size:
+        raise ValueError(f"line {log.lines[wrong[0]]}: the pattern has a state that {surface} does not have")
+    return states
+
+
+def _from_hex(log: Log, surface: Surface, elements: int | None) -> np.ndarray:
+    digits = np.array([[int(digit, 16) for digit in text] for text in log.patterns])
+    labels = np.asarray(surface.labels)
+    if surface.state_count == 2:
+        codes = (digits[..., None] >> np.arange(3, -1, -1) & 1).reshape(len(digits), -1)
+        if elements is not None and 0 < codes.shape[1] - elements < 4 and not codes[:, elements:].any():
+            codes = codes[:, :elements]  # zeros fill the last digit
+        if surface.labels is None or set(np.unique(labels)) != {0, 1}:
+            return codes
+    else:
+        width = len(f"{labels.max():X}")
+        codes = (
+            digits[:, : digits.shape[1] // width * width].reshape(len(digits), -1, width) @ 16 ** np.arange(width)[::-1]
+        )
+    matches = codes[..., None] == labels
+    return np.where(matches.any(-1), matches.argmax(-1), labels.shape[-1])

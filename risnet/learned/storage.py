@@ -16,13 +16,14 @@ from risnet.support.checks import one_of
 
 FORMAT_VERSION = 1
 WEIGHTS = Path(__file__).parent / "weights"
-RELEASED = ("sum_rate", "min_rate", "downlink_pilots")
+RELEASED = ("sum_rate", "min_rate", "downlink_pilots", "link_powers")
 
 
 def pretrained(name: str) -> Pipeline:
     """A released model. "sum_rate" and "min_rate" are stages for pairs, of any size.
 
     "downlink_pilots" is the `model` of a `Controller` at the site that `DownlinkScenario()` draws.
+    "link_powers" is one for the power readings of a single link through 8 x 8 elements of one bit; see `data=link`.
 
     Like `load_model`, it returns a new copy that is frozen and in evaluation mode.
     """

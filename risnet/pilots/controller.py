@@ -12,17 +12,21 @@ from torch import Tensor, nn
 
 from risnet.pilots import cohorts
 from risnet.pilots.cohorts import Cohort
-from risnet.pilots.frames import RadioSetup
+from risnet.pilots.feedback import as_gains, check_feedback
 from risnet.pilots.linear import Frames
+from risnet.pilots.one_link import OneLinkStrategy
 from risnet.pilots.policy import policy_in
+from risnet.pilots.policy_strategy import PolicyStrategy, PowerPolicyStrategy
+from risnet.pilots.probing import ProbingStrategy
 from risnet.pilots.problem import ControlProblem
+from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.state import load_state, save_state
-from risnet.pilots.strategies import ControllerState, PolicyStrategy, ProbingStrategy, Strategy
+from risnet.pilots.strategies import ControllerState, Strategy
 from risnet.solvers.modules import check_stage
 from risnet.solvers.solution import Solution
-from risnet.support.arrays import Array, as_tensor, complex_dtype, per_user
-from risnet.support.batching import unflatten
-from risnet.support.checks import flag, number, one_of, whole
+from risnet.support.arrays import Array, as_tensor, per_user
+from risnet.support.batching import concatenate, unflatten
+from risnet.support.checks import number, one_of, whole
 from risnet.support.modes import numerics
 from risnet.surfaces.surface import Surface, as_surface
 
@@ -31,7 +35,8 @@ class Controller:
     """Set a surface from pilots alone: apply `pattern()`, hand the frame to `observe`, and repeat.
 
     After `frames` frames `solution()` is ready. If the loop goes on, the patterns are the answers, and track the
-    channel. The batch shape, precision and device are those of the first measurement.
+    channel. Under `drift`, a few of them explore instead. Outliers are left out, and frames that do not fit the model
+    bring a `MisfitWarning`. The batch shape, precision and device are those of the first measurement.
 
     Args:
         users: K.
@@ -39,9 +44,9 @@ class Controller:
         frames: the budget to plan for.
         shape: (elements a row, rows) of a half-wavelength array, if known.
         power: as in `Channel` or `Downlink`.
-        noise: likewise.
+        noise: likewise. None infers it from the frames, whose unit then does not matter.
         antennas: M for a downlink, or None for pairs.
-        direct: whether there are direct links.
+        direct: whether there are direct links. None infers it.
         pilot_power: by default `power`.
         drift: the share of each hop's power that is renewed in a frame.
         objective: "sum_rate" or "min_rate".
@@ -50,6 +55,7 @@ class Controller:
         model: a trained `PilotPolicy`, such as `pretrained("downlink_pilots")`; or any stage, to solve the estimates.
             Gradients flow only through a policy that is in training mode.
         seed: of the random patterns.
+        feedback: what a frame gives: "gain", "unlocked", "power" or "power_db", as in `risnet.measure`.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=2, elements=16).sample(4, generator=0)
@@ -72,9 +78,9 @@ class Controller:
         frames: int,
         shape: Sequence[int] | None = None,
         power: Array = 1.0,
-        noise: Array = 1e-13,
+        noise: Array | None = 1e-13,
         antennas: int | None = None,
-        direct: bool = False,
+        direct: bool | None = None,
         pilot_power: Array | None = None,
         drift: float = 0.0,
         objective: str = "sum_rate",
@@ -82,11 +88,13 @@ class Controller:
         surface: Surface | None = None,
         model: nn.Module | None = None,
         seed: int = 0,
+        feedback: str = "gain",
     ) -> None:
         users = whole("users", users, 1)
         senders = users if antennas is None else whole("antennas", antennas, 1)
         self._frame, self._budget = (users, senders), whole("frames", frames, 1)
-        self._system = whole("elements", elements, 1), antennas is not None, flag("direct", direct), shape
+        self._system = whole("elements", elements, 1), antennas is not None, direct, shape
+        self._feedback, self._warned = check_feedback(feedback, antennas is not None), False
         self._levels, self._weights = (power, noise, pilot_power), weights
         self._drift, self._seed = number("drift", drift, 0, 1), whole("seed", seed)
         self._objective = one_of("objective", objective, ("sum_rate", "min_rate"))
@@ -111,14 +119,16 @@ class Controller:
     def observe(self, measured: Array) -> None:
         """Take the frame that was measured under `pattern()`: `[..., K, K]`, or `[..., K, M]` for a downlink.
 
-        A sample with a NaN has lost its frame, which does not count against its budget. If this raises,
-        the controller is as it was.
+        One link's reading may be a plain number, or `[...]`. A sample with a NaN, or with only zeros, has lost its
+        frame, which does not count against its budget. If this raises an error, the controller is as it was.
         """
-        gains, started = as_tensor("measured", measured), bool(self._cohorts)
+        gains, started = as_gains(measured, self._feedback), bool(self._cohorts)
+        if self._frame == (1, 1) and (gains.shape == self._batch if started else gains.shape[-2:] != (1, 1)):
+            gains = gains[..., None, None]
         wanted = (*(self._batch if started else gains.shape[:-2]), *self._frame)
         if gains.shape != wanted or not gains.numel():
             raise ValueError(f"measured must have the shape {list(wanted)}, got {list(gains.shape)}")
-        strategy = self._strategy if started else self._plan(gains.to(complex_dtype(gains)))
+        strategy = self._strategy if started else self._plan(gains)
         setup = strategy.setup
         gains = gains.to(setup.noise.device, setup.dtype).reshape(-1, 1, *self._frame)
         with self._modes(gains.device):
@@ -129,11 +139,20 @@ class Controller:
             everyone = Cohort(torch.arange(len(gains), device=gains.device), ControllerState())
             later = cohorts.observe(strategy, self._cohorts or [everyone], frame)
         self._strategy, self._cohorts, self._batch, self._next = strategy, later, torch.Size(wanted[:-2]), None
+        if not self._warned and any(cohort.progress.count >= strategy.length for cohort in later):
+            self._warn_of_misfit()
+
+    def _warn_of_misfit(self) -> None:
+        verdicts = [self._strategy.for_samples(c.samples).verdict(c.progress) for c in self._cohorts]
+        verdict = concatenate(sorted(verdicts, key=lambda verdict: not verdict.misfit.any()))  # the first has the cause
+        self._warned = bool(verdict.misfit.any())
+        verdict.warn()
 
     def solution(self) -> Solution:
         """The best answer so far. Asking changes nothing.
 
-        A sample is `OUT_OF_ITERATIONS` until its budget of frames has arrived, and `STALLED` if none has.
+        A sample is `OUT_OF_ITERATIONS` until its budget of frames has arrived, and `STALLED` if none has. It is
+        `MISFIT` if they do not fit the model. `predicted` says how well they did, once the budget is spent.
         """
         if not self._cohorts:
             raise ValueError("there is no solution before the first frame has arrived")
@@ -169,16 +188,19 @@ class Controller:
             batch = np.broadcast_shapes(*sent, noise[:-1], weights[:-1])
         except ValueError:
             raise ValueError("power, pilot_power, noise and weights must share their batch shape") from None
-        device = "cpu" if self._policy is None else self._policy.places.device
+        device = "cpu" if self._policy is None else next(self._policy.parameters()).device
         return torch.zeros(*batch, *self._frame, dtype=torch.complex64, device=device)
 
     def _plan(self, frame: Tensor) -> Strategy:
-        setup = RadioSetup.checked(frame, *self._system, *self._levels)
+        setup = RadioSetup.checked(frame, *self._system, *self._levels, self._feedback)
         weights = None
         if self._weights is not None:
             weights = per_user("weights", self._weights, frame.shape[:-1], frame.device).reshape_as(setup.noise)
         common = ControlProblem(self._objective, weights, self._surface, self._seed), setup, self._budget, self._drift
-        return ProbingStrategy(*common, self._model) if self._policy is None else PolicyStrategy(*common, self._policy)
+        if self._policy is not None:
+            return (PolicyStrategy if self._policy.feedback == "gain" else PowerPolicyStrategy)(*common, self._policy)
+        one_power = self._frame == (1, 1) and self._feedback != "gain" and not setup.downlink
+        return (OneLinkStrategy if one_power else ProbingStrategy)(*common, self._model)
 
     def _pattern(self) -> tuple[Tensor, Tensor | None]:
         def shaped(flat: Tensor) -> Tensor:
@@ -221,6 +243,7 @@ class Controller:
             "weights": listed(self._weights),
             "drift": self._drift,
             "seed": self._seed,
+            "feedback": self._feedback,
             "model": self._policy is not None,
             "the model's weights": None if self._model is None else _checksum(self._model),
         }

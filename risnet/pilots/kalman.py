@@ -1,13 +1,13 @@
 """Follow drifting links. All see the same patterns, so one covariance serves them all."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risnet.pilots.linear import Frames, Posterior
+from risnet.pilots.linear import Posterior
 from risnet.support.phasors import squared
 
 RANK = 512  # the least number of directions that a `LowRankCovariance` keeps
@@ -23,6 +23,10 @@ class DenseCovariance:
     def times(self, x: Tensor) -> Tensor:
         """The product with a column `[B, N + 1, 1]`."""
         return (x.mH @ self.matrix).mH
+
+    def diagonal(self) -> Tensor:
+        """`[B, N + 1]`."""
+        return self.matrix.diagonal(dim1=1, dim2=2).real
 
     def after(self, kept: float, wander: Tensor, learned: Tensor) -> Self:
         """S P S + diag(wander) - learned learned^H, where S is `kept` but for a last entry of 1."""
@@ -44,6 +48,10 @@ class LowRankCovariance:
         """The product with a column `[B, N + 1, 1]`."""
         return self.prior.unsqueeze(-1) * x - self.columns @ (x.mH @ self.columns).mH
 
+    def diagonal(self) -> Tensor:
+        """`[B, N + 1]`."""
+        return self.prior - squared(self.columns).sum(-1)
+
     def after(self, kept: float, wander: Tensor, learned: Tensor) -> Self:
         """As in `DenseCovariance`. The new column takes the place of the weakest, if it is stronger."""
         scales = _scales(kept, wander)
@@ -61,6 +69,15 @@ def _scales(kept: float, like: Tensor) -> Tensor:
 def fits_densely(samples: int, elements: int, dtype: torch.dtype) -> bool:
     """Whether a batch gets `DenseCovariance`."""
     return elements <= 2 * RANK or samples * elements**2 * dtype.itemsize <= DENSE_BYTES
+
+
+class Forecast(NamedTuple):
+    gains: Tensor  # [B, K * J, 1]
+    variance: Tensor  # [B, 1, 1], of each of those
+    links: Tensor  # as in `Kalman`, one frame later
+    spread: Tensor  # [B, N + 1, 1]: the covariance of the links with that gain
+    wander: Tensor  # [B, N + 1]: the variance that the drift has added
+    kept: float  # the share of a cascaded link that it has left
 
 
 @dataclass(frozen=True)
@@ -95,24 +112,31 @@ class Kalman:
         columns[:, -1] = 0  # this form has no room for the coupling, so the direct links start afresh
         return cls(links, LowRankCovariance(prior, columns), power)
 
-    def after(self, frame: Frames, drift: float) -> tuple[Self, Tensor]:
-        """The filter one frame later, and the variance `[B, 1]` that is left in the gains at that frame's pattern.
+    def forecast(self, pattern: Tensor, drift: float) -> "Forecast":
+        """The next frame under `pattern`, `[B, N]`.
 
         Each hop keeps sqrt(1 - drift) of itself, so a cascaded link keeps 1 - drift, and gains twice that share of
         its power. The direct links stay as they are.
         """
-        x = (pad(frame.patterns[:, 0], (0, 1), value=1) * frame.arrived).unsqueeze(-1)
-        wander = pad(2 * drift * self.power.expand_as(frame.patterns[:, 0]), (0, 1))
+        x = pad(pattern, (0, 1), value=1).unsqueeze(-1)
+        wander = pad(2 * drift * self.power.expand_as(pattern), (0, 1))
         scales = _scales(1 - drift, wander).unsqueeze(-1)
         links = self.links * scales.mT
         spread = scales * self.covariance.times(scales * x) + wander.unsqueeze(-1) * x
-        variance = (x.mH @ spread).real.clamp_min(0)
-        links = links + (frame.measured.flatten(1).unsqueeze(-1) - links @ x) * (spread / (variance + 1)).mH
+        return Forecast(links @ x, (x.mH @ spread).real.clamp_min(0), links, spread, wander, 1 - drift)
 
-        learned = spread * (variance + 1).rsqrt()
+    def after(self, forecast: "Forecast", error: Tensor, precision: Tensor) -> tuple[Self, Tensor]:
+        """The filter after a frame that missed the forecast by `error`, and the variance `[B, 1]` that is left there.
+
+        `precision`, `[B, 1, 1]`, is 1 for a frame of gains, and 0 for one that is lost.
+        """
+        weight = precision / (precision * forecast.variance + 1)
+        links = forecast.links + error * (forecast.spread * weight).mH
+        learned = forecast.spread * weight.sqrt()
         margin = 1e-6 * squared(learned[..., 0])  # outweighs rounding, which could make a variance negative
-        covariance = self.covariance.after(1 - drift, wander + margin, learned)
-        return replace(self, links=links, covariance=covariance), (variance / (variance + 1))[..., 0]
+        covariance = self.covariance.after(forecast.kept, forecast.wander + margin, learned)
+        left = forecast.variance / (precision * forecast.variance + 1)
+        return replace(self, links=links, covariance=covariance), left[..., 0]
 
     def estimate(self) -> tuple[Tensor, Tensor]:
         """The cascaded links and the direct ones."""

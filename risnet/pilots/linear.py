@@ -1,7 +1,7 @@
 """Each link on its own: a linear model whose design, the patterns, is the same for all links."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +10,12 @@ from risnet.support.phasors import squared
 
 POOL = 10.0  # frames' worth of weight that all links together have in one link's calibration
 LOW = 2.0  # the factor by which a variance may be too low before the calibration raises it
+
+
+def has_arrived(measured: Tensor) -> Tensor:
+    """`[...]`: which frames `[..., K, J]` are not lost."""
+    values = measured.flatten(-2)
+    return values.isfinite().all(-1) & (values != 0).any(-1)
 
 
 @dataclass(frozen=True)
@@ -22,10 +28,22 @@ class Frames:
 
     @classmethod
     def of(cls, patterns: Tensor, measured: Tensor, deviation: Tensor) -> Self:
-        """From frames in physical units. One with a value that is not finite is lost."""
-        arrived = measured.isfinite().flatten(2).all(-1)
+        """From frames in physical units. One that is all zeros, or has a value that is not finite, is lost."""
+        arrived = has_arrived(measured)
         scaled = torch.where(arrived[..., None, None], measured / deviation.unsqueeze(1).to(measured.real), 0)
         return cls(patterns * arrived.unsqueeze(-1), scaled, arrived)
+
+    def only(self, kept: Tensor) -> Self:
+        """With the frames outside the mask `kept` lost."""
+        if kept.all():
+            return self
+        return type(self)(
+            self.patterns * kept.unsqueeze(-1), self.measured * kept[..., None, None], self.arrived & kept
+        )
+
+    def over(self, scale: Tensor) -> Self:
+        """In units that are `scale`, `[B]`, times as large."""
+        return replace(self, measured=self.measured / scale.view(-1, 1, 1, 1))
 
     def then(self, later: Self) -> Self:
         """These frames, and the `later` ones."""
@@ -45,24 +63,32 @@ class Regression:
     mean_pattern: Tensor  # [B, N]; zero without direct links, like the next two
     mean_gain: Tensor  # [B, K * J]
     mean_variance: Tensor  # [B, 1]
+    by_frame: Tensor  # [B, F, min(F, N)]: each frame's share in `heard`
+    unexplained: Tensor  # [B, K * J, F]: the part of the frames that no links can cause, which is noise alone
+    unexplained_share: Tensor  # [B, 1, F]: its variance, for errors of variance 1
+    constant: Tensor  # [B, F, 1]: what a direct link of 1 adds to each frame
+    whitener: Tensor | None  # [B, F, F]: under drift, what has made the frames' errors independent
     known_power: Tensor | None = None  # patterns that aim at the links mislead `power`
 
     @classmethod
-    def of(cls, record: Frames, direct: bool, wander: Tensor | None = None) -> Self:
-        """`wander`, `[B]`, is the variance by which a cascaded entry moves from one frame to the next.
+    def of(cls, record: Frames, direct: Tensor, wander: Tensor | None = None) -> Self:
+        """`direct`, `[B]`, says which samples have direct links.
 
-        Patterns that all samples share may have a batch of 1.
+        `wander`, `[B]`, is the variance by which a cascaded entry moves from one frame to the next. Patterns that
+        all samples share may have a batch of 1.
         """
         patterns, measured = record.patterns.to(torch.complex128), record.measured.flatten(2).to(torch.complex128)
         constant, (frames, elements) = record.arrived.unsqueeze(-1).to(patterns.dtype), patterns.shape[1:]
+        whitener = None
         if wander is not None:  # old frames saw another channel, so their errors are larger, and related
             age = torch.arange(frames, 0, -1, device=patterns.device)
             covariance = (patterns @ patterns.mH) * torch.minimum(age, age.unsqueeze(-1)) * wander.view(-1, 1, 1)
             factor = torch.linalg.cholesky_ex(covariance + torch.diag_embed(torch.ones_like(constant[..., 0]))).L
-            patterns, measured, constant = (
-                torch.linalg.solve_triangular(factor, x, upper=False) for x in (patterns, measured, constant)
-            )
-        variance = direct / squared(constant).sum(1).clamp_min(1e-3)
+            identity = torch.eye(frames, dtype=factor.dtype, device=factor.device)
+            whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+            patterns, measured, constant = (whitener @ x for x in (patterns, measured, constant))
+        direct = direct[:1] if len(patterns) == 1 and (direct == direct[0]).all() else direct
+        variance = direct.unsqueeze(-1) / squared(constant).sum(1).clamp_min(1e-3)
         mean_pattern, mean_gain = ((constant.mH @ x) * variance.unsqueeze(-1) for x in (patterns, measured))
         patterns, measured = patterns - constant * mean_pattern, measured - constant * mean_gain
 
@@ -72,18 +98,31 @@ class Regression:
         strength = (values * seen).sqrt().unsqueeze(1)
         inverse = torch.where(seen.unsqueeze(1), 1 / strength, 0)
         if wide:
-            axes, heard = inverse.mT * (vectors.mH @ patterns), (measured.mT @ vectors.conj()) * seen.unsqueeze(1)
+            axes, by_frame = inverse.mT * (vectors.mH @ patterns), vectors * seen.unsqueeze(1)
         else:
-            axes, heard = vectors.mH * seen.unsqueeze(-1), measured.mT @ (patterns @ vectors).conj() * inverse
+            axes, by_frame = vectors.mH * seen.unsqueeze(-1), patterns @ vectors * inverse
+        shared = by_frame[0] if len(by_frame) == 1 else by_frame
+        heard = measured.mT @ shared.conj()
+        unexplained = (measured.mT - heard @ shared.mT) * record.arrived.unsqueeze(1)
+        share = record.arrived.double() - squared(by_frame).sum(-1) - squared(constant[..., 0]) * variance
+        share = (share * (share > 1e-7)).unsqueeze(1)
+
         dtype = record.measured.dtype
-        axes, heard, mean_pattern, mean_gain = (
-            x.to(dtype).resolve_conj() for x in (axes, heard, mean_pattern[:, 0], mean_gain[:, 0])
+        parts = (
+            axes,
+            strength,
+            heard,
+            mean_pattern[:, 0],
+            mean_gain[:, 0],
+            variance,
+            by_frame,
+            unexplained,
+            share,
+            constant,
         )
-        axes, strength, mean_pattern, variance = (
-            x.expand(len(heard), *x.shape[1:])
-            for x in (axes, strength.to(dtype.to_real()), mean_pattern, variance.to(dtype.to_real()))
-        )
-        return cls(axes, strength, heard, mean_pattern, mean_gain, variance)
+        converted = (x.to(dtype if x.is_complex() else dtype.to_real()).resolve_conj() for x in parts)
+        batched: Any = [x.expand(len(heard), *x.shape[1:]) for x in converted]
+        return cls(*batched, whitener=whitener)  # type: ignore[misc]
 
     @property
     def _matrix(self) -> Tensor:
@@ -100,15 +139,19 @@ class Regression:
         floor = (self.strength > 0).sum(-1, keepdim=True).clamp_min(1).sqrt() / total.clamp_min(1)
         return torch.maximum(energy.sum(-1, keepdim=True) / total, floor / 2)
 
+    def missed(self, mean: Tensor) -> Tensor:
+        """`heard`, less what the links `mean` would cause."""
+        return self.heard - self.strength * (mean @ self._matrix.mT)
+
     def update(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """From a prior of independent entries: the change of the links, and the share of the variance that goes."""
         gain = variance * self.strength / (variance * self.strength**2 + 1)
-        change = ((self.heard - self.strength * (mean @ self._matrix.mT)) * gain) @ self._matrix.conj()
+        change = (self.missed(mean) * gain) @ self._matrix.conj()
         return change, (gain * self.strength).sum(-1, keepdim=True) / self.axes.shape[-1]
 
     def calibrated(self, mean: Tensor, variance: Tensor) -> Tensor:
         """`variance`, raised to what the frames show of the error of `mean`."""
-        missed, spread = squared(self.heard - self.strength * (mean @ self._matrix.mT)), variance * self.strength**2
+        missed, spread = squared(self.missed(mean)), variance * self.strength**2
         weight = spread / (spread + 1) ** 2
         found, expected = (weight * (missed - 1)).sum(-1, keepdim=True), (weight * spread).sum(-1, keepdim=True)
         overall = found.sum(1, keepdim=True) / (expected.sum(1, keepdim=True) + 1e-12)

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from risnet.pilots.controller import Controller
-from risnet.pilots.estimation import METHODS, estimate_channel
-from risnet.pilots.frames import RadioSetup, measure
+from risnet.pilots.estimation import METHODS, estimate_and_judge
+from risnet.pilots.feedback import FEEDBACKS
+from risnet.pilots.frames import measure
 from risnet.pilots.policy import policy_in
 from risnet.pilots.problem import ControlProblem
+from risnet.pilots.radio_setup import RadioSetup
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.modules import check_stage
 from risnet.solvers.pipeline import as_stage
@@ -30,6 +32,7 @@ class Loop(Stage):
     """What the two loops share. Any v passed in is ignored."""
 
     systems = ANY_SYSTEM
+    feedback = "gain"  # for a loop that was pickled without it
 
     def __init__(
         self,
@@ -38,8 +41,10 @@ class Loop(Stage):
         pilot_power: float | None,
         surface: Surface | Mapping[str, Any] | None,
         seed: int,
+        feedback: str,
     ) -> None:
         super().__init__()
+        self.feedback = one_of("feedback", feedback, FEEDBACKS)
         self.frames, self.shape, self.seed = whole("frames", frames, 1), shape, whole("seed", seed)
         check_frames(frames)
         self.pilot_power = None if pilot_power is None else number("pilot_power", pilot_power, 0)
@@ -57,6 +62,10 @@ class Loop(Stage):
         loop = copy.copy(self)
         loop.frames = frames
         return loop
+
+    def read(self, channel: System, patterns: Tensor, rng: torch.Generator) -> Tensor:
+        """The frames under the `patterns`, as this loop's radios report them."""
+        return measure(channel, patterns, rng, self.pilot_power, self.feedback)
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
         """The answer for a flat batch."""
@@ -81,6 +90,7 @@ class OpenLoop(Loop):
         site: channels for the prior. The patterns are then those that `stage` finds for the first of them.
         surface: what makes the patterns.
         seed: of the patterns and the errors.
+        feedback: what the radios report, as in `risnet.measure`.
     """
 
     def __init__(
@@ -93,8 +103,9 @@ class OpenLoop(Loop):
         site: System | None = None,
         surface: Surface | Mapping[str, Any] | None = None,
         seed: int = 0,
+        feedback: str = "gain",
     ) -> None:
-        super().__init__(frames, shape, pilot_power, surface, seed)
+        super().__init__(frames, shape, pilot_power, surface, seed, feedback)
         self.stage, self.method, self.site = check_stage(stage), one_of("method", method, METHODS), site
 
     @property
@@ -115,10 +126,13 @@ class OpenLoop(Loop):
         if self.site is not None:
             aimed = stage(self.site.flatten()[: self.frames].to(channel.device, channel.dtype)).v
             patterns = torch.cat([aimed, patterns[len(aimed) :]])
-        measured = measure(channel, patterns, rng, self.pilot_power)
         known = channel.power, channel.noise, self.shape, setup.direct, self.pilot_power, setup.downlink
-        estimate = estimate_channel(patterns, measured, *known, self.method, self.site)
-        return stage(estimate.with_uncertainty(problem.reflectance * estimate.uncertainty), weights=weights)
+        measured, how = self.read(channel, patterns, rng), (self.method, self.site, self.feedback, None)
+        estimate, verdict = estimate_and_judge(patterns, measured, *known, *how)
+        assert estimate.uncertainty is not None
+        verdict.warn()
+        scaled = estimate.with_uncertainty(problem.reflectance * estimate.uncertainty)
+        return verdict.mark(stage(scaled, weights=weights))
 
 
 class ClosedLoop(Loop):
@@ -133,8 +147,9 @@ class ClosedLoop(Loop):
         model: nn.Module | None = None,
         surface: Surface | Mapping[str, Any] | None = None,
         seed: int = 0,
+        feedback: str = "gain",
     ) -> None:
-        super().__init__(frames, shape, pilot_power, surface, seed)
+        super().__init__(frames, shape, pilot_power, surface, seed, feedback)
         self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
         self.model = None if model is None else check_stage(model)
 
@@ -144,7 +159,16 @@ class ClosedLoop(Loop):
         system = channel.power, channel.noise, setup.senders if setup.downlink else None, setup.direct, self.pilot_power
         problem = self.objective, weights if self.objective == "sum_rate" else None, self.surface
         return Controller(
-            channel.users, channel.elements, frames, self.shape, *system, drift, *problem, self.model, self.seed
+            channel.users,
+            channel.elements,
+            frames,
+            self.shape,
+            *system,
+            drift,
+            *problem,
+            self.model,
+            self.seed,
+            self.feedback,
         )
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
@@ -153,5 +177,5 @@ class ClosedLoop(Loop):
             frames = policy.draw_budget(rng)
         controller = self.controller(channel, frames, weights)
         for _ in range(frames):
-            controller.observe(measure(channel, controller.pattern().unsqueeze(-2), rng, self.pilot_power)[:, 0])
+            controller.observe(self.read(channel, controller.pattern().unsqueeze(-2), rng)[:, 0])
         return controller.solution()

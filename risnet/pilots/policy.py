@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +12,13 @@ from torch import Tensor, nn
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.initializer import LearnedInit
 from risnet.learned.layers import Perceptron, clip_gradient
-from risnet.pilots.frames import RadioSetup
+from risnet.pilots.feedback import POWERS
+from risnet.pilots.power_policy import PowerSearch
+from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.site_filter import PACE, SiteFilter, WavePosterior, WhitenedFrames
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import ANY_SYSTEM, Stage
-from risnet.support.checks import whole
+from risnet.support.checks import one_of, whole
 from risnet.support.phasors import project, squared
 from risnet.surfaces.layout import array_shape
 from risnet.systems.links import Links
@@ -51,9 +54,11 @@ class PilotPolicy(Stage):
         width: hidden units of the networks.
         steps: of the unrolled layer.
         least_frames: training draws each batch's budget from this to `horizon`.
+        feedback: "gain"; or for one link "power" or "power_db", which both make a `PowerSearch` that serves either.
     """
 
     systems = ANY_SYSTEM
+    feedback = "gain"  # for a policy that was pickled without it
 
     def __init__(
         self,
@@ -64,12 +69,19 @@ class PilotPolicy(Stage):
         width: int = 128,
         steps: int = 8,
         least_frames: int = 1,
+        feedback: str = "gain",
     ) -> None:
         super().__init__()
         self.users, self.elements = whole("users", users, 1), array_shape(elements)
         self.antennas = None if antennas is None else whole("antennas", antennas, 1)
         self.horizon, self.width = whole("horizon", horizon, 1), whole("width", width, 1)
         self.least_frames = whole("least_frames", least_frames, 1, horizon)
+        self.feedback = one_of("a policy's feedback", feedback, ("gain", *POWERS))
+        if feedback in POWERS:
+            if users != 1 or antennas is not None:
+                raise ValueError("a policy reads powers of one link only; give users=1 and no antennas")
+            self.powers = PowerSearch(self.elements, horizon, width)
+            return
         count = math.prod(self.elements)
         self.filter = SiteFilter(self.elements)
         self.places = nn.Parameter(torch.randn(self.filter.by_wave.shape[1], PLACE) / PACE / 4)
@@ -86,6 +98,10 @@ class PilotPolicy(Stage):
             self.beam = nn.Parameter(torch.randn(antennas, 2) / PACE)
             self.layer = UnrolledDownlink(steps, min(2, steps), learnable=True)
 
+    def settings(self) -> dict[str, Any]:
+        """A policy for gains is stored without its feedback, as it always was."""
+        return {name: value for name, value in super().settings().items() if (name, value) != ("feedback", "gain")}
+
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         raise ValueError("a PilotPolicy sees pilots, not a channel; give it as `model` to a Controller or a ClosedLoop")
 
@@ -98,6 +114,10 @@ class PilotPolicy(Stage):
                 f"the model belongs to a site with (users, antennas, elements) = {own} and shape={self.elements}, "
                 f"but got {given} and shape={setup.shape}; train one for your own site"
             )
+        if self.feedback in POWERS and setup.feedback == "gain":
+            raise ValueError("this model reads powers; give feedback='power' or 'power_db'")
+        if self.feedback == "gain" and (setup.feedback != "gain" or setup.infers_noise):
+            raise ValueError("this model reads complex gains at known levels; give feedback='gain' and the noise")
         if frames > self.horizon:
             raise ValueError(f"the model plans for at most {self.horizon} frames, but got frames={frames}")
 

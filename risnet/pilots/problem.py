@@ -7,20 +7,22 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import min_rate, sum_rate
-from risnet.pilots.frames import RadioSetup
+from risnet.pilots.radio_setup import RadioSetup
 from risnet.recipes.discrete import state_search
 from risnet.solve import solver
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.on_surface import OnSurface
-from risnet.solvers.solution import Solution
+from risnet.solvers.solution import Solution, SurfaceSolution
 from risnet.solvers.stage import Stage, point_of, unpacked
 from risnet.support.batching import choose
-from risnet.support.phasors import phasor
+from risnet.support.phasors import phasor, project, squared
 from risnet.support.randomness import keyed
 from risnet.surfaces.controls import Controls, reduces_exactly
 from risnet.surfaces.surface import Surface
 from risnet.systems.model import SystemModel
 from risnet.systems.system import System
+
+HEADINGS = 24
 
 
 class ControlProblem:
@@ -34,9 +36,31 @@ class ControlProblem:
         """The nearest pattern that the surface makes, and its states. `point` is in phasors, one for each element."""
         if self.surface is None:
             return point, None
-        controls = Controls(self.surface, point.shape[-1], point.device, reduces_exactly(self.surface))
-        aimed = controls.centre.to(point.dtype) + controls.radius.to(point.dtype) * point
+        controls = _controls(self.surface, point.shape[-1], point.device)
+        aimed = controls.centre.to(point.dtype) + controls.radius.to(point.dtype).abs() * point
         return controls.realize(controls.setting(aimed))
+
+    def as_solution(self, v: Tensor, states: Tensor | None) -> Solution:
+        """The answer that is just this pattern."""
+        plain, kind = Solution.of(v), Solution if self.surface is None else SurfaceSolution
+        return kind(v, plain.iterations, plain.status, state=states)
+
+    def nearest_phasors(self, wanted: Tensor) -> Tensor:
+        """The direction from its centre in which each element can go that is nearest to the `wanted` one."""
+        if self.surface is None:
+            return project(wanted)
+        controls = _controls(self.surface, wanted.shape[-1], wanted.device)
+        return project(self.realize(project(wanted))[0] - controls.centre.to(wanted.dtype))
+
+    def best_heading(self, links: Tensor, direct: Tensor) -> Tensor:
+        """`[B, 1]`: the phase of one link's gain under its best pattern. Each element is aimed at that phase."""
+        if self.surface is None:
+            return project(direct).unsqueeze(-1)
+        headings = (
+            phasor(torch.arange(HEADINGS, device=links.device) * (2 * math.pi / HEADINGS)).to(links).view(-1, 1, 1)
+        )
+        gains = (self.realize(project(links.conj() * headings))[0] * links).sum(-1) + direct
+        return project(gains.take_along_dim(squared(gains).argmax(0, keepdim=True), 0)).T
 
     def random_pattern(self, number: int, setup: RadioSetup) -> tuple[Tensor, Tensor | None]:
         """The same for every sample."""
@@ -45,9 +69,19 @@ class ControlProblem:
             phasor(2 * math.pi * turns).to(setup.noise.device, setup.dtype).expand(len(setup.noise), -1)
         )
 
+    def random_order(self, number: int, setup: RadioSetup) -> Tensor:
+        """`[N]`: each element's rank in a random order, in which a group's elements share that of their first."""
+        ranks = torch.randperm(setup.elements, generator=keyed(self.seed, number, 1), device="cpu").to(
+            setup.noise.device
+        )
+        if self.surface is None or self.surface.groups is None:
+            return ranks
+        controls = _controls(self.surface, setup.elements, ranks.device)
+        return (ranks[: controls.count].argsort() * (setup.elements / controls.count))[controls.control]
+
     def orthogonal_patterns(self, frames: int, setup: RadioSetup) -> Tensor:
         """`[F, N]`: rows of a Fourier matrix in a random order, less the constant column of the direct links."""
-        size, rng = max(frames, setup.elements + setup.direct), keyed(self.seed)
+        size, rng = max(frames, setup.elements + bool(setup.direct)), keyed(self.seed)
         rows = torch.randperm(size, generator=rng, device="cpu")[:frames].double()
         columns = 1 + torch.randperm(setup.elements, generator=rng, device="cpu")
         return self.realize(phasor(rows.outer(columns) * (2 * math.pi / size)).to(setup.noise.device, setup.dtype))[0]
@@ -76,3 +110,9 @@ def _short_steps(model: SystemModel, objective: str, surface: Surface | None, st
     else:
         stage = ShortSteps(objective, steps, damping=8.0, corrections=0)
     return stage if surface is None else OnSurface(stage, surface, aware=True, reduce=reduces_exactly(surface))
+
+
+@lru_cache(maxsize=32)
+def _controls(surface: Surface, elements: int, device: torch.device) -> Controls:
+    with torch.inference_mode(False):
+        return Controls(surface, elements, device, reduces_exactly(surface))

@@ -13,9 +13,12 @@ import torch
 from torch import Tensor
 
 from risnet.pilots.bilinear import Hop, HopEstimate
+from risnet.pilots.calibration import Calibration
 from risnet.pilots.cohorts import Cohort
+from risnet.pilots.incoherent import PhaselessState
 from risnet.pilots.kalman import DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.linear import Frames
+from risnet.pilots.misfit import Verdict
 from risnet.pilots.policy import PolicyState
 from risnet.pilots.site_filter import WhitenedFrames
 from risnet.pilots.strategies import ControllerState
@@ -34,6 +37,9 @@ KINDS: dict[str, Any] = {
     "Kalman": Kalman,
     "DenseCovariance": DenseCovariance,
     "LowRankCovariance": LowRankCovariance,
+    "Calibration": Calibration,
+    "PhaselessState": PhaselessState,
+    "Verdict": Verdict,
     "Solution": Solution,
     "Reflection": SurfaceSolution,
 }
@@ -51,7 +57,10 @@ def load_state(state: Mapping[str, Any], arguments: Mapping[str, Any]) -> tuple[
     version = state.get("format_version") if isinstance(state, Mapping) else None
     if version not in (1, VERSION):
         raise ValueError(f"this is no controller's state of format version 1 or {VERSION}")
-    if changed := [name for name, value in state["job"].items() if arguments.get(name) != value]:
+    stored = {"feedback": "gain"} | state["job"]
+    if arguments["direct"] is None and stored["direct"] is False:  # which used to be the default
+        del stored["direct"]
+    if changed := [name for name, value in stored.items() if arguments.get(name) != value]:
         raise ValueError(f"the state is of a controller with other values for {', '.join(changed)}")
     cohorts = state["cohorts"] if version == VERSION else [_from_version_1(state)]
     return state["batch"], [_restored(cohort) for cohort in cohorts]

@@ -2,27 +2,22 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from risnet.pilots.bilinear import HopEstimate, first_estimate, refine
-from risnet.pilots.frames import RadioSetup
+from risnet.pilots import tracking
+from risnet.pilots.calibration import Calibration
 from risnet.pilots.kalman import Kalman, fits_densely
-from risnet.pilots.linear import Frames, Posterior, Regression
-from risnet.pilots.policy import PilotPolicy, PolicyState
+from risnet.pilots.linear import Frames
+from risnet.pilots.misfit import Verdict
 from risnet.pilots.problem import ControlProblem
-from risnet.solvers.on_surface import held_to
-from risnet.solvers.pipeline import Pipeline, as_stage
-from risnet.solvers.solution import Solution, Status, SurfaceSolution
-from risnet.support.batching import choose, map_tensors, take
-from risnet.support.limits import check_frames
-from risnet.support.phasors import squared
+from risnet.pilots.radio_setup import RadioSetup
+from risnet.pilots.tracking import MISFIT_SURPRISE, MOVING, follow_frame, toward_hops
+from risnet.solvers.solution import Solution, Status
+from risnet.support.batching import take
 from risnet.systems.system import System
-
-RANDOM, FRESH = 0.65, 0.8  # the shares of the budget at which random patterns end, and solving afresh
-ROUNDS = 6  # of the estimator, a frame
 
 
 @dataclass(frozen=True)
@@ -31,16 +26,20 @@ class ControllerState:
 
     count: int = 0  # the frames so far; before tracking begins, lost ones do not count
     frames: Frames | None = None  # until tracking begins
-    knowledge: HopEstimate | PolicyState | Kalman | None = None
-    answer: Solution | None = None  # if the next pattern is the best answer so far
+    knowledge: Any = None  # the estimator's or the policy's; while tracking, a `Kalman`
+    answer: Solution | None = None  # the best so far, if there is one
+    calibration: Calibration | None = None
+    verdict: Verdict | None = None  # from the end of the budget on
+    surprise: Tensor | None = None  # [B], as in `follow_frame`
+    kalman: Kalman | None = None  # of a strategy that needs one before tracking begins
 
 
 class Strategy:
-    """Acquire the channel for `length` frames, then track it: a Kalman update and one step a frame."""
+    """Acquire the channel for `length` frames, and then track it with a Kalman update and one step for each frame."""
 
     def __init__(self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float) -> None:
         self.problem, self.setup, self.budget, self.drift = problem, setup, budget, drift
-        self.length, self.random = budget, 0  # the frames before tracking, and the random ones among them
+        self.length = budget  # the frames before tracking
         self.dense = fits_densely(len(setup.noise), setup.elements, setup.dtype)
 
     def for_samples(self, samples: Tensor) -> Self:
@@ -54,56 +53,82 @@ class Strategy:
 
     def pattern(self, state: ControllerState) -> Solution:
         """What the next frame is measured under, as `v` and `state`."""
-        v, element_states = self.probe(state) if state.answer is None else (state.answer.v, state.answer.state)
+        if state.answer is None or self.explores(state):
+            v, element_states = self.probe(state)
+        else:
+            v, element_states = state.answer.v, state.answer.state
         return replace(Solution.of(v), state=element_states)
+
+    def explores(self, state: ControllerState) -> bool:
+        """Whether the next frame is spent on learning. Patterns near the answer say nothing of the links as a whole."""
+        if state.count < self.length or not self.drift:
+            return False
+        period = tracking.PERIOD
+        return (state.count - self.length) % period == period - 1
 
     def observe(self, state: ControllerState, frame: Frames) -> ControllerState:
         """The state after one more frame."""
-        knowledge = state.knowledge
-        if state.count < self.length:
-            frames = frame if state.frames is None else state.frames.then(frame)
-            return self.acquire(replace(state, count=state.count + 1, frames=frames), frame)
-        start = self._best(state)
-        kalman = knowledge if isinstance(knowledge, Kalman) else Kalman.of(self.posterior(state), self.dense)
-        kalman, variance = kalman.after(frame, self.drift)
-        if frame.arrived.any():
-            estimate = self.setup.system(*kalman.estimate(), variance.expand_as(kalman.links[..., 0]))
-            start = self.problem.step(estimate, start, 1, frame.arrived[:, 0])
-        return ControllerState(state.count + 1, None, kalman, start)
+        if state.count >= self.length:
+            return self._track(state, frame)
+        frames = frame if state.frames is None else state.frames.then(frame)
+        return self.acquire(replace(state, count=state.count + 1, frames=frames), frame)
+
+    def _track(self, state: ControllerState, frame: Frames) -> ControllerState:
+        answer, explored = self._best(state), self.explores(state)
+        kalman = state.knowledge if isinstance(state.knowledge, Kalman) else self.first_filter(state)
+        scale = self.scale(state)
+        usual = torch.ones_like(scale) if state.surprise is None else state.surprise
+        kalman, variance, usual = follow_frame(kalman, usual, frame.over(scale), self.setup, self.drift)
+        if Strategy.explores(self, state) and min(self.setup.users, self.setup.senders) > 1:
+            kalman = toward_hops(kalman, self.setup.users)
+        later = ControllerState(state.count + 1, None, kalman, answer, state.calibration, state.verdict, usual)
+        return replace(later, answer=self.follow(later, variance, frame.arrived[:, 0], explored))
+
+    def follow(self, state: ControllerState, variance: Tensor, arrived: Tensor, explored: bool) -> Solution:
+        """The answer after a tracked frame, which has left that `variance` in the gains at its pattern."""
+        assert state.answer is not None
+        if (explored and self.setup.feedback == "gain") or not arrived.any():
+            return state.answer
+        return self.problem.step(self.tracked_system(state, state.knowledge, variance), state.answer, 1, arrived)
+
+    def tracked_system(self, state: ControllerState, kalman: Kalman, variance: Tensor) -> System:
+        """The filter's links, in the unit of the readings."""
+        setup = self.setup.rescaled(self.scale(state))
+        return setup.system(*kalman.estimate(), variance.expand_as(kalman.links[..., 0]))
+
+    def scale(self, state: ControllerState) -> Tensor:
+        """`[B]`, as in `Calibration`."""
+        if state.calibration is None:
+            return torch.ones_like(self.setup.noise[:, 0], dtype=self.setup.dtype.to_real())
+        return state.calibration.scale
+
+    def verdict(self, state: ControllerState) -> Verdict:
+        """Whether the frames have fitted so far. Before the budget is spent, nothing is said."""
+        unknown = torch.full_like(self.scale(state), torch.nan)
+        verdict = state.verdict or Verdict(unknown > 0, unknown)
+        if state.surprise is None or not (lost := state.surprise > MISFIT_SURPRISE).any():
+            return verdict
+        return Verdict(verdict.misfit | lost, verdict.predicted, verdict.cause if verdict.misfit.any() else MOVING)
 
     def solution(self, state: ControllerState) -> Solution:
         """The best answer so far. Its status is `CONVERGED` only once the budget of frames is spent."""
-        if state.count == 0:
-            return self._uninformed()
-        best = self._best(state)
+        best = self._best(state) if state.count else self._uninformed()
         early = (best.status == Status.CONVERGED) & (state.count < min(self.budget, self.length))
-        return replace(best, status=best.status.masked_fill(early, Status.OUT_OF_ITERATIONS))
+        return self.verdict(state).mark(replace(best, status=best.status.masked_fill(early, Status.OUT_OF_ITERATIONS)))
 
     def _uninformed(self) -> Solution:
         """The first pattern, with a downlink's power spread evenly."""
-        (v, element_state), setup = self.probe(ControllerState()), self.setup
+        first, setup = self.problem.as_solution(*self.probe(ControllerState())), self.setup
         even = (setup.power / (setup.senders * setup.users)).sqrt().unsqueeze(-1).expand(-1, -1, setup.users)
-        status = torch.full((len(v),), Status.STALLED, device=v.device)
-        kind = Solution if self.problem.surface is None else SurfaceSolution
-        return kind(
-            v, torch.zeros_like(status), status, precoder=even.to(v) if setup.downlink else None, state=element_state
-        )
+        status = torch.full_like(first.status, Status.STALLED)
+        return replace(first, status=status, precoder=even.to(first.v) if setup.downlink else None)
 
     def _best(self, state: ControllerState) -> Solution:
         return self.conclude(state) if state.answer is None else state.answer
 
-    def regression(self, state: ControllerState) -> Regression:
-        """The frames so far, with the older ones trusted less under drift."""
-        assert state.frames is not None
-        frames, direct = state.frames, self.setup.direct
-        first = map_tensors(lambda x: x[:, : max(self.random, 3)], frames)
-        power = Regression.of(first, direct).power()
-        wander = 2 * self.drift * power.mean((1, 2)) if self.drift else None
-        return replace(Regression.of(frames, direct, wander), known_power=power)
-
     def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
-        """The next pattern, while there is no answer to try."""
-        raise NotImplementedError
+        """The next pattern, if it is not the answer."""
+        return self.problem.random_pattern(state.count, self.setup)
 
     def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
         """Learn from the last of `state.frames`, which is `frame`."""
@@ -113,101 +138,6 @@ class Strategy:
         """An answer, if the loop were to end here."""
         raise NotImplementedError
 
-    def posterior(self, state: ControllerState) -> Posterior:
+    def first_filter(self, state: ControllerState) -> Kalman:
         """What tracking starts from."""
         raise NotImplementedError
-
-
-class ProbingStrategy(Strategy):
-    """Random patterns first, and then the current answer, so that each frame corrects the leakage that matters.
-
-    Solving afresh explores. Near the end of the budget, short steps settle on one null.
-    """
-
-    def __init__(
-        self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float, model: nn.Module | None
-    ) -> None:
-        super().__init__(problem, setup, budget, drift)
-        self.model = None if model is None else held_to(Pipeline(as_stage(model)), problem.surface)
-        self.length = min(budget, 2 * setup.elements + 16)  # by then a frame adds little, and the record must not grow
-        check_frames(self.length, setup.elements)
-        self.random, self.fresh = (round(share * self.length) for share in (RANDOM, FRESH))
-
-    def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
-        return self.problem.random_pattern(state.count, self.setup)
-
-    def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
-        if state.count < self.random:
-            return state
-        hops, posterior = self._estimate_hops(state)
-        if state.answer is None or state.count <= self.fresh:
-            answer = self._afresh(posterior, caution=0.1)  # the next frame checks it, so it may trust the estimate
-        else:
-            variance = posterior.variance(state.answer.v).lerp(posterior.variance(), 0.02)
-            answer = self.problem.step(self._estimate(posterior, variance), state.answer, 2, frame.arrived[:, 0])
-        if state.count == self.length:  # the last frames may have shown a better local optimum
-            other = self._afresh(posterior, caution=1.0)
-            values = [
-                self.problem.value(self._estimate(posterior, posterior.variance(x.v)), x) for x in (other, answer)
-            ]
-            answer = choose(values[0] > values[1], other, answer)
-        return replace(state, knowledge=hops, answer=answer)
-
-    def conclude(self, state: ControllerState) -> Solution:
-        return self._afresh(self._estimate_hops(state)[1], caution=1.0)
-
-    def posterior(self, state: ControllerState) -> Posterior:
-        return self._estimate_hops(state)[1]
-
-    def _estimate_hops(self, state: ControllerState) -> tuple[HopEstimate, Posterior]:
-        frames, hops = self.regression(state), state.knowledge
-        shape = self.setup.shape_after(min(state.count, self.random))
-        # An early hops may have locked on to the wrong lines of sight, so there are some new starts.
-        anew = shape is not None and state.count <= self.fresh and (self.fresh - state.count) % 4 == 0
-        if isinstance(hops, HopEstimate) and hops.links.any() and not anew:
-            hops = refine(hops, frames, shape, ROUNDS)
-        else:
-            hops = refine(first_estimate(frames, self.setup.users, shape), frames, shape, 10 * ROUNDS)
-        return hops, frames.posterior(hops.links, hops.variance)
-
-    def _estimate(self, posterior: Posterior, variance: Tensor) -> System:
-        return self.setup.system(posterior.links, posterior.direct, variance)
-
-    def _afresh(self, posterior: Posterior, caution: float) -> Solution:
-        estimate = self._estimate(posterior, caution * self.problem.reflectance * posterior.variance())
-        if self.model is None:
-            return self.problem.solve(estimate, "fast")
-        return self.model(estimate, weights=self.problem.weights)
-
-
-class PolicyStrategy(Strategy):
-    """A `PilotPolicy` picks the patterns. Past the budget it plans a frame at a time, as far as its horizon."""
-
-    def __init__(
-        self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float, policy: PilotPolicy
-    ) -> None:
-        super().__init__(problem, setup, budget, drift)
-        policy.check(setup, budget)
-        self.policy, self.length = policy, policy.horizon
-
-    def _policy_state(self, state: ControllerState) -> PolicyState:
-        return state.knowledge if isinstance(state.knowledge, PolicyState) else self.policy.begin(self.setup)
-
-    def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
-        budget = max(self.budget, state.count + 1)
-        return self.problem.realize(self.policy.pattern(self._policy_state(state), self.setup, budget))
-
-    def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
-        parts = frame.patterns[:, 0], frame.measured[:, 0], frame.arrived[:, 0]
-        return replace(state, knowledge=self.policy.observe(self._policy_state(state), *parts))
-
-    def conclude(self, state: ControllerState) -> Solution:
-        problem, estimate = self.problem, self.policy.estimate(self._policy_state(state), self.setup)
-        if self.policy.training or (problem.objective == "sum_rate" and problem.surface is None):
-            return held_to(Pipeline(self.policy.layer), problem.surface)(estimate, weights=problem.weights)
-        return problem.solve(estimate, "balanced")
-
-    def posterior(self, state: ControllerState) -> Posterior:
-        estimate = self.policy.estimate(self._policy_state(state), self.setup)
-        links = (estimate.cascaded / self.setup.deviation.unsqueeze(-1)).flatten(1, 2).to(self.setup.dtype)
-        return self.regression(state).posterior(links, 0.2 * squared(links).mean(-1, keepdim=True) + 1e-12)

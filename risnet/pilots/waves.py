@@ -28,6 +28,12 @@ class Waves:
         rows, columns = (round(density * count) if count > 1 else 1 for count in shape[::-1])
         return rows, columns
 
+    def frequency(self, index: Tensor) -> Tensor:
+        """`[..., 2]`: the frequencies of the waves of those numbers, in radians an element."""
+        rows, columns = self.grid
+        step = self.places.new_tensor([2 * math.pi / rows, 2 * math.pi / columns])
+        return torch.stack([index // columns, index % columns], -1) * step
+
     def seen_by(self, v: Tensor) -> Tensor:
         """sum_n v[n] wave[n] for every wave: `[..., N]` to `[..., P Q]`."""
         return _both_axes(v.unflatten(-1, self.size), self.by_row, self.by_column)

@@ -42,7 +42,7 @@ class Recipe(Stage):
         self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
         self.discrete = flag("discrete", discrete)  # whether it keeps to the states of the surface that it runs on
         self.aims_at_null = objective == "nulling"
-        if objective == "min_rate":  # `fast` can be exported, and weights cannot be read while torch is tracing
+        if not self.aims_at_null:  # now, so that it neither counts in a timing nor happens while torch is tracing
             load_released(objective)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:

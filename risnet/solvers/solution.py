@@ -28,6 +28,8 @@ class Status(IntEnum):
     """Stopped improving short of a null, or broke down numerically; try another start. Or no frame has arrived."""
     INFEASIBLE = 3
     """Not nulled, and the channel fails a condition for nulling. `risnet.feasibility` says which."""
+    MISFIT = 4
+    """The frames of pilots do not fit the model. The `MisfitWarning` names the likely cause."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,6 +119,8 @@ class Solution(Record):
         history: present if the stage was called with `history=True`.
         precoder: for a downlink, `[..., M, K]`, in square roots of watts.
         state: `[..., N]`, each element's state, where the surface has a finite set of them.
+        predicted: `[...]`, for an answer from pilots: the share of the variation of unseen frames that the estimate
+            predicts, from 0 to 1.
     """
 
     v: Tensor
@@ -125,6 +129,7 @@ class Solution(Record):
     history: History | None = None
     precoder: Tensor | None = None
     state: Tensor | None = None
+    predicted: Tensor | None = None
 
     @property
     def phase(self) -> Tensor:
@@ -182,7 +187,7 @@ class SurfaceSolution(Solution):
 def null_verdict(isr_db: Tensor, claimed: Tensor) -> Tensor:
     """`CONVERGED` exactly where there is a null; elsewhere, the reason that was claimed."""
     missed = claimed.masked_fill(claimed == Status.CONVERGED, Status.STALLED)
-    return missed.masked_fill(isr_db < NULLED_DB, Status.CONVERGED)
+    return missed.masked_fill((isr_db < NULLED_DB) & (claimed != Status.MISFIT), Status.CONVERGED)
 
 
 def count_uncertainty(links: Links, point: Tensor, status: Tensor) -> Tensor:

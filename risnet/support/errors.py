@@ -26,9 +26,9 @@ def damage_report(kind: str) -> Iterator[None]:
         raise ValueError(f"the file is truncated, damaged or not in {kind} format ({detail})") from error
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
     """Warn from the user's own line, since Python shows a warning once for each place."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("risnet", "torch", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)

@@ -85,7 +85,7 @@ class Matrices:
         rows = matrices.shape[1]
         index = (self.samples.repeat_interleave(2) * rows).unsqueeze(1) + torch.arange(rows, device="cpu")
         offsets = torch.arange(2 * batch, device="cpu") * rows
-        return matrices.view(torch.float32).flatten(0, 1), index.flatten().int(), offsets.int()
+        return torch.view_as_real(matrices).flatten(2).flatten(0, 1), index.flatten().int(), offsets.int()
 
 
 def divide(factor: Tensor, columns: Tensor, upper: bool) -> Tensor:

@@ -28,6 +28,7 @@ class Controls:
         labels = torch.arange(elements, device=device) if surface.groups is None else surface.groups.to(device)
         stuck = torch.tensor(list(surface.fixed), dtype=torch.long, device=device)
         values = torch.tensor(list(surface.fixed.values()), dtype=torch.complex128, device=device)
+        self.stuck, self.stuck_values = stuck, values
         self.live = torch.ones_like(labels, dtype=torch.bool).index_fill(0, stuck, False)
         names = labels[self.live].unique() if self.live.any() else labels[:1]
         self.count = len(names)
@@ -73,6 +74,12 @@ class Controls:
             centre, radius = self.centre.to(v.dtype), self.radius.to(v.dtype)
             v = self._mean(torch.where(radius == 0, 0, (v - centre) / radius), squared(radius))
         return v if isinstance(self.geometry.states, Table) else self.geometry.setting_of(v)
+
+    def reflected(self, state: Tensor) -> Tensor:
+        """What the elements reflect if each is told to take the `state`, `[..., N]`. It needs `reduce=False`."""
+        assert self.geometry.states is not None
+        v = self.geometry.coefficients(self.geometry.states.at(state, torch.complex128))
+        return v.index_copy(-1, self.stuck, self.stuck_values.expand(*v.shape[:-1], -1))
 
     def realize(self, setting: Tensor) -> tuple[Tensor, Tensor | None]:
         """What the elements reflect at the nearest setting that exists, and their states if those are finite.

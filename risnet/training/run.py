@@ -53,7 +53,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     """
     quieten_lightning()
     torch.manual_seed(whole("seed", cfg.seed))
-    source = build_source(cfg.data)
+    source = build_source(cfg.data, cfg, cfg.bits)
     conditions, test = Conditions(cfg, source, cfg.bits, record.get("surface")), source.test()
     record = record | {"surface": conditions.surface and conditions.surface.settings()}  # its files may change
     model, through = _model(cfg, conditions, resume, isinstance(test.true, Downlink)).train(), conditions.from_pilots

@@ -23,7 +23,9 @@ HARDWARE = {
 KNOWLEDGE = ["exact", "csi_error", "estimate", "Controller"]
 OBJECTIVES = ["nulling", "sum_rate", "min_rate"]
 
-PAGE = (ROOT / "docs" / "reference" / "stages.md").read_text(encoding="utf-8").partition("## What combines with what")[2]
+PAGE = (
+    (ROOT / "docs" / "reference" / "stages.md").read_text(encoding="utf-8").partition("## What combines with what")[2]
+)
 ROWS = [
     [cell.strip(" `") for cell in line.split("|")[1:-1]]
     for line in re.findall(r"^\|.*", PAGE.partition("\n## ")[0], re.M)

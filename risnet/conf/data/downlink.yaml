@@ -13,6 +13,7 @@ power_dbm: 20      # the base station's total
 noise_dbm: -85
 csi_error: null    # schemes see estimates with this error, and are scored on the true channels
 frames: null       # schemes see this many frames of pilots only, and are scored likewise
+feedback: gain     # what those frames give: gain or unlocked
 pilot_power_dbm: 30
 
 samples: 128       # to test, compare or solve

@@ -15,6 +15,7 @@ power_dbm: null     # else the file's, else 30
 noise_dbm: null     # else the file's, else -100
 csi_error: null     # schemes see estimates with this error, and are scored on the file's channels
 frames: null        # schemes see this many frames of pilots only, and are scored likewise
+feedback: gain      # what those frames give: gain, unlocked, power or power_db
 pilot_power_dbm: null # else the power
 
 split: [0.7, 0.15, 0.15]  # training, validation, test; used by risnet-train only

@@ -18,6 +18,7 @@ rx_positions: null
 path_loss: [30, 22] # a hop loses 30 + 22 log10(distance) dB
 csi_error: null    # schemes see estimates with this error, and are scored on the true channels
 frames: null       # schemes see this many frames of pilots only, and are scored likewise
+feedback: gain     # what those frames give: gain, unlocked, power or power_db
 pilot_power_dbm: null # else the power
 
 samples: 128       # to test, compare or solve

@@ -8,3 +8,4 @@ policy:
   horizon: 24
   width: 128
   steps: 8
+  feedback: ${data.feedback}

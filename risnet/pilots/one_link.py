@@ -1,0 +1,119 @@
+"""The controller's strategy for the power of a single link."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from risnet.pilots.fit import Fit
+from risnet.pilots.incoherent import PhaselessEstimator
+from risnet.pilots.kalman import Kalman
+from risnet.pilots.linear import Frames
+from risnet.pilots.probing import ProbingStrategy
+from risnet.pilots.problem import ControlProblem
+from risnet.pilots.radio_setup import RadioSetup
+from risnet.pilots.strategies import ControllerState
+from risnet.pilots.tracking import follow_frame
+from risnet.solvers.solution import Solution
+from risnet.support.phasors import phasor, project, squared
+from risnet.support.randomness import keyed, uniform
+
+FIRST_FIT = 16  # frames
+FITS_A_DOUBLING = 10  # so that a frame's share of the fitting stays small
+BOLDNESS = 0.6  # how far a probe goes from the best pattern, in deviations of an element's estimate
+SPREAD = 5.0  # times the links' power: added to their variance unless a step is a flip, since a small turn shows nothing
+TURN = 0.3  # the most radians by which a probe aims beside the best phase
+
+
+class OneLinkStrategy(ProbingStrategy):
+    """Probe near the best pattern, in the direction that the frames so far say the least about.
+
+    There the signal is strong and its phase is nearly known, so a power says about as much as a gain's real part. A
+    Kalman filter takes in each frame, and every few frames all of them are fitted again.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float, model: nn.Module | None
+    ) -> None:
+        super().__init__(problem, setup, budget, drift, model)
+        self.length = min(budget, 3 * setup.elements + 64)
+        self.random = min(
+            FIRST_FIT if setup.shape is None else max(FIRST_FIT, min(40, round(0.8 * budget))), self.length
+        )
+
+    def explores(self, state: ControllerState) -> bool:
+        """Under drift, every fourth frame is a probe: the best pattern's power alone cannot show which way to go."""
+        return state.count < self.budget or (self.drift > 0 and state.count % 4 == 3)
+
+    def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
+        kalman = state.knowledge if isinstance(state.knowledge, Kalman) else state.kalman
+        if kalman is None:
+            return self.problem.random_pattern(state.count, self.setup)
+        (links, direct), rng = (x[:, 0] for x in kalman.estimate()), keyed(self.problem.seed, state.count)
+        draws = uniform((8, self.setup.elements), rng).to(links.real)
+        aim = links.conj() * self.problem.best_heading(links, direct) * phasor(TURN * (2 * draws[0, 0] - 1))
+
+        # A strong direct link is a phase reference by itself, so then the probes may roam more widely.
+        variance = kalman.covariance.diagonal()[:, :-1].clamp_min(1e-30)
+        reference = squared(direct) / (squared(direct) + (squared(links) + variance).sum(-1))
+        surface = self.problem.surface
+        floor = 0 if surface is not None and surface.state_count == 2 else SPREAD
+        size = (
+            BOLDNESS
+            * (variance + floor * squared(links)).mean(-1, keepdim=True).sqrt()
+            * (1 + 4 * reference.unsqueeze(-1) ** 2)
+        )
+
+        def unknown_part(v: Tensor) -> Tensor:
+            return kalman.covariance.times(torch.nn.functional.pad(v, (0, 1)).unsqueeze(-1))[:, :-1, 0]
+
+        def pattern(direction: Tensor) -> Tensor:
+            return self.problem.nearest_phasors(
+                aim + size * direction * squared(direction).mean(-1, True).clamp_min(1e-30).rsqrt()
+            )
+
+        v = pattern(unknown_part(self.problem.nearest_phasors(phasor(2 * math.pi * draws[1]).expand_as(links))))
+        for draw in draws[2:]:  # climb the variance of the gain, with a random part of the elements at a time
+            v = torch.where(draw < 0.4, pattern(unknown_part(v) - 0.8 * variance * v), v)
+        return self.problem.realize(v)
+
+    def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
+        if state.count < self.random:
+            return state
+        every = 2 ** max(0, round(math.log2(state.count / FITS_A_DOUBLING)))
+        if state.kalman is not None and state.count % every and state.count < self.length:
+            usual = torch.full_like(self.scale(state), 2.0)
+            kalman = follow_frame(state.kalman, usual, frame.over(self.scale(state)), self.setup, self.drift)[0]
+            return replace(state, kalman=kalman)
+        fit = self.fit(state)
+        return self.with_fit(replace(state, kalman=fit.posterior.as_kalman(self.dense)), fit)
+
+    def fit(self, state: ControllerState) -> Fit:
+        assert state.frames is not None
+        last = state.count == self.length
+        anew = last or (self.setup.shape is not None and state.count in (24, 32, 48, 64, 96, 128))
+        estimator = PhaselessEstimator(self.setup, self.drift, self.random, 24 if last else 8, 24 if last else 3)
+        return estimator.fit(state.frames, None, state.knowledge, anew)
+
+    def first_filter(self, state: ControllerState) -> Kalman:
+        assert state.kalman is not None
+        return state.kalman
+
+    def conclude(self, state: ControllerState) -> Solution:
+        if state.kalman is None:
+            return super().conclude(state)
+        return self._best_for(state, state.kalman)
+
+    def follow(self, state: ControllerState, variance: Tensor, arrived: Tensor, explored: bool) -> Solution:
+        assert state.answer is not None
+        return self._best_for(state, state.knowledge) if explored else state.answer
+
+    def _best_for(self, state: ControllerState, kalman: Kalman) -> Solution:
+        estimate = self.tracked_system(state, kalman, torch.zeros_like(kalman.power))
+        if self.model is not None:
+            return self.model(estimate)
+        links, direct = (x[:, 0] for x in kalman.estimate())
+        aimed = project(links.conj() * self.problem.best_heading(links, direct))
+        start = self.problem.as_solution(*self.problem.realize(aimed))
+        return start if self.problem.surface is None else self.problem.step(estimate, start, 2, start.status == 0)

@@ -1,0 +1,128 @@
+"""The controller's default strategy."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from risnet.pilots.coherent import GainEstimator
+from risnet.pilots.fit import Fit
+from risnet.pilots.incoherent import PhaselessEstimator
+from risnet.pilots.kalman import Kalman
+from risnet.pilots.linear import Frames
+from risnet.pilots.misfit import judge
+from risnet.pilots.problem import ControlProblem
+from risnet.pilots.radio_setup import RadioSetup
+from risnet.pilots.strategies import ControllerState, Strategy
+from risnet.solvers.on_surface import held_to
+from risnet.solvers.pipeline import Pipeline, as_stage
+from risnet.solvers.solution import Solution
+from risnet.support.batching import choose
+from risnet.support.limits import check_frames
+from risnet.support.phasors import squared
+
+RANDOM, FRESH = 0.65, 0.8  # the shares of the budget at which random patterns end, and solving afresh
+LEAKAGE = 16.0  # over a reading's error: what a probe beside the answer adds to each link
+
+
+class ProbingStrategy(Strategy):
+    """Random patterns first, and then the current answer, so that each frame corrects the leakage that matters.
+
+    Solving afresh explores. Near the end of the budget, short steps settle on one null.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float, model: nn.Module | None
+    ) -> None:
+        super().__init__(problem, setup, budget, drift)
+        self.model = None if model is None else held_to(Pipeline(as_stage(model)), problem.surface)
+        # By then a frame adds little, and the record must not grow. A frame without phases says half as much.
+        self.length = min(budget, (2 if setup.feedback == "gain" else 5) * setup.elements + 16)
+        check_frames(self.length, setup.elements)
+        self.random, self.fresh = (round(share * self.length) for share in (RANDOM, FRESH))
+
+    def explores(self, state: ControllerState) -> bool:
+        if self.setup.feedback == "gain":
+            return super().explores(state)
+        return state.count < self.length or (self.drift > 0 and state.count % 2 == 1)
+
+    def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
+        """If the noise is unknown, the first pattern is measured a few times, since that shows it."""
+        setup, repeats = self.setup, 0
+        if setup.infers_noise and setup.feedback == "gain":
+            repeats = min(math.ceil(8 / (setup.users * setup.senders)), self.length // 12)
+        random = self.problem.random_pattern(max(state.count - repeats, 0), setup)
+        if setup.feedback == "gain" or state.answer is None or Strategy.explores(self, state):
+            return random
+        return self._beside_the_answer(state, *random)
+
+    def _beside_the_answer(
+        self, state: ControllerState, v: Tensor, states: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The answer, with a few controls from a random pattern. At a null itself, a reading has no phase to go by."""
+        assert state.answer is not None
+        known = state.knowledge
+        if isinstance(known, Kalman):
+            element_snr = known.power
+        else:
+            element_snr = (squared(known.hops.links) + known.hops.variance).mean((1, 2)).unsqueeze(-1) / known.noise[
+                :, 0
+            ]
+        changed = self.problem.random_order(state.count, self.setup) < (LEAKAGE / 2 / element_snr).clamp(
+            1, self.setup.elements / 4
+        )
+        if states is not None and state.answer.state is not None:
+            states = torch.where(changed, states, state.answer.state)
+        return torch.where(changed, v, state.answer.v), states
+
+    def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
+        if state.count < self.random:
+            return state
+        fit = self.fit(state)
+        posterior = fit.posterior
+        if state.answer is None or state.count <= self.fresh:
+            answer = self.solve(fit, caution=0.1)  # the next frame checks it, so it may trust the estimate
+        else:
+            variance = posterior.variance(state.answer.v).lerp(posterior.variance(), 0.02)
+            answer = self.problem.step(fit.system(self.setup, variance), state.answer, 2, frame.arrived[:, 0])
+        if state.count == self.length:  # the last frames may have shown a better local optimum
+            other = self.solve(fit, caution=1.0, effort="balanced" if fit.calibration.direct.any() else "fast")
+            values = [self.problem.value(fit.system(self.setup, posterior.variance(x.v)), x) for x in (other, answer)]
+            answer = choose(values[0] > values[1], other, answer)
+        return self.with_fit(replace(state, answer=answer), fit)
+
+    def with_fit(self, state: ControllerState, fit: Fit) -> ControllerState:
+        """The state that keeps what the fit has found, and after the last frame its verdict."""
+        assert state.frames is not None
+        verdict = judge(fit, state.frames, self.setup, self.drift, self.random) if state.count == self.length else None
+        return replace(state, knowledge=fit.knowledge, calibration=fit.calibration, verdict=verdict)
+
+    def conclude(self, state: ControllerState) -> Solution:
+        return self.solve(self.fit(state), caution=1.0)
+
+    def first_filter(self, state: ControllerState) -> Kalman:
+        fit = self.fit(state)
+        kalman = (
+            Kalman.of(fit.posterior, self.dense)
+            if self.setup.feedback == "gain"
+            else fit.posterior.as_kalman(self.dense)
+        )
+        return replace(kalman, links=kalman.links * (fit.calibration.scale / self.scale(state)).view(-1, 1, 1))
+
+    def fit(self, state: ControllerState) -> Fit:
+        """An early estimate may have locked on to the wrong lines of sight, so it is sometimes made anew."""
+        assert state.frames is not None
+        left = self.fresh - state.count if self.setup.shape_after(min(state.count, self.random)) else -1
+        if self.setup.feedback == "gain":
+            estimator = GainEstimator(self.setup, self.drift, self.random, rounds=60)
+            return estimator.fit(state.frames, state.calibration, state.knowledge, anew=left >= 0 and left % 4 == 0)
+        anew = state.count in (self.fresh, self.length) and (self.setup.shape is None or state.count == self.fresh)
+        return PhaselessEstimator(self.setup, self.drift, self.random).fit(state.frames, None, state.knowledge, anew)
+
+    def solve(self, fit: Fit, caution: float, effort: str = "fast") -> Solution:
+        """From nothing, with `caution` times the estimate's uncertainty counted as noise."""
+        estimate = fit.system(self.setup, caution * self.problem.reflectance * fit.posterior.variance())
+        if self.model is None:
+            return self.problem.solve(estimate, effort)
+        return self.model(estimate, weights=self.problem.weights)
