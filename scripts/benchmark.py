@@ -2,7 +2,8 @@
 
     scripts/run python scripts/benchmark.py [PART ...]
 
-The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking and limit.
+The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
+readings and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
 
@@ -29,6 +30,7 @@ def main() -> None:
         "surfaces": systems.surfaces,
         "exhaustive": systems.exhaustive,
         "tracking": systems.tracking,
+        "readings": systems.readings,
         "limit": limit.limit,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -1,6 +1,6 @@
 """The manual's rates on the reference channels, which are not part of this repository.
 
-scripts/run python scripts/reference.py DIRECTORY [pairs] [downlink] [surfaces] [pilots] [policy]
+scripts/run python scripts/reference.py DIRECTORY [pairs] [downlink] [surfaces] [pilots] [tracking] [radios] [policy]
 """
 
 import argparse
@@ -60,13 +60,46 @@ def pilots(directory: Path) -> Lines:
         yield method, shape, *(rate(paper, loop(paper)) / known for loop in loops)
     yield "closed", *(rate(paper, ClosedLoop(frames, (12, 12))(paper)) / known for frames in (24, 32, 48, 64))
     yield "closed, factory", rate(factory, ClosedLoop(64)(factory)) / rate(factory, risnet.maximize_sum_rate(factory))
-    controller, rng, rates = risnet.Controller(8, 144, 64, (12, 12), drift=1e-4), torch.Generator().manual_seed(0), []
-    for frame, channel in enumerate(islice(drifting(paper, 1e-4, rng), 364), 1):
+
+
+def tracking(directory: Path) -> Lines:
+    """The shares of `solution()` and of the patterns, over the hundred frames up to 400 and up to 2,000."""
+    first, rng = risnet.load_channel(directory / "sum_k8_n144.npz")[:8], torch.Generator().manual_seed(0)
+    controller, shares = risnet.Controller(8, 144, 64, (12, 12), drift=1e-4), []
+    for frame, channel in enumerate(islice(drifting(first, 1e-4, rng), 2000), 1):
         v = controller.pattern()
-        if frame >= 264 and frame % 25 == 14:
-            rates.append(rate(channel, v) / rate(channel, risnet.maximize_sum_rate(channel)))
+        if 300 < frame <= 400 or frame > 1900:
+            known = rate(channel, risnet.maximize_sum_rate(channel))
+            shares.append([rate(channel, answer) / known for answer in (controller.solution(), v)])
+        if frame in (400, 2000):
+            yield frame, *np.mean(shares[-100:], 0).tolist()
         controller.observe(risnet.measure(channel, v.unsqueeze(-2), rng)[:, 0])
-    yield "drift, frames 264 to 364", np.mean(rates)
+
+
+def radios(directory: Path) -> Lines:
+    """The measured beams, in dB from the best. Then generated channels: one link likewise, and pairs as shares."""
+    data, rng = np.load(directory / "measured_beams.npz"), np.random.default_rng(1)
+    beams, powers = data["states"][data["state"]], data["power_dbm"].astype(float)
+    for count in (48, 96, 192):
+        seen = np.stack([rng.permutation(len(beams))[:count] for _ in powers])
+        readings = np.take_along_axis(powers, seen, 1)
+        estimate = risnet.estimate_channel(beams[seen], readings, noise=None, shape=(10, 10), feedback="power_db")
+        picked = risnet.gains(estimate[:, None], beams).abs().flatten(1).argmax(1).numpy()
+        found = powers[np.arange(len(powers)), picked], readings.max(1)
+        yield f"measured, {count} readings", *(float(np.mean(x - powers.max(1))) for x in found)
+
+    one_bit, draws = Surface(bits=1), torch.randn(64, 1, 1, 65, dtype=torch.complex64, generator=torch.manual_seed(0))
+    for direct in (None, 10**0.5 * draws[..., 0].sgn()):
+        link = risnet.Channel.from_cascaded(draws[..., 1:] / 8, direct, noise=0.1)
+        best = risnet.gains(link, risnet.maximize_sum_rate(link, "best", bits=1))
+        kinds = ClosedLoop, risnet.BestRandomPattern, risnet.GreedyFlips, risnet.ConditionalSampleMeans
+        found = [risnet.gains(link, kind(128, surface=one_bit, feedback="power_db")(link)) for kind in kinds]
+        yield f"one link, direct={direct is not None}", *(float(20 * (x / best).abs().log10().mean()) for x in found)
+
+    channel = risnet.Scenario(4, 36).sample(32, 7)
+    for feedback in ("gain", "unlocked", "power"):
+        loops = (ClosedLoop(frames, (6, 6), feedback=feedback) for frames in (36, 72, 108))
+        yield feedback, *(rate(channel, x(channel)) / rate(channel, risnet.maximize_sum_rate(channel)) for x in loops)
 
 
 def policy(directory: Path) -> Lines:
@@ -91,7 +124,7 @@ def policy(directory: Path) -> Lines:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (pairs, downlink, surfaces, pilots, policy)}
+    parts = {part.__name__: part for part in (pairs, downlink, surfaces, pilots, tracking, radios, policy)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("directory", type=Path)
     parser.add_argument("parts", nargs="*", help="by default all")

@@ -53,7 +53,7 @@ def _preset(command: str, given: Mapping[str, str]) -> str | None:
     if given.keys() & {"preset", "resume"} or given.get("experiment", "debug") != "debug":
         return None
     if command == "compare" and given.get("data.frames", "null") != "null":
-        feedback = given.get("data.feedback", "gain")
+        feedback = given.get("data.feedback", "power_db" if given.get("data") == "link" else "gain")
         return "powers" if feedback in POWERS else "unlocked" if feedback == "unlocked" else "pilots"
     downlink = (
         given.get("data") == "downlink"

@@ -59,10 +59,8 @@ class Outcome:
         optional: dict[str, Any] = {} if self.frames is None else {"frames": self.frames}
         if self.solution.predicted is not None and not self.solution.predicted.isnan().all():
             optional["predicted"] = float(self.solution.predicted.nanmean())
-        if self.rates.shape[-1] == 1:
-            optional |= mean_interval(
-                "snr_db", 10 * (self.rates.double() * math.log(2)).expm1().clamp_min(1e-12).log10()
-            )
+        if self.rates.shape[-1] == 1 and (self.rates > 0).all():
+            optional |= mean_interval("snr_db", 10 * (self.rates.double() * math.log(2)).expm1().log10())
         if isinstance(self.solution, BoundedSolution):
             optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
         return {

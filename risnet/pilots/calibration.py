@@ -117,7 +117,7 @@ class Prediction:
     def noise(self) -> tuple[Tensor, Tensor]:
         """`[B]`: the errors' variance that the frames show, and its standard error if it is truly 1.
 
-        Each squared part of `missed` should be c spread + variance. The factor c is fitted too, in case the prior is off.
+        Each squared part of `missed` should be c spread + variance. c is fitted too, in case the prior is off.
         """
         frames, spread, missed = self.frames, self.spread.double(), squared(self.missed).double()
         weight = (frames.strength > 0) / (spread + 1) ** 2

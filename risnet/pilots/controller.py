@@ -139,7 +139,7 @@ class Controller:
             everyone = Cohort(torch.arange(len(gains), device=gains.device), ControllerState())
             later = cohorts.observe(strategy, self._cohorts or [everyone], frame)
         self._strategy, self._cohorts, self._batch, self._next = strategy, later, torch.Size(wanted[:-2]), None
-        if not self._warned and any(cohort.progress.count >= strategy.length for cohort in later):
+        if not self._warned and any(strategy.may_have_a_new_verdict(cohort.progress) for cohort in later):
             self._warn_of_misfit()
 
     def _warn_of_misfit(self) -> None:

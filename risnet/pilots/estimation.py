@@ -46,11 +46,11 @@ def estimate_channel(
 ) -> Any:
     """A cascaded `Channel` or `Downlink`, whose `uncertainty` the maximizers count as noise.
 
-    It is in the unit of the readings, and right up to what they cannot show, such as each link's phase. Outliers are left
-    out. Frames that do not fit the model bring a `MisfitWarning`.
+    It is in the unit of the readings, and right up to what they cannot show, such as each link's phase. Outliers are
+    left out. Frames that do not fit the model bring a `MisfitWarning`.
 
     Args:
-        patterns: what the elements reflected, `[F, N]` or `[..., F, N]`. With a `surface`, whole numbers are its states.
+        patterns: what the elements reflected, `[F, N]` or `[..., F, N]`. With `surface`, whole numbers are its states.
         measured: as from `risnet.measure`, `[..., F, K, K]` or `[..., F, K, M]`. One link's may be `[..., F]`. A frame
             that has a NaN, or is all zeros, is skipped.
         power: as in `Channel` or `Downlink`.
@@ -149,9 +149,7 @@ def as_patterns(patterns: Array, surface: Surface | None) -> Tensor:
     whole_numbers = not given.is_complex() and bool((given == given.long()).all()) and given.numel() > 0
     if surface is None or surface.state_count is None or not whole_numbers or given.min() < 0:
         if whole_numbers and given.min() == 0 and surface is None:
-            warn(
-                "the patterns are whole numbers, and are taken as what the elements reflected; for states, give surface="
-            )
+            warn("these patterns are taken as what the elements reflected; if they are states, give the surface")
         return coefficients(given)
     if given.max() >= surface.state_count:
         raise ValueError(

@@ -11,8 +11,8 @@ from risnet.pilots.calibration import median, typical_amplitude
 from risnet.pilots.coherent import GainEstimator
 from risnet.pilots.feedback import POWERS, as_gains
 from risnet.pilots.fit import Check, Fit
-from risnet.pilots.incoherent import PhaselessEstimator
 from risnet.pilots.linear import Frames
+from risnet.pilots.phaseless.estimator import PhaselessEstimator
 from risnet.pilots.radio_setup import RadioSetup
 from risnet.solvers.solution import Solution, Status
 from risnet.support.batching import map_tensors, take
@@ -21,7 +21,7 @@ from risnet.support.phasors import squared
 
 
 class MisfitWarning(UserWarning):
-    """The frames do not fit what risnet was told of them, so its answer may be poor. The message names the likely cause."""
+    """The frames do not fit what risnet was told of them, so its answer may be poor. It names the likely cause."""
 
 
 def fit_frames(frames: Frames, setup: RadioSetup, drift: float = 0.0, random: int | None = None) -> Fit:
@@ -124,7 +124,7 @@ def _diagnose(frames: Frames, setup: RadioSetup, drift: float, random: int | Non
     phases = "Most often the phases jump from frame to frame; try feedback='unlocked'. " * (setup.feedback == "gain")
     return (
         f"{phases}The patterns may also be inverted or reordered, the channel may move (try drift=), or the surface "
-        "may hardly change the readings.",
+        "may change the readings by less than their noise.",
         False,
     )
 

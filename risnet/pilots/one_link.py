@@ -7,22 +7,25 @@ import torch
 from torch import Tensor, nn
 
 from risnet.pilots.fit import Fit
-from risnet.pilots.incoherent import PhaselessEstimator
 from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames
+from risnet.pilots.phaseless.estimator import PhaselessEstimator
 from risnet.pilots.probing import ProbingStrategy
 from risnet.pilots.problem import ControlProblem
 from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.strategies import ControllerState
 from risnet.pilots.tracking import follow_frame
-from risnet.solvers.solution import Solution
+from risnet.solvers.solution import Solution, Status
 from risnet.support.phasors import phasor, project, squared
 from risnet.support.randomness import keyed, uniform
+from risnet.systems.system import System
 
 FIRST_FIT = 16  # frames
-FITS_A_DOUBLING = 10  # so that a frame's share of the fitting stays small
+FITS_A_DOUBLING = 8  # so that a frame's share of the fitting stays small
 BOLDNESS = 0.6  # how far a probe goes from the best pattern, in deviations of an element's estimate
-SPREAD = 5.0  # times the links' power: added to their variance unless a step is a flip, since a small turn shows nothing
+SPREAD = (
+    5.0  # times the links' power: added to their variance unless a step is a flip, since a small turn shows nothing
+)
 TURN = 0.3  # the most radians by which a probe aims beside the best phase
 
 
@@ -37,7 +40,7 @@ class OneLinkStrategy(ProbingStrategy):
         self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float, model: nn.Module | None
     ) -> None:
         super().__init__(problem, setup, budget, drift, model)
-        self.length = min(budget, 3 * setup.elements + 64)
+        self.length = min(budget, 2 * setup.elements + 64)
         self.random = min(
             FIRST_FIT if setup.shape is None else max(FIRST_FIT, min(40, round(0.8 * budget))), self.length
         )
@@ -51,7 +54,7 @@ class OneLinkStrategy(ProbingStrategy):
         if kalman is None:
             return self.problem.random_pattern(state.count, self.setup)
         (links, direct), rng = (x[:, 0] for x in kalman.estimate()), keyed(self.problem.seed, state.count)
-        draws = uniform((8, self.setup.elements), rng).to(links.real)
+        draws = uniform((7, self.setup.elements), rng).to(links.real)
         aim = links.conj() * self.problem.best_heading(links, direct) * phasor(TURN * (2 * draws[0, 0] - 1))
 
         # A strong direct link is a phase reference by itself, so then the probes may roam more widely.
@@ -81,7 +84,7 @@ class OneLinkStrategy(ProbingStrategy):
     def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
         if state.count < self.random:
             return state
-        every = 2 ** max(0, round(math.log2(state.count / FITS_A_DOUBLING)))
+        every = 2 ** max(0, round(math.log2(state.count / FITS_A_DOUBLING * max(1, state.count / 192))))
         if state.kalman is not None and state.count % every and state.count < self.length:
             usual = torch.full_like(self.scale(state), 2.0)
             kalman = follow_frame(state.kalman, usual, frame.over(self.scale(state)), self.setup, self.drift)[0]
@@ -92,9 +95,10 @@ class OneLinkStrategy(ProbingStrategy):
     def fit(self, state: ControllerState) -> Fit:
         assert state.frames is not None
         last = state.count == self.length
-        anew = last or (self.setup.shape is not None and state.count in (24, 32, 48, 64, 96, 128))
-        estimator = PhaselessEstimator(self.setup, self.drift, self.random, 24 if last else 8, 24 if last else 3)
-        return estimator.fit(state.frames, None, state.knowledge, anew)
+        anew = (last and state.count <= 256) or (self.setup.shape is not None and state.count == 64)
+        rounds = 16 if anew else 3
+        estimator = PhaselessEstimator(self.setup, self.drift, self.random, rounds, rounds)
+        return estimator.fit(state.frames, state.knowledge, anew)
 
     def first_filter(self, state: ControllerState) -> Kalman:
         assert state.kalman is not None
@@ -107,13 +111,17 @@ class OneLinkStrategy(ProbingStrategy):
 
     def follow(self, state: ControllerState, variance: Tensor, arrived: Tensor, explored: bool) -> Solution:
         assert state.answer is not None
-        return self._best_for(state, state.knowledge) if explored else state.answer
+        return self._best_for(state, state.knowledge) if self.drift or state.count <= self.budget else state.answer
 
     def _best_for(self, state: ControllerState, kalman: Kalman) -> Solution:
-        estimate = self.tracked_system(state, kalman, torch.zeros_like(kalman.power))
+        def estimate() -> System:
+            return self.tracked_system(state, kalman, torch.zeros_like(kalman.power))
+
         if self.model is not None:
-            return self.model(estimate)
-        links, direct = (x[:, 0] for x in kalman.estimate())
+            return self.model(estimate())
+        (links, direct), surface = (x[:, 0] for x in kalman.estimate()), self.problem.surface
         aimed = project(links.conj() * self.problem.best_heading(links, direct))
         start = self.problem.as_solution(*self.problem.realize(aimed))
-        return start if self.problem.surface is None else self.problem.step(estimate, start, 2, start.status == 0)
+        if surface is None or (surface.groups is None and surface.states is None and not surface.lossy):
+            return start  # lossless elements that are set one by one need no search
+        return self.problem.step(estimate(), start, 2, start.status == Status.CONVERGED)

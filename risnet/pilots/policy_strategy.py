@@ -16,7 +16,7 @@ from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.strategies import ControllerState, Strategy
 from risnet.solvers.on_surface import held_to
 from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.solution import Solution
+from risnet.solvers.solution import Solution, SurfaceSolution
 from risnet.support.phasors import squared
 
 
@@ -92,8 +92,10 @@ class PowerPolicyStrategy(OneLinkStrategy):
         return replace(self.with_fit(state, fit), knowledge=state.knowledge, kalman=fit.posterior.as_kalman(self.dense))
 
     def conclude(self, state: ControllerState) -> Solution:
+        if self.search.training and torch.is_grad_enabled():
+            soft = self.search.soft_beam(self._sums(state), self._like())
+            return SurfaceSolution(**vars(Solution.of(soft)))
         beam = self.search.beam(self._sums(state), self._like())
-        with torch.no_grad():
-            heading = self.problem.best_heading(beam.conj(), torch.zeros_like(beam[:, 0]))
+        heading = self.problem.best_heading(beam.conj(), torch.zeros_like(beam[:, 0]))
         v, element_states = self.problem.realize(beam * heading)
         return self.problem.as_solution(v, element_states)

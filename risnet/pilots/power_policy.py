@@ -59,6 +59,13 @@ class PowerSearch(nn.Module):
             beam = project(waves.mixed(odds * waves.seen_by(beam).conj()).conj())
         return beam
 
+    def soft_beam(self, sums: Tensor, like: Tensor) -> Tensor:
+        """The posterior's mean beam, which is weak where it is unsure. Its rate is a smooth loss to train on."""
+        waves = Waves(self.shape, DENSITY, like)
+        with torch.no_grad():
+            in_phase = project(waves.seen_by(self.beam(sums, like)).conj())
+        return waves.mixed(self.odds(sums) * in_phase).conj().resolve_conj()
+
     def pattern(self, sums: Tensor, done: int, left: int, like: Tensor) -> Tensor:
         """The next pattern, `[B, N]`. The network gives the weights c, and a part of its own:
 

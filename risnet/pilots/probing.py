@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from risnet.pilots.coherent import GainEstimator
 from risnet.pilots.fit import Fit
-from risnet.pilots.incoherent import PhaselessEstimator
 from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames
 from risnet.pilots.misfit import judge
+from risnet.pilots.phaseless.estimator import PhaselessEstimator
 from risnet.pilots.problem import ControlProblem
 from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.strategies import ControllerState, Strategy
@@ -43,9 +43,10 @@ class ProbingStrategy(Strategy):
         self.random, self.fresh = (round(share * self.length) for share in (RANDOM, FRESH))
 
     def explores(self, state: ControllerState) -> bool:
-        if self.setup.feedback == "gain":
+        """Without phases, a frame under the answer itself says too little. So all are probes, if there is need."""
+        if self.setup.feedback == "gain" or self.is_due_for_a_random_pattern(state):
             return super().explores(state)
-        return state.count < self.length or (self.drift > 0 and state.count % 2 == 1)
+        return state.count < self.length or self.drift > 0
 
     def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
         """If the noise is unknown, the first pattern is measured a few times, since that shows it."""
@@ -53,7 +54,7 @@ class ProbingStrategy(Strategy):
         if setup.infers_noise and setup.feedback == "gain":
             repeats = min(math.ceil(8 / (setup.users * setup.senders)), self.length // 12)
         random = self.problem.random_pattern(max(state.count - repeats, 0), setup)
-        if setup.feedback == "gain" or state.answer is None or Strategy.explores(self, state):
+        if setup.feedback == "gain" or state.answer is None or self.is_due_for_a_random_pattern(state):
             return random
         return self._beside_the_answer(state, *random)
 
@@ -118,7 +119,7 @@ class ProbingStrategy(Strategy):
             estimator = GainEstimator(self.setup, self.drift, self.random, rounds=60)
             return estimator.fit(state.frames, state.calibration, state.knowledge, anew=left >= 0 and left % 4 == 0)
         anew = state.count in (self.fresh, self.length) and (self.setup.shape is None or state.count == self.fresh)
-        return PhaselessEstimator(self.setup, self.drift, self.random).fit(state.frames, None, state.knowledge, anew)
+        return PhaselessEstimator(self.setup, self.drift, self.random).fit(state.frames, state.knowledge, anew)
 
     def solve(self, fit: Fit, caution: float, effort: str = "fast") -> Solution:
         """From nothing, with `caution` times the estimate's uncertainty counted as noise."""

@@ -37,6 +37,8 @@ class ControlProblem:
         if self.surface is None:
             return point, None
         controls = _controls(self.surface, point.shape[-1], point.device)
+        if controls.unchanged:
+            return controls.realize(point)
         aimed = controls.centre.to(point.dtype) + controls.radius.to(point.dtype).abs() * point
         return controls.realize(controls.setting(aimed))
 
@@ -50,7 +52,8 @@ class ControlProblem:
         if self.surface is None:
             return project(wanted)
         controls = _controls(self.surface, wanted.shape[-1], wanted.device)
-        return project(self.realize(project(wanted))[0] - controls.centre.to(wanted.dtype))
+        reflected = self.realize(project(wanted))[0]
+        return reflected if controls.unchanged else project(reflected - controls.centre.to(wanted.dtype))
 
     def best_heading(self, links: Tensor, direct: Tensor) -> Tensor:
         """`[B, 1]`: the phase of one link's gain under its best pattern. Each element is aimed at that phase."""

@@ -70,7 +70,7 @@ class Rival(Loop):
         return SurfaceSolution(found.v, found.iterations, found.status, state=state if finite else None)
 
     def search(self, controls: Controls, scores: Callable[[Tensor], Tensor], samples: int) -> tuple[Tensor, Any]:
-        """The answer `[B, N]` and its states. `scores` measures patterns, `[F, N]` or `[B, F, N]`, and gives `[B, F]`."""
+        """The answer and its states. `scores` measures patterns, `[F, N]` or `[B, F, N]`, and gives `[B, F]`."""
         raise NotImplementedError
 
     def _random_states(self, controls: Controls, count: int) -> Tensor:

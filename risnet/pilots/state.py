@@ -15,10 +15,10 @@ from torch import Tensor
 from risnet.pilots.bilinear import Hop, HopEstimate
 from risnet.pilots.calibration import Calibration
 from risnet.pilots.cohorts import Cohort
-from risnet.pilots.incoherent import PhaselessState
 from risnet.pilots.kalman import DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.linear import Frames
 from risnet.pilots.misfit import Verdict
+from risnet.pilots.phaseless.rounds import PhaselessState
 from risnet.pilots.policy import PolicyState
 from risnet.pilots.site_filter import WhitenedFrames
 from risnet.pilots.strategies import ControllerState

@@ -7,14 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from risnet.pilots import tracking
 from risnet.pilots.calibration import Calibration
 from risnet.pilots.kalman import Kalman, fits_densely
 from risnet.pilots.linear import Frames
 from risnet.pilots.misfit import Verdict
 from risnet.pilots.problem import ControlProblem
 from risnet.pilots.radio_setup import RadioSetup
-from risnet.pilots.tracking import MISFIT_SURPRISE, MOVING, follow_frame, toward_hops
+from risnet.pilots.tracking import MISFIT_SURPRISE, MOVING, exploring_period, follow_frame, toward_hops
 from risnet.solvers.solution import Solution, Status
 from risnet.support.batching import take
 from risnet.systems.system import System
@@ -60,11 +59,13 @@ class Strategy:
         return replace(Solution.of(v), state=element_states)
 
     def explores(self, state: ControllerState) -> bool:
-        """Whether the next frame is spent on learning. Patterns near the answer say nothing of the links as a whole."""
-        if state.count < self.length or not self.drift:
-            return False
-        period = tracking.PERIOD
-        return (state.count - self.length) % period == period - 1
+        """Whether the next pattern is a probe, although there is an answer."""
+        return self.is_due_for_a_random_pattern(state)
+
+    def is_due_for_a_random_pattern(self, state: ControllerState) -> bool:
+        """Patterns near the answer say nothing of the links as a whole, so without these, tracking would decay."""
+        tracked = state.count - self.length + 1
+        return tracked > 0 and self.drift > 0 and tracked % exploring_period(self.drift) == 0
 
     def observe(self, state: ControllerState, frame: Frames) -> ControllerState:
         """The state after one more frame."""
@@ -74,12 +75,13 @@ class Strategy:
         return self.acquire(replace(state, count=state.count + 1, frames=frames), frame)
 
     def _track(self, state: ControllerState, frame: Frames) -> ControllerState:
-        answer, explored = self._best(state), self.explores(state)
+        answer, explored = self._best(state), self.is_due_for_a_random_pattern(state)
         kalman = state.knowledge if isinstance(state.knowledge, Kalman) else self.first_filter(state)
         scale = self.scale(state)
         usual = torch.ones_like(scale) if state.surprise is None else state.surprise
-        kalman, variance, usual = follow_frame(kalman, usual, frame.over(scale), self.setup, self.drift)
-        if Strategy.explores(self, state) and min(self.setup.users, self.setup.senders) > 1:
+        frame = frame.over(scale) if self.setup.infers_noise else frame
+        kalman, variance, usual = follow_frame(kalman, usual, frame, self.setup, self.drift)
+        if explored and min(self.setup.users, self.setup.senders) > 1:
             kalman = toward_hops(kalman, self.setup.users)
         later = ControllerState(state.count + 1, None, kalman, answer, state.calibration, state.verdict, usual)
         return replace(later, answer=self.follow(later, variance, frame.arrived[:, 0], explored))
@@ -87,7 +89,7 @@ class Strategy:
     def follow(self, state: ControllerState, variance: Tensor, arrived: Tensor, explored: bool) -> Solution:
         """The answer after a tracked frame, which has left that `variance` in the gains at its pattern."""
         assert state.answer is not None
-        if (explored and self.setup.feedback == "gain") or not arrived.any():
+        if explored or not arrived.any():
             return state.answer
         return self.problem.step(self.tracked_system(state, state.knowledge, variance), state.answer, 1, arrived)
 
@@ -101,6 +103,10 @@ class Strategy:
         if state.calibration is None:
             return torch.ones_like(self.setup.noise[:, 0], dtype=self.setup.dtype.to_real())
         return state.calibration.scale
+
+    def may_have_a_new_verdict(self, state: ControllerState) -> bool:
+        """At the end of the budget, and from then on every few frames."""
+        return state.count >= self.length and (state.count - self.length) % 8 == 0
 
     def verdict(self, state: ControllerState) -> Verdict:
         """Whether the frames have fitted so far. Before the budget is spent, nothing is said."""

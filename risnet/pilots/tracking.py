@@ -8,13 +8,14 @@ from torch.nn.functional import pad
 
 from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames
+from risnet.pilots.phaseless.unknown_phases import Message, amplitude_error
 from risnet.pilots.radio_setup import RadioSetup
-from risnet.pilots.unknown_phases import Message, amplitude_error
 from risnet.support.phasors import squared
 from risnet.systems.rank_one import rank_one
 
 MEMORY = 32  # frames over which the surprise is averaged
 MISFIT_SURPRISE = 12.0
+PULL = 0.9  # the share of the way to a product of hops that the links go after a random pattern
 MOVING = "The channel moves faster than drift allows for, or the phases have begun to jump; try a larger drift=."
 
 
@@ -44,6 +45,11 @@ def follow_frame(
     return kalman, variance, usual + frame.arrived[:, 0] * (torch.minimum(surprise, limit) - usual) / MEMORY
 
 
+def exploring_period(drift: float) -> int:
+    """Every so many frames, one is spent on a random pattern. It is 32 at a drift of 1e-4."""
+    return max(16, round(0.32 / drift**0.5))
+
+
 def toward_hops(kalman: Kalman, users: int) -> Kalman:
     """Move the links toward a product of two hops, in the directions in which they are uncertain."""
     links = kalman.links[..., :-1].unflatten(1, (users, -1))
@@ -53,7 +59,3 @@ def toward_hops(kalman: Kalman, users: int) -> Kalman:
     moved = kalman.covariance.times(change.mH).mH
     length = (moved * change.conj()).real.sum((1, 2), True) / (squared(moved).sum((1, 2), True) + 1e-30)
     return replace(kalman, links=kalman.links + PULL * length * moved)
-
-
-PULL = 0.9
-PERIOD = 32

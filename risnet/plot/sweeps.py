@@ -52,6 +52,7 @@ class Plot:
         """The figure of a sweep's rows. `settings` describes what all its points share."""
         for column in (self.x, self.y, *self.series, *([self.panels] if self.panels else [])):
             one_of("each column in figure.plot", column, dict.fromkeys(name for row in rows for name in row))
+        rows = [row for row in rows if self.y in row]
         panels = _grouped(rows, [self.panels] if self.panels else [])
         figure = new_figure(3.2 + 5.4 * len(panels) ** 0.7, 4.6)
         several = len({row["scheme"] for row in rows}) > 1 or not self.series

@@ -16,8 +16,9 @@ from risnet.tables.text import MISSING_VALUE, count_up, decode, is_number
 
 PREFIXED = r"!?0[xX]\w+"
 BARE = r"(?=[0-9a-fA-F]*[a-fA-F])(?:(?=[a-fA-F]*\d)[0-9a-fA-F]{4,}|[a-fA-F]{8,})"
-HEX = re.compile(rf"(?<![\w.:+-])(?:{PREFIXED}|{BARE})(?![\w.:+-])")
-STAND_IN = 7_700_000_000_000_000  # plus a count: while the table is found, such a number stands for each hex pattern
+LIST = r"(?<![^,;\t\n])\d+(?: \d+){7,}(?=[,;\t])|(?<=[,;\t])\d+(?: \d+){7,}(?=\r?\n|\Z)"  # of states, in one cell
+PATTERN = re.compile(rf"(?<![\w.:+-])(?:{PREFIXED}|{BARE})(?![\w.:+-])|{LIST}")
+STAND_IN = 7_700_000_000_000_000  # plus a count: while the table is found, such a number stands for each pattern
 PATTERN_TITLE = re.compile(r"pattern|config|hex|states?\b|muster")
 READING_TITLE = re.compile(
     r"\b(rss\w*|rsrp|snr|power|pwr|level|signal|s 21|dbm?|m?w|mag\w*|amp\w*|abs|pegel|leistung)\b"
@@ -41,7 +42,7 @@ def read_log(path: Path, patterns: str | None, measured: str | None) -> Log:
         texts[key := str(STAND_IN + len(texts))] = match[0]
         return key
 
-    table = read_table(HEX.sub(stand_in, decode(path.read_bytes())).encode())
+    table = read_table(PATTERN.sub(stand_in, decode(path.read_bytes())).encode())
     columns = [replace(column, cells=[texts.get(cell, cell) for cell in column.cells]) for column in table.columns]
     holding = _pattern_columns(columns, patterns, measured)
     readings, feedback = _readings([column for column in columns if column not in holding], measured)

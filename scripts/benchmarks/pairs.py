@@ -27,6 +27,7 @@ from risnet.plot.comparisons import rate_against_time
 from risnet.plot.style import save_figure
 
 DOWNLINK_OR_PILOTS = (
+    *("best_random", "greedy", "sample_means", "beam_sweep", "pretrained_powers"),
     "wmmse",
     "random_wmmse",
     "zero",

@@ -98,3 +98,18 @@ def tracking() -> None:
         shares = (f"{ms:.1f} ({ms / cold:.2f})" for ms in (np.mean(frames[25:75]), np.mean(frames[175:]), warm))
         lines.append([f"K=8, N={elements:,}", f"{cold:.1f}", *shares])
     print(markdown(["ms (share of cold)", "cold solve", "frames 26 to 75", "frames 176 to 225", "`start=`"], lines))
+
+
+def readings() -> None:
+    """One link's frame at N = 256, early and late in a long loop, against a cold solve of one channel at K = 8."""
+    link, pairs = Scenario(1, 256).sample(1, SEED)[0], PAPER.sample(1, SEED)[0]
+    settings = {"noise": None, "feedback": "power_db", "surface": Surface(bits=1)}
+    controller, frames, solves = risnet.Controller(1, 256, 1000, (16, 16), **settings), [], []
+    for seed in range(1000):
+        v, asking = timed(controller.pattern)
+        reading = float(risnet.measure(link, v, seed, feedback="power_db"))
+        frames.append(asking + timed(partial(controller.observe, reading))[1])
+        solves += [timed(partial(risnet.maximize_sum_rate, pairs))[1]] if seed % 20 == 19 else []
+    spans = [(0, 128), (128, 256), (256, 512), (512, 1000)]
+    cells = [f"{np.mean(frames[a:b]):.1f} ({np.mean(frames[a:b]) / np.median(solves):.2f})" for a, b in spans]
+    print(markdown(["frames", *(f"{a + 1} to {b:,}" for a, b in spans)], [["ms (share of that solve)", *cells]]))

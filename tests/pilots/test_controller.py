@@ -180,7 +180,7 @@ def test_tracking_keeps_the_rate_with_a_state_that_does_not_grow():
                 sum(x.numel() for x in torch.utils._pytree.tree_leaves(controller.state_dict()) if torch.is_tensor(x))
             )
     assert sizes[0] == sizes[1]
-    assert share(channel, controller.solution()) > max(0.7, share(channel, frozen) + 0.25)
+    assert share(channel, controller.solution()) > max(0.8, share(channel, frozen) + 0.25)
 
 
 def test_a_scheme_that_is_given_pilots_never_sees_the_channel():

@@ -5,6 +5,7 @@ import pytest
 import risnet
 from risnet import ClosedLoop, Controller
 from tests.helpers import read_csv, weights
+from tests.pilots.loops import control, db_from_the_best
 
 SITE = {
     "users": 3,
@@ -51,3 +52,20 @@ def test_a_policy_trains_on_a_file_and_is_compared_from_its_checkpoint(command, 
     assert [row["scheme"] for row in rows] == ["site_lmmse", "checkpoint", "known_channel", "no_surface"]
     with pytest.raises(SystemExit, match=r"needs data\.frames"):
         command("compare", *data[:2], f"checkpoint={run / 'model.pt'}")
+
+
+def test_the_released_policy_for_powers_needs_few_readings_in_any_unit():
+    channel, surface = risnet.Scenario(1, 64, tx_positions=[[25, -25, -20]]).sample(64, 123), risnet.Surface(bits=1)
+    settings = {"noise": None, "surface": surface, "model": risnet.pretrained("link_powers")}
+    for offset in (0, 90):
+        solution = control(channel, 8, "power_db", lambda x, _, offset=offset: x + offset, **settings).solution()
+        assert db_from_the_best(channel, solution.v) > -2
+    with pytest.raises(ValueError, match="feedback"):
+        Controller(1, 64, 8, model=settings["model"])
+
+
+def test_a_policy_for_powers_trains(command):
+    short = ["trainer.max_epochs=1", "steps_per_epoch=3", "batch_size=4", "trainer.enable_progress_bar=false"]
+    small = ["data.elements=[4,4]", "data.samples=4", "data.validation_samples=4", "model.policy.horizon=8"]
+    run = command("train", "experiment=link_powers", *short, *small, "model.policy.width=8")
+    assert any(weight.any() for name, weight in weights(run / "model.pt").items() if name.endswith("log_odds"))

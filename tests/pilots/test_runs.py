@@ -63,3 +63,10 @@ def test_recorded_pilots_are_solved_from_a_file(command, tmp_path):
     run = command("solve", *keys, "data.axes={patterns: element frame, measured: receiver sender frame}")
     found = numpy_rates(channel, np.load(run / "solution.npz")["v"]).sum()
     assert found > 0.9 * risnet.sum_rate(channel, risnet.maximize_sum_rate(channel))
+
+
+def test_powers_are_compared_with_the_labs_methods(command):
+    run = command("compare", "data=link", "data.frames=48", "data.elements=[4,4]", "data.samples=8", "surface.bits=1")
+    powers = {row["scheme"]: float(row["snr_db"]) for row in read_csv(run / "results.csv")}
+    assert powers["known_channel"] >= powers["closed_loop"] > max(powers["best_random"], powers["greedy_flips"])
+    assert {"sample_means", "beam_sweep"} < set(powers)

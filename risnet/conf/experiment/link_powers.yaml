@@ -17,8 +17,8 @@ model:
     horizon: 64
     width: 64
 baselines: [closed_loop, beam_sweep]
-learning_rate: 0.003
+learning_rate: 0.002
 batch_size: 96
 steps_per_epoch: 400
 trainer:
-  max_epochs: 12
+  max_epochs: 8
