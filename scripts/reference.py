@@ -93,8 +93,8 @@ def radios(directory: Path) -> Lines:
         link = risnet.Channel.from_cascaded(draws[..., 1:] / 8, direct, noise=0.1)
         best = risnet.gains(link, risnet.maximize_sum_rate(link, "best", bits=1))
         kinds = ClosedLoop, risnet.BestRandomPattern, risnet.GreedyFlips, risnet.ConditionalSampleMeans
-        found = [risnet.gains(link, kind(128, surface=one_bit, feedback="power_db")(link)) for kind in kinds]
-        yield f"one link, direct={direct is not None}", *(float(20 * (x / best).abs().log10().mean()) for x in found)
+        gains = [risnet.gains(link, kind(128, surface=one_bit, feedback="power_db")(link)) for kind in kinds]
+        yield f"one link, direct={direct is not None}", *(float(20 * (x / best).abs().log10().mean()) for x in gains)
 
     channel = risnet.Scenario(4, 36).sample(32, 7)
     for feedback in ("gain", "unlocked", "power"):

@@ -34,6 +34,10 @@ def users_files(tmp_path, monkeypatch):
     scipy.io.savemat("mine.mat", hops)
     patterns = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 20)))
     np.savez("recorded.npz", patterns=patterns, measured=risnet.measure(channel, patterns, 0))
+    states = np.random.default_rng(0).integers(0, 2, (48, 16))
+    readings = risnet.measure(draw(1, 16, 1)[0], 1 - 2.0 * states, 0, feedback="power_db").flatten()
+    rows = [f"0x{int(''.join(map(str, row)), 2):04X},{x + 30:.0f}" for row, x in zip(states, readings, strict=True)]
+    (tmp_path / "log.csv").write_text("\n".join(["pattern,rssi (dBm)", *rows]))
     (tmp_path / "states.csv").write_text("code,magnitude (dB),phase (deg)\n0,-5.2,0\n1,-4.7,92\n")
     scipy.io.savemat("direct.mat", hops | {"H_d": channel.direct.numpy().transpose(1, 2, 0)})
 

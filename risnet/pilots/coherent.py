@@ -103,6 +103,9 @@ class GainEstimator:
             needed = setup.elements * (1 if hops is None else (setup.users + setup.senders - 1) / readings.shape[1])
             share = predicted_share(prediction.error(), readings, counted)
             ample, uneven = counted.sum(-1) > 1.5 * needed + 8, prediction.is_worse_at_the_ends()
-            return Check(share.to(readings.real), *prediction.noise(), ample, uneven & (self.random is None))
+            noise, noise_error = prediction.noise()
+            # With fewer frames than unknowns, what is scattered beside the plane waves looks just like noise.
+            noise_error = noise_error.masked_fill((counted.sum(-1) < needed) & (share > 0.25), torch.inf)
+            return Check(share.to(readings.real), noise, noise_error, ample, uneven & (self.random is None))
 
         return Fit(posterior, calibration, hops, check)

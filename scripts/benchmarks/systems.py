@@ -103,8 +103,8 @@ def tracking() -> None:
 def readings() -> None:
     """One link's frame at N = 256, early and late in a long loop, against a cold solve of one channel at K = 8."""
     link, pairs = Scenario(1, 256).sample(1, SEED)[0], PAPER.sample(1, SEED)[0]
-    settings = {"noise": None, "feedback": "power_db", "surface": Surface(bits=1)}
-    controller, frames, solves = risnet.Controller(1, 256, 1000, (16, 16), **settings), [], []
+    controller = risnet.Controller(1, 256, 1000, (16, 16), noise=None, surface=Surface(bits=1), feedback="power_db")
+    frames, solves = [], []
     for seed in range(1000):
         v, asking = timed(controller.pattern)
         reading = float(risnet.measure(link, v, seed, feedback="power_db"))

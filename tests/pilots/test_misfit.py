@@ -75,3 +75,8 @@ def test_frames_that_are_all_noise_fit_only_if_that_noise_is_stated():
         risnet.estimate_channel(v, measured, channel.power)
     with pytest.warns(MisfitWarning, match="less than their noise"):
         risnet.estimate_channel(v, measured, channel.power, noise=None)
+
+
+def test_scattering_is_not_taken_for_noise_while_frames_are_few():
+    channel = risnet.Scenario(8, 144).sample(32, 5)
+    assert not (risnet.OpenLoop(risnet.RandomInit(), 24, (12, 12))(channel).status == risnet.Status.MISFIT).any()
