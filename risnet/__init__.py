@@ -40,6 +40,7 @@ from risnet.solve import (
     maximize as maximize,
     maximize_min_rate as maximize_min_rate,
     maximize_sum_rate as maximize_sum_rate,
+    minimize_power as minimize_power,
     null_interference as null_interference,
     solver as solver,
 )
@@ -56,6 +57,7 @@ from risnet.solvers.discrete.quantization import (
 )
 from risnet.solvers.discrete.tabu_search import DiscreteSearch as DiscreteSearch
 from risnet.solvers.downlink.alternating import AlternatingOptimization as AlternatingOptimization
+from risnet.solvers.downlink.best_precoder import best_precoder as best_precoder
 from risnet.solvers.downlink.precoders import (
     WMMSE as WMMSE,
     MaxMinPrecoder as MaxMinPrecoder,
@@ -77,7 +79,7 @@ from risnet.solvers.nulling.line_of_sight import (
 )
 from risnet.solvers.nulling.projected_gradient import ProjectedGradient as ProjectedGradient
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP as SignalSeekingAP
-from risnet.solvers.objectives import rate_slopes as rate_slopes, score as score
+from risnet.solvers.objectives import score as score
 from risnet.solvers.on_surface import OnSurface as OnSurface
 from risnet.solvers.pipeline import Pipeline as Pipeline
 from risnet.solvers.selection import Multistart as Multistart
@@ -89,6 +91,8 @@ from risnet.surfaces.surface import Surface as Surface
 from risnet.systems.channel import Channel as Channel
 from risnet.systems.csi_error import with_csi_error as with_csi_error
 from risnet.systems.downlink import Downlink as Downlink
+from risnet.systems.mimo import MimoDownlink as MimoDownlink
+from risnet.systems.rates import rate_slopes as rate_slopes
 from risnet.version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -1,16 +1,17 @@
 """Rates and interference-to-signal ratios. All are differentiable in v and in the channel."""
 
-import math
-from typing import TypeAlias
+from types import SimpleNamespace
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.support.modes import numerics
-from risnet.support.phasors import squared
 from risnet.support.records import Record
-from risnet.systems.model import cross_only
+from risnet.surfaces.active import Amplifiers, whitener
+from risnet.surfaces.kinds import maker_of
+from risnet.systems.rates import max_isr_db_of, powers, times_blocks
 from risnet.systems.system import System
 
 NULLED_DB = -60.0
@@ -22,9 +23,11 @@ def gains(channel: System, v: Answer) -> Tensor:
     """The gain from transmitter j to receiver k, `[..., K, K]`, in physical amplitude.
 
     In all metrics v is `[..., N]` or a `Solution`, and its leading axes broadcast against the channel's. A
-    downlink needs a `Solution`, for its precoder, and its transmitters are then the K streams.
+    downlink needs a `Solution`, for its precoder, and its transmitters are then the streams. Users with several
+    antennas have a row and a stream for each. A connected, two-sided or active surface needs its `Solution` too.
     """
-    return scaled_gains(channel.as_pairs(v).with_levels(1.0, 1.0).with_uncertainty(None), coefficients(v))
+    pairs = channel.as_pairs(v := as_answer(channel, v)).with_levels(1.0, 1.0).with_uncertainty(None)
+    return _scaled_gains(pairs, v, amplified_noise=False)
 
 
 def sinr(channel: System, v: Answer) -> Tensor:
@@ -32,6 +35,8 @@ def sinr(channel: System, v: Answer) -> Tensor:
 
     sinr[k] = p_k |gain[k,k]|^2 / (sum_{j != k} p_j |gain[k,j]|^2 + noise_k)
     """
+    if channel.model.antennas > 1:
+        raise ValueError("users with several antennas have no single SINR; use risnet.rates")
     signal, interference = powers(scaled_gains(channel, v))
     return signal / (interference + 1)
 
@@ -43,7 +48,7 @@ def rates(channel: System, v: Answer) -> Tensor:
     >>> rates(Channel([[1.0, 1.0]], [[1.0, 1.0]], noise=4.0), [1.0, 1.0]).tolist()
     [1.0]
     """
-    return rates_of(scaled_gains(channel, v))
+    return channel.model.rates(scaled_gains(channel, v))
 
 
 def sum_rate(channel: System, v: Answer, weights: Array | None = None) -> Tensor:
@@ -68,17 +73,39 @@ def max_isr_db(channel: System, v: Answer) -> Tensor:
 
     For an estimate, the interference includes what its `uncertainty` stands for.
     """
+    v = as_answer(channel, v)
     real = torch.promote_types(channel.dtype, complex_dtype(coefficients(v))).to_real()
-    return max_isr_db_of(scaled_gains(channel.to(torch.complex128), v), channel.unknown_share()).to(real)
+    by_user = channel.model.by_user(scaled_gains(channel.to(torch.complex128), v))
+    return max_isr_db_of(by_user, channel.unknown_share()).to(real)
 
 
 def scaled_gains(channel: System, v: Answer) -> Tensor:
     """The gains `[..., K, K]` in units of the noise, in the higher of the two arguments' precisions."""
-    channel, v = channel.as_pairs(v), coefficients(v).to(channel.device)
-    check_coefficients(channel, v)
-    dtype = torch.promote_types(channel.dtype, complex_dtype(v))
-    with numerics(channel.device):
-        return channel.to(dtype).links().gains(v.to(dtype))
+    return _scaled_gains(channel.as_pairs(v := as_answer(channel, v)), v, amplified_noise=True)
+
+
+def _scaled_gains(pairs: System, answer: Any, amplified_noise: bool) -> Tensor:
+    v, kind = coefficients(answer).to(pairs.device), maker_of(answer)
+    check_coefficients(pairs, v)
+    dtype = torch.promote_types(pairs.dtype, complex_dtype(v))
+    with numerics(pairs.device):
+        links = pairs.to(dtype).links()
+        if kind is None:
+            return links.gains(v.to(dtype))
+        answer = answer.to(pairs.device, dtype)
+        received = kind.reflected(links.paths, answer) + links.direct
+        if kind is Amplifiers and amplified_noise:
+            rx, noise = Amplifiers.hops_of(links.paths).rx, answer.amplifier_noise.unsqueeze(-1)
+            received = times_blocks(whitener(rx, answer.v, noise, links.model.antennas), received)
+        return links.model.gains(received, None)
+
+
+def as_answer(channel: System, answer: Any) -> Any:
+    """For a downlink, the tuple (v, precoder) stands for a `Solution`."""
+    is_pair = isinstance(answer, tuple) and len(answer) == 2 and all(hasattr(part, "shape") for part in answer)
+    if is_pair and channel.model.has_precoder and len(answer[1].shape) > 1:
+        return SimpleNamespace(v=answer[0], precoder=answer[1])
+    return answer
 
 
 def check_coefficients(channel: System, v: Tensor) -> None:
@@ -87,26 +114,3 @@ def check_coefficients(channel: System, v: Tensor) -> None:
     if v.shape[-1:] != (channel.elements,) or any(a != b and 1 not in (a, b) for a, b in pairs):
         wanted = [*channel.batch_shape, channel.elements]
         raise ValueError(f"v must have the shape [..., N] = {wanted}, got {list(v.shape)}")
-
-
-def powers(gains: Tensor) -> tuple[Tensor, Tensor]:
-    """Each receiver's signal and interference power, `[..., K]`, from scaled gains.
-
-    The interference is summed over j != k: total minus signal would cancel to noise in a deep null.
-    """
-    received = squared(gains)
-    return received.diagonal(dim1=-2, dim2=-1), cross_only(received).sum(-1)
-
-
-def rates_of(gains: Tensor) -> Tensor:
-    """`rates`, from scaled gains."""
-    signal, interference = powers(gains)
-    return torch.log1p(signal / (interference + 1)) / math.log(2)
-
-
-def max_isr_db_of(gains: Tensor, unknown: Tensor | float = 0.0) -> Tensor:
-    """`max_isr_db`, from scaled gains and the scaled interference that they do not show."""
-    signal, interference = powers(gains)
-    if isinstance(unknown, Tensor):
-        interference = interference + unknown
-    return 10 * (interference.clamp_min(1e-30).log10() - signal.clamp_min(1e-30).log10()).amax(-1)

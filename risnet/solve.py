@@ -1,24 +1,31 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from risnet.metrics import Answer
 from risnet.recipes.discrete import GroupedStates
 from risnet.recipes.recipe import EFFORTS, Recipe
 from risnet.solvers.ascent.quasi_newton import QuasiNewton
+from risnet.solvers.downlink.least_power import AtLeastPower
 from risnet.solvers.error_aware import ErrorAware
-from risnet.solvers.objectives import ObjectiveFunction
+from risnet.solvers.on_architecture import OnArchitecture
 from risnet.solvers.on_surface import OnSurface
+from risnet.solvers.own_objective import UserObjective
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.selection import BestOf
+from risnet.solvers.shared import Shared, SharedAxes, checked_axes
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Stage, chunk_size
+from risnet.support import combinations
 from risnet.support.arrays import Array
+from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
+from risnet.surfaces.architecture import Architecture
 from risnet.surfaces.controls import reduces_exactly
 from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.system import System, check_channel
@@ -26,7 +33,11 @@ from risnet.systems.system import System, check_channel
 
 @torch.no_grad()
 def null_interference(
-    channel: System, start: Answer | None = None, progress: bool = False, surface: Surface | None = None
+    channel: System,
+    start: Answer | None = None,
+    progress: bool = False,
+    surface: Surface | None = None,
+    shared: SharedAxes = None,
 ) -> Solution:
     """Null all interference to a maximum ISR below -60 dB, with strong desired signals.
 
@@ -34,7 +45,7 @@ def null_interference(
     ISR that was found, and `risnet.feasibility` says what stands in the way. The other arguments are those of
     `maximize_sum_rate`; a `surface` must have continuous phases.
     """
-    stage = _shared_solver("nulling", refine=start is not None, surface=as_surface(surface))
+    stage = _cached("nulling", "balanced", None, None, start, surface, shared)
     return stage(channel, start, progress=progress)
 
 
@@ -48,6 +59,7 @@ def maximize_sum_rate(
     start: Answer | None = None,
     progress: bool = False,
     surface: Surface | None = None,
+    shared: SharedAxes = None,
 ) -> Solution:
     """Maximize the sum of the rates.
 
@@ -61,8 +73,10 @@ def maximize_sum_rate(
         start: coefficients or a `Solution` to refine. The answer is never worse than it is, once the surface makes it.
         progress: whether to show a progress bar.
         surface: the real elements. v is then what they reflect.
+        shared: a batch axis, or a tuple of them, along which the channels share one setting. v has the size 1 there,
+            and each user's rate counts as its mean along them.
     """
-    stage = _shared_solver("sum_rate", effort, bits, csi_error, refine=start is not None, surface=as_surface(surface))
+    stage = _cached("sum_rate", effort, bits, csi_error, start, surface, shared)
     return stage(channel, start, weights=weights, progress=progress)
 
 
@@ -75,21 +89,63 @@ def maximize_min_rate(
     start: Answer | None = None,
     progress: bool = False,
     surface: Surface | None = None,
+    shared: SharedAxes = None,
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    stage = _shared_solver("min_rate", effort, bits, csi_error, refine=start is not None, surface=as_surface(surface))
+    stage = _cached("min_rate", effort, bits, csi_error, start, surface, shared)
     solution = stage(channel, start, progress=progress)
-    warn_of_cut_off_users(channel)
+    if not checked_axes(shared):  # else the user's other channels may have a path
+        warn_of_cut_off_users(channel)
     return solution
 
 
+def minimize_power(
+    link: System,
+    rates: Array,
+    effort: str = "balanced",
+    surface: Surface | None = None,
+    start: Answer | None = None,
+    progress: bool = False,
+    shared: SharedAxes = None,
+) -> Solution:
+    """Give each user of a `Downlink` its rate, at the least power. That power is the precoder's squared norm.
+
+    `rates` is in bit/s/Hz, and broadcasts to `[..., K]`. A sample that needs more than `link.power` is `INFEASIBLE`.
+    With `shared`, every channel meets its rates, and their mean power is the least. The other arguments are those of
+    `maximize_sum_rate`.
+
+    >>> import risnet
+    >>> link = risnet.DownlinkScenario().sample(2, generator=0)
+    >>> risnet.rates(link, minimize_power(link, rates=0.5)).round(decimals=3).unique().tolist()
+    [0.5]
+    """
+    stage = solver("min_power", effort, refine=start is not None, surface=surface, shared=shared, rates=rates)
+    return stage(link, start, progress=progress)
+
+
 def maximize(
-    channel: System, objective: ObjectiveFunction, start: Answer | None = None, progress: bool = False
+    channel: System,
+    objective: Callable[..., Tensor],
+    start: Answer | None = None,
+    progress: bool = False,
+    surface: Surface | None = None,
+    data: Array | Mapping[str, Array] | None = None,
 ) -> Solution:
     """Maximize `objective(channel, v)`, which gives one differentiable number for each channel of a flat batch.
 
-    It is called on parts of the batch, so it must take what it needs from the channel that it is given. Without
-    `start`, the search runs from the sum-rate answer and from the max-min answer, and the better end is kept.
+    It is called on parts of the batch. Without `start`, the search runs from the sum-rate answer and from the max-min
+    answer, and the better end is kept. A downlink's precoder is searched too, at full power. The objective then gets
+    the downlink under that precoder, as from `with_precoder`. But one that has an argument `precoder` gets the downlink
+    itself, and the precoder as that keyword.
+
+    Args:
+        channel: any batch of channels or downlinks.
+        objective: the function. On a connected, two-sided or active surface, its v is a `Solution`.
+        start: coefficients or a `Solution` to refine.
+        progress: whether to show a progress bar.
+        surface: the real elements, which must have continuous phases.
+        data: a tensor that begins with the batch axes, or a dict of them. The objective gets its samples' rows, as the
+            keyword `data`.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=16).sample(2, generator=0)
@@ -97,12 +153,17 @@ def maximize(
     torch.Size([2, 16])
     """
     check_channel(channel)
+    surface = as_surface(surface)
+    if surface is not None and surface.state_count is not None:
+        raise ValueError("maximize follows the gradient, so it needs continuous phases, not bits or states")
     with torch.inference_mode(False), torch.no_grad():
-        channel, stage = channel.detach().to(copy=True), QuasiNewton(objective)  # fit for autograd, whatever it was
+        own = UserObjective(
+            objective, channel.detach().to(copy=True), surface, data
+        )  # fit for autograd, whatever it was
+        stage: Stage = QuasiNewton(own)
         if start is None:
-            ends = (Pipeline(solver(name), stage) for name in ("sum_rate", "min_rate"))
-            return BestOf(*ends, objective=objective)(channel, progress=progress)
-        return stage(channel, start, progress=progress)
+            stage = BestOf(*(Pipeline(Recipe(name), stage) for name in ("sum_rate", "min_rate")), objective=own)
+        return (stage if surface is None else _on(surface, stage))(own.channel, start, progress=progress)
 
 
 def solver(
@@ -112,27 +173,47 @@ def solver(
     csi_error: float | None = None,
     refine: bool = False,
     surface: Surface | Mapping[str, Any] | None = None,
+    shared: SharedAxes = None,
+    rates: Array | None = None,
 ) -> Stage:
-    """The stage behind one of the three functions, for pipelines, configs and histories.
+    """The stage behind one of the functions above, for pipelines, configs and histories.
 
-    `objective` is "sum_rate", "min_rate" or "nulling". Nulling has one level of effort. With `refine`, it is the
-    stage behind `start=`, which stays near the v that it is called with.
+    `objective` is "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. Nulling has one level of effort.
+    With `refine`, it is the stage behind `start=`, which stays near the v that it is called with.
     """
     surface = as_surface(surface, bits)
     discrete = surface is not None and surface.state_count is not None
     stage: Stage = Recipe(objective, effort, refine, discrete)
-    if objective == "nulling" and (csi_error is not None or discrete):
-        raise ValueError("a null survives neither bits, states nor csi_error; maximize sum_rate or min_rate instead")
+    _refuse_what_does_not_combine(objective, surface or Surface(), csi_error, rates)
     if surface is not None and reduces_exactly(surface):
-        stage = OnSurface(stage, surface, aware=True)
+        stage = _on(surface, stage)
     elif surface is not None:
         efforts = EFFORTS[: EFFORTS.index(effort) + 1]
-        levels = [OnSurface(Recipe(objective, level, refine, discrete), surface, aware=True) for level in efforts]
+        levels = [_on(surface, Recipe(objective, level, refine, discrete)) for level in efforts]
         stage = OnSurface(GroupedStates(objective, refine, *levels), surface, aware=True, reduce=False)
-    return stage if csi_error is None else ErrorAware(stage, csi_error)
+    stage = stage if csi_error is None else ErrorAware(stage, csi_error)
+    stage = Shared(stage, shared) if checked_axes(shared) else stage
+    return stage if rates is None else AtLeastPower(stage, rates)
 
 
-_shared_solver = lru_cache(maxsize=32, typed=True)(solver)  # stages hold settings only, so calls can share them
+def _on(surface: Surface, stage: Stage) -> Stage:
+    if isinstance(surface.geometry(), Architecture):
+        return OnArchitecture(stage, surface)
+    return OnSurface(stage, surface, aware=True)
+
+
+def _refuse_what_does_not_combine(objective: str, surface: Surface, csi_error: float | None, rates: Any) -> None:
+    if (objective == "min_power") != (rates is not None):
+        raise ValueError("the objective min_power needs rates, in bit/s/Hz, and no other objective takes them")
+    aim = {"nulling": combinations.NULLING, "min_power": combinations.LEAST_POWER}.get(objective)
+    check_combination(aim, None if csi_error is None else combinations.CSI_ERROR, *surface.features)
+
+
+_solvers = lru_cache(maxsize=32, typed=True)(solver)  # stages hold settings only, so calls can share them
+
+
+def _cached(objective: str, effort: str, bits: Any, csi_error: Any, start: Any, surface: Any, shared: Any) -> Stage:
+    return _solvers(objective, effort, bits, csi_error, start is not None, as_surface(surface), checked_axes(shared))
 
 
 def warn_of_cut_off_users(channel: System) -> None:

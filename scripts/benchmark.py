@@ -3,7 +3,7 @@
     scripts/run python scripts/benchmark.py [PART ...]
 
 The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
-readings and limit.
+readings, newer, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
 
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from benchmarks import limit, pairs, sizes, systems
+from benchmarks import limit, newer, pairs, sizes, systems
 from threadpoolctl import threadpool_limits
 
 
@@ -31,6 +31,8 @@ def main() -> None:
         "exhaustive": systems.exhaustive,
         "tracking": systems.tracking,
         "readings": systems.readings,
+        "newer": newer.newer,
+        "growth": newer.growth,
         "limit": limit.limit,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -38,6 +38,8 @@ def parse() -> argparse.Namespace:
     add("--array", type=int, nargs=2, default=[8, 8], metavar=("PER_ROW", "ROWS"))
     add("--samples", type=int, default=16)
     add("--frequency", type=float, default=3.5e9, help="in Hz")
+    add("--subcarriers", type=int, help="write so many channels for each sample, as [sample, subcarrier]")
+    add("--bandwidth", type=float, default=20e6, help="of those subcarriers, in Hz")
     add("--surface", type=float, nargs=3, default=[0, 9, 12], metavar=("X", "Y", "Z"), help="in metres")
     add("--facing", type=float, default=-90, help="the surface's normal, in degrees from +x toward +y")
     add("--tx-area", type=float, nargs=4, default=[-40, -3, -7, 7], metavar=("X0", "X1", "Y0", "Y1"))
@@ -50,8 +52,16 @@ def parse() -> argparse.Namespace:
     arguments = parser.parse_args()
     if not arguments.check and arguments.output is None:
         parser.error("give an output file, or --check")
-    if min(arguments.users, arguments.samples, *arguments.array) < 1:
-        parser.error("--users, --samples and --array must be positive")
+    if (
+        min(
+            arguments.users,
+            arguments.samples,
+            *arguments.array,
+            1 if arguments.subcarriers is None else arguments.subcarriers,
+        )
+        < 1
+    ):
+        parser.error("--users, --samples, --array and --subcarriers must be positive")
     return arguments
 
 
@@ -73,7 +83,7 @@ def build_scene(name: str | None, arguments: argparse.Namespace) -> Any:
 
 
 def trace(scene: Any, terminals: Points, arguments: argparse.Namespace) -> NDArray[np.complex64]:
-    """`[terminal, N]`: the narrowband channel between the surface and each terminal."""
+    """`[terminal, subcarrier, N]`: the channel between the surface and each terminal."""
     from sionna import rt
 
     names = [f"terminal-{i}" for i in range(len(terminals))]
@@ -83,13 +93,22 @@ def trace(scene: Any, terminals: Points, arguments: argparse.Namespace) -> NDArr
     for name, position in zip(names, terminals + np.outer(plumb, OFF_PLUMB * ahead), strict=True):
         scene.add(rt.Receiver(name, position.tolist()))
     paths = rt.PathSolver()(scene, max_depth=arguments.depth, samples_per_src=100_000, seed=arguments.seed)
-    amplitudes, _ = paths.cir(normalize_delays=False, out_type="numpy")
+    amplitudes, delays = paths.cir(normalize_delays=False, out_type="numpy")
     for name in names:
         scene.remove(name)
-    summed = amplitudes[:, 0, 0, :, :, 0].sum(-1)
+    turns = np.exp(
+        -2j * np.pi * offsets(arguments)[:, None] * delays[:, :1].astype(float)
+    )  # [terminal, subcarrier, path]
+    summed = turns @ amplitudes[:, 0, 0, :, :, 0].transpose(0, 2, 1)
     # Sionna counts elements down each column from the top; risnet along each row from the bottom.
-    by_row = summed.reshape(len(terminals), *arguments.array)[:, :, ::-1].transpose(0, 2, 1)
-    return by_row.reshape(len(terminals), -1).astype(np.complex64)
+    by_row = summed.reshape(*summed.shape[:2], *arguments.array)[..., ::-1].swapaxes(-2, -1)
+    return np.asarray(by_row.reshape(summed.shape), np.complex64)
+
+
+def offsets(arguments: argparse.Namespace) -> Points:
+    """Each subcarrier's distance from the carrier, in Hz."""
+    count = arguments.subcarriers or 1
+    return np.asarray((np.arange(count) - count // 2) * arguments.bandwidth / count)
 
 
 def draw_terminals(area: list[float], count: int, height: float, rng: np.random.Generator) -> Points:
@@ -98,7 +117,7 @@ def draw_terminals(area: list[float], count: int, height: float, rng: np.random.
 
 
 def free_space(terminals: Points, arguments: argparse.Namespace) -> NDArray[np.complex128]:
-    """Friis's amplitude and the straight_through's delay, times a plane wave across the array."""
+    """Friis's amplitude and the path's delay, times a plane wave across the array."""
     wavelength, facing = LIGHT_SPEED / arguments.frequency, math.radians(arguments.facing)
     offset = terminals - arguments.surface
     distance = np.linalg.norm(offset, axis=1, keepdims=True)
@@ -106,7 +125,10 @@ def free_space(terminals: Points, arguments: argparse.Namespace) -> NDArray[np.c
     n = np.arange(across * down)
     along_row = offset @ [[-math.sin(facing)], [math.cos(facing)], [0]]
     shortcut = ((n % across - (across - 1) / 2) * along_row + (n // across - (down - 1) / 2) * offset[:, 2:]) / distance
-    return wavelength / (4 * np.pi * distance) * np.exp(1j * np.pi * (shortcut - 2 * distance / wavelength))
+    at_the_carrier = wavelength / (4 * np.pi * distance) * np.exp(1j * np.pi * (shortcut - 2 * distance / wavelength))
+    return np.asarray(
+        at_the_carrier[:, None] * np.exp(-2j * np.pi * offsets(arguments) * distance / LIGHT_SPEED)[..., None]
+    )
 
 
 def main() -> None:
@@ -126,9 +148,10 @@ def main() -> None:
         terminals = np.concatenate([draw_terminals(area, count, arguments.height, rng) for area in areas])
         passes = tqdm(range(0, len(terminals), TERMINALS_A_PASS), unit="pass")
         hops = np.concatenate([trace(scene, terminals[i : i + TERMINALS_A_PASS], arguments) for i in passes])
-        if silent := int((hops == 0).all(-1).sum()):
+        if silent := int((hops == 0).all((1, 2)).sum()):
             print(f"warning: no path reaches {silent} of {len(hops)} terminals; are they inside a building?")
-        tx, rx = hops.reshape(2, arguments.samples, arguments.users, -1)
+        both = hops.reshape(2, arguments.samples, arguments.users, *hops.shape[1:]).swapaxes(2, 3)
+        tx, rx = both[:, :, 0] if arguments.subcarriers is None else both
         channel = risnet.Channel(tx, rx, None, dbm_to_watts(arguments.power_dbm), dbm_to_watts(arguments.noise_dbm))
         risnet.save_channel(channel, arguments.output)
     except (ValueError, OSError) as error:

@@ -1,6 +1,8 @@
 """The manual's rates on the reference channels, which are not part of this repository.
 
-scripts/run python scripts/reference.py DIRECTORY [pairs] [downlink] [surfaces] [pilots] [tracking] [radios] [policy]
+scripts/run python scripts/reference.py DIRECTORY [PART ...]
+
+The parts are pairs, downlink, surfaces, pilots, tracking, radios, policy, systems and architectures.
 """
 
 import argparse
@@ -123,8 +125,55 @@ def policy(directory: Path) -> Lines:
         )
 
 
+def stored(directory: Path, name: str, kind: Any) -> tuple[Any, Any]:
+    """A set's channels, and all of its arrays."""
+    data = np.load(directory / f"{name}.npz")
+    if "cascaded_taps" not in data:
+        return kind(data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"]), data
+    links, direct = (np.fft.fft(data[f"{part}_taps"], int(data["subcarriers"]), 1) for part in ("cascaded", "direct"))
+    return kind.from_cascaded(links[:, :, None, None], direct[..., None, None], data["power"], data["noise"]), data
+
+
+def systems(directory: Path) -> Lines:
+    """Sum rates at the three efforts, and the least power in dB. Then a statistical design on draws it has not seen."""
+    for name in ("wideband", "statistical", "wideband_bjornson"):
+        channel = stored(directory, name, risnet.Channel)[0]
+        yield name, *(rate(channel, risnet.maximize_sum_rate(channel, effort, shared=1)) for effort in EFFORTS)
+    for name in ("mimo", "mimo_perovic"):
+        link = stored(directory, name, risnet.MimoDownlink)[0]
+        yield name, *(rate(link, risnet.maximize_sum_rate(link, effort)) for effort in EFFORTS)
+    link = stored(directory, "least_power", risnet.Downlink)[0]
+    precoders: Any = (risnet.minimize_power(link, 3.0, effort).precoder for effort in EFFORTS)
+    yield "least_power", *(float(20 * x.norm(dim=(1, 2)).log10().mean()) for x in precoders)
+    draws = risnet.Scenario(4, 64, draws=1024 + 256).sample(16, 0)
+    for count in (16, 64, 256):
+        seen, fresh = draws[:, :count], draws[:, 256:]
+        answer = risnet.maximize_sum_rate(seen, shared=1)
+        yield f"{count} draws: seen, fresh", rate(seen, answer), rate(fresh, answer)
+
+
+def architectures(directory: Path) -> Lines:
+    sets = [
+        ("connected", Surface(connected=4)),
+        *(("connected_fang", Surface(connected=size)) for size in (1, 2, 4, 8, 64)),
+        ("two_sided", Surface(behind=[2, 3])),
+        ("two_sided_wang", Surface(behind=[0, 1], coupled=True)),
+        ("active", Surface(amplifier_power=0.1, amplifier_noise=1)),
+        ("active_zhang", Surface(amplifier_power=0.1, amplifier_noise=1e-10)),
+    ]
+    for name, surface in sets:
+        channel = stored(directory, name, risnet.Channel if name == "connected" else risnet.Downlink)[0]
+        yield name, surface, *(rate(channel, risnet.maximize_sum_rate(channel, x, surface=surface)) for x in EFFORTS)
+    channel = risnet.Scenario(8, 48, fading="rayleigh").sample(128, 0)
+    answer = risnet.null_interference(channel, surface=Surface(connected=4))
+    yield "8 pairs, 48 elements in fours: nulled", float((risnet.max_isr_db(channel, answer) < -60).float().mean())
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (pairs, downlink, surfaces, pilots, tracking, radios, policy)}
+    parts = {
+        part.__name__: part
+        for part in (pairs, downlink, surfaces, pilots, tracking, radios, policy, systems, architectures)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("directory", type=Path)
     parser.add_argument("parts", nargs="*", help="by default all")

@@ -139,3 +139,75 @@ def forget_the_released_models():
     """So that the next call loads them, as a first one does."""
     initial_points.load_released.cache_clear()
     initial_points._converted.cache_clear()
+
+
+def gaussian(*shape, seed=0, power=1.0):
+    real, imaginary = np.random.default_rng([seed, *shape]).standard_normal((2, *shape))
+    return (real + 1j * imaginary) * np.sqrt(power / 2)
+
+
+def small(system, *batch, elements=8, seed=0, power=4.0):
+    """A Rayleigh system in double precision and in units of the noise, with weak direct links."""
+    users, senders = ((2, 2), 4) if system == "mimo" else ((2,), 3 if system == "downlink" else 2)
+    kind = {"pairs": risnet.Channel, "downlink": risnet.Downlink, "mimo": risnet.MimoDownlink}[system]
+    tx, rx = gaussian(*batch, senders, elements, seed=seed), gaussian(*batch, *users, elements, seed=seed + 1)
+    return kind(tx, rx, gaussian(*batch, *users, senders, seed=seed + 2, power=0.1), power, 1.0)
+
+
+def _as_rows(channel):
+    """tx with its power, and rx and direct as `[..., K, A, _]`."""
+    channel = channel.to(torch.complex128)
+    tx, rx, direct = channel.tx.numpy(), channel.rx.numpy(), channel.direct_or_zero().numpy()
+    return (
+        (tx, rx, direct) if isinstance(channel, risnet.MimoDownlink) else (tx, rx[..., None, :], direct[..., None, :])
+    )
+
+
+def _sent(channel, solution):
+    if solution.precoder is not None:
+        return solution.precoder.numpy().astype(complex)
+    return np.sqrt(channel.power.numpy())[..., None] * np.eye(channel.users)
+
+
+def numpy_any_rates(channel, solution):
+    """Each user's log-det rate, for any system on any kind of surface."""
+    (tx, rx, direct), rates = _as_rows(channel), []
+    size, v = rx.shape[-2], solution.v.numpy().astype(complex)
+    for k in range(channel.users):
+        heard = rx[..., k, :, :] * v[..., None, :]
+        if solution.transmission is not None and solution.behind.flatten(0, -2)[0, k]:
+            heard = rx[..., k, :, :] * solution.transmission.numpy()[..., None, :]
+        if solution.scattering is not None:
+            blocks = solution.scattering.numpy()
+            split = rx[..., k, :, :].reshape(*rx.shape[:-3], size, *blocks.shape[-3:-1])
+            heard = np.einsum("...abg,...bgh->...abh", split, blocks).reshape(heard.shape)
+        noise = channel.noise.numpy()[..., k, None, None] * np.eye(size)
+        if solution.amplifier_noise is not None:
+            noise = noise + solution.amplifier_noise.numpy()[..., None, None] * heard @ heard.conj().mT
+        gains = (heard @ tx.mT + direct[..., k, :, :]) @ _sent(channel, solution)
+        others = np.delete(gains, range(k * size, (k + 1) * size), -1)
+        total, disturbance = (np.linalg.slogdet(noise + x @ x.conj().mT)[1] for x in (gains, others))
+        rates.append((total - disturbance) / np.log(2))
+    return np.stack(rates, -1)
+
+
+def assert_within_limits(channel, surface, solution, rounding=1e-9):
+    """The surface can do what the solution says, and the base station has the power."""
+    v = solution.v.numpy()
+    if solution.precoder is not None:
+        assert ((solution.precoder.abs() ** 2).sum((-2, -1)) <= channel.power * (1 + 10 * rounding)).all()
+    if surface.connected:
+        blocks = solution.scattering.numpy()
+        assert blocks.shape[-3:] == (channel.elements // surface.connected, surface.connected, surface.connected)
+        np.testing.assert_allclose(blocks, blocks.mT, atol=rounding)
+        np.testing.assert_allclose(blocks @ blocks.conj().mT - np.eye(surface.connected), 0, atol=rounding)
+    elif surface.behind is not None:
+        passed = solution.transmission.numpy()
+        np.testing.assert_allclose(abs(v) ** 2 + abs(passed) ** 2, 1, atol=rounding)
+        np.testing.assert_allclose((v * passed.conj()).real * surface.coupled, 0, atol=rounding)
+    elif surface.amplifier_power:
+        arriving = (abs(_sent(channel, solution).mT @ channel.tx.numpy()) ** 2).sum(-2)
+        output = (abs(v) ** 2 * (arriving + surface.amplifier_noise)).sum(-1)
+        assert (output <= surface.amplifier_power * (1 + 10 * rounding)).all()
+    else:
+        assert_reflects(surface, solution)

@@ -5,7 +5,7 @@ from hypothesis import given, strategies
 
 import risnet
 from risnet import torus
-from risnet.solvers.objectives import rate_slopes
+from risnet.systems.rates import rate_slopes
 from tests.helpers import as_cascaded, draw, numpy_powers, numpy_rates, phases, seeds
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import yaml
 
-from risnet.files.reading import holds_a_downlink
+from risnet.files.reading import holds
+from risnet.files.writing import DOWNLINK_MARK, MIMO_MARK
 from risnet.pilots.feedback import POWERS
 
 PATH_KEYS = (
@@ -55,13 +56,37 @@ def _preset(command: str, given: Mapping[str, str]) -> str | None:
     if command == "compare" and given.get("data.frames", "null") != "null":
         feedback = given.get("data.feedback", "power_db" if given.get("data") == "link" else "gain")
         return "powers" if feedback in POWERS else "unlocked" if feedback == "unlocked" else "pilots"
+    if command == "compare" and (newer := _newer_preset(given)):
+        return newer
     downlink = (
         given.get("data") == "downlink"
         or given.get("data.downlink", "").lower() in ("true", "yes", "on", "1")
         or "antenna" in given.get("data.axes", "")
-        or holds_a_downlink(Path(given.get("data.path", "").strip("'\"")).expanduser())
+        or holds(_data_path(given), DOWNLINK_MARK)
     )
     return "downlink" if downlink else None
+
+
+def _newer_preset(given: Mapping[str, str]) -> str | None:
+    """Problems that only risnet's own solvers serve."""
+
+    def is_set(*keys: str) -> bool:
+        return any(given.get(key, "null") not in ("null", "[]") for key in keys)
+
+    if given.get("objective") == "min_power":
+        return "min_power"
+    axes = given.get("data.axes", "")
+    has_many = is_set("data.subcarriers", "data.draws") or re.search("subcarrier|draw", axes)
+    shares = is_set("shared") if given.get("shared", "auto") != "auto" else has_many
+    is_mimo = is_set("data.user_antennas") or "user_antenna" in axes or holds(_data_path(given), MIMO_MARK)
+    if shares or is_mimo or is_set("surface.connected", "surface.behind", "data.behind", "surface.amplifier_power"):
+        has_rivals = shares and not is_set("surface.amplifier_power")  # whose budget one subcarrier cannot tell
+        return "min_rate" if given.get("objective") == "min_rate" else "shared" if has_rivals else "efforts"
+    return "min_rate" if given.get("objective") == "min_rate" else None
+
+
+def _data_path(given: Mapping[str, str]) -> Path:
+    return Path(given.get("data.path", "").strip("'\"")).expanduser()
 
 
 def _options(arguments: Sequence[str]) -> set[str]:

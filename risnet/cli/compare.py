@@ -6,6 +6,7 @@ from omegaconf import DictConfig
 
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
+from risnet.support.checks import one_of
 from risnet.systems.downlink import Downlink
 
 
@@ -15,6 +16,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.report import report_comparison
     from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
 
+    objective = one_of("objective", cfg.objective, ("sum_rate", "min_rate", "min_power"))
     source = build_source(cfg.data, cfg)
     conditions = Conditions(cfg, source)
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
@@ -27,7 +29,10 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
     settings = hyperparameters(cfg, "data", "surface")
     weights, surface = plain(cfg.weights), conditions.surface
-    rows = report_comparison(schemes, batch, run_dir, settings, weights, source.shape, reference, surface=surface)
+    metric = "min_rate" if objective == "min_rate" else "sum_rate"
+    rows = report_comparison(
+        schemes, batch, run_dir, settings, weights, source.shape, reference, metric, surface=surface
+    )
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)
 

@@ -22,16 +22,18 @@ def _keys(untyped: str = "", **types: Any) -> dict[str, Any]:
 
 COMMON = _keys("data scheme checkpoint allow surface", bits=int | None)
 COMPARE = COMMON | _keys(weights=list[float] | None)
+PROBLEM = _keys("shared rates")
 SCHEMAS = {
-    "compare": COMPARE,
+    "compare": COMPARE | PROBLEM | _keys(objective=str),
     "solve": COMPARE
+    | PROBLEM
     | _keys(objective=str, effort=str, csi_error=float | None)
     | _keys(format=str, corner=str, output=str | None, overwrite=bool, save_channels=bool),
     "train": COMPARE
     | _keys("model trainer optimizer scheduler logger callbacks", objective=str, temperature=float, learning_rate=float)
     | _keys(batch_size=int, steps_per_epoch=int, seed=int)
     | _keys(init_from=str | None, resume=str | None, baselines=list[str]),
-    "figure": COMMON | _keys("figure", size=str, ours=bool, points_dir=str),
+    "figure": COMMON | PROBLEM | _keys("figure", size=str, ours=bool, points_dir=str),
 }
 SWEEP = _keys("measure trials axes plot schemes ours", name=str)
 AXIS = _keys("values", key=str)

@@ -9,9 +9,11 @@ from omegaconf import DictConfig
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.files.writing import save_channel
+from risnet.metrics import rates as rates_under
 from risnet.solve import solver
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.on_surface import surface_of
+from risnet.solvers.shared import shared_axes_of
 from risnet.solvers.stage import Stage
 from risnet.support.atomic import refuse_existing
 from risnet.support.batching import unflatten
@@ -58,7 +60,8 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     if (verdict := getattr(source, "verdict", None)) is not None:  # of recorded frames
         outcome = replace(outcome, solution=verdict.mark(outcome.solution))
     shape = batch.true.batch_shape
-    solution, rates = unflatten(outcome.solution, shape), unflatten(outcome.rates, shape)
+    solution = unflatten(outcome.solution, shape) if outcome.whole is None else outcome.whole
+    rates = unflatten(outcome.rates, shape) if outcome.whole is None else rates_under(batch.true, solution)
     if solution_format(output) == "hex":
         save_hex(solution, surface, order, output, cfg.overwrite)
     else:
@@ -66,7 +69,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     rows = [{"scheme": name, **outcome.summary()}]
     print(results_table(rows))
     print("Status:", outcome.solution.tally())
-    explain_failures(batch.seen, {name: outcome}, surface)
+    explain_failures(batch.seen, {name: outcome}, surface, shared_axes_of(scheme))
     print(f"Wrote {output}")
     return Result(rows)
 
@@ -80,7 +83,10 @@ def _scheme(cfg: DictConfig, conditions: "Conditions") -> tuple[str, Stage]:
     if not chosen:
         if cfg.weights is not None and cfg.objective != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {cfg.objective}")
-        stage = solver(cfg.objective, cfg.effort, csi_error=cfg.csi_error, surface=conditions.surface)
+        rates = conditions.rates if cfg.objective == "min_power" else None
+        stage = solver(
+            cfg.objective, cfg.effort, None, cfg.csi_error, False, conditions.surface, conditions.shared, rates
+        )
         return cfg.objective, conditions.from_pilots(stage)
     ((name, scheme),) = chosen.items()
     return name, scheme if cfg.csi_error is None else ErrorAware(scheme, cfg.csi_error)

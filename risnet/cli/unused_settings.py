@@ -25,6 +25,10 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         yield "data.paths", f"with data.fading={cfg.data.fading}"
     if cfg.data.get("frames") is None and "frames" in cfg.data:
         yield from ((f"data.{key}", "without data.frames") for key in ("pilot_power_dbm", "feedback"))
+    if cfg.data.get("subcarriers") is None:
+        yield from ((f"data.{key}", "without data.subcarriers") for key in ("bandwidth", "delay_spread"))
+    if command in ("solve", "compare") and cfg.objective != "min_power" and "min_power" not in str(cfg.get("scheme")):
+        yield "rates", "unless the objective is min_power"
     if command == "solve":
         if not (cfg.output or cfg.format).lower().endswith("hex") and "patterns" not in cfg.data:
             yield "corner", "unless the format is hex"

@@ -12,6 +12,11 @@ surface:          # real elements, to which every scheme is held; see risnet.Sur
   offset: null
   groups: null    # a CSV file or a list, with a whole number for each element
   fixed: null     # such as {17: 0}
+  connected: null # G, for connected blocks of G elements
+  behind: ${oc.select:data.behind,null}  # the users behind a two-sided surface, such as [2, 3]
+  coupled: null   # true if its two sides' phases are 90 degrees apart
+  amplifier_power: null  # the most that an active surface puts out, in watts
+  amplifier_noise: null  # in watts at each element; by default 1e-13
 
 hydra:
   job:

@@ -5,6 +5,9 @@ defaults:
   - _self_
   - preset: null  # chosen for you, to fit the data
 
+objective: sum_rate  # or min_rate or min_power; it picks the default schemes
+shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. auto takes both of those; null takes none
+rates: null   # what each user must get at the least power, in bit/s/Hz
 weights: null  # one for each pair, for a weighted sum rate
 bits: 2        # of the schemes for discrete phases; without any, typing it sets surface.bits
 
@@ -18,6 +21,7 @@ hydra:
       Main keys, with the default first:
         data=paper|downlink|file   data.users=8   data.elements=144   data.samples=128   data.power_dbm=30
         data.path=FILE   data.csi_error=E   data.frames=F   surface.bits=B   surface.states=FILE   checkpoint=FILE
+        objective=sum_rate|min_rate|min_power   rates=R   shared=auto|AXIS|null   surface.connected=G
         scheme=[NAME,...], such as eigen_ap, eigen_ap_rcg, nulling, sum_rate_balanced, min_rate_balanced, wmmse_fp
           or closed_loop; a wrong name lists them all
 

@@ -8,6 +8,8 @@ defaults:
 size: default     # or paper, for the paper's trial counts and finer axes
 ours: false       # add risnet's own solvers and models
 bits: 2           # of the schemes for discrete phases; without any, typing it sets surface.bits
+shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. auto takes both of those; null takes none
+rates: null   # what each user must get at the least power, in bit/s/Hz
 points_dir: outputs/figure/unfinished  # an interrupted sweep resumes from the points kept here
 
 figure:
@@ -24,7 +26,8 @@ hydra:
 
       Names: convergence, nulling_probability, nulling_threshold, sum_rate_power, sum_rate_elements,
         min_rate_power, direct_elements, direct_ratio, direct_sum_rate, sum_rate_bits, sum_rate_csi_error,
-        downlink_power, pairs_frames, downlink_frames, power_frames, tracking
+        downlink_power, pairs_frames, downlink_frames, power_frames, tracking, bandwidth, downlink_elements,
+        least_power, nulling_connected, surfaces_elements
 
       Main keys, with the default first: size=default|paper   ours=false|true   data.samples=S   scheme=[NAME,...]
 

@@ -4,11 +4,13 @@ defaults:
   - scheme: null     # one scheme to run in place of `objective` and `effort`
   - _self_
 
-objective: sum_rate  # sum_rate, min_rate or nulling
+objective: sum_rate  # sum_rate, min_rate, nulling or min_power
 effort: balanced     # fast, balanced or best
 weights: null        # one for each pair, for a weighted sum rate
 bits: null           # short for surface.bits
 csi_error: null      # the channels are estimates with this relative error
+shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. auto takes both of those; null takes none
+rates: null   # what each user must get at the least power, in bit/s/Hz
 
 format: npz          # npz, mat, csv or hex, for solution.FORMAT in the run directory
 corner: top_left     # for format=hex: where the first element is; also top_right, bottom_left, bottom_right
@@ -25,8 +27,9 @@ hydra:
 
       Main keys, with the default first:
         data=paper|downlink|file|pilots   data.path=FILE   data.tx=NAME   data.rx=NAME   data.axes=WORDS
-        objective=sum_rate|min_rate|nulling   effort=balanced|fast|best   scheme=NAME   checkpoint=FILE
+        objective=sum_rate|min_rate|nulling|min_power   effort=balanced|fast|best   scheme=NAME   checkpoint=FILE
         bits=B   surface.states=FILE   surface.min_amplitude=A   surface.groups=FILE   csi_error=E
+        shared=auto|AXIS|null   rates=R   surface.connected=G   surface.behind=[K,...]   surface.amplifier_power=W
         format=npz|mat|csv|hex   output=FILE   overwrite=false|true
 
       Examples:

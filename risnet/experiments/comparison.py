@@ -16,14 +16,18 @@ from risnet.experiments.tables import Table
 from risnet.metrics import NULLED_DB, max_isr_db, rates
 from risnet.pilots.loops import Loop
 from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
+from risnet.solvers.downlink.least_power import AtLeastPower
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.nulling.feasibility import feasibility
+from risnet.solvers.on_architecture import OnArchitecture
 from risnet.solvers.pipeline import as_stage
+from risnet.solvers.shared import Grouping, Shared, shared_axes_of
 from risnet.solvers.solution import History, Solution, Status, null_verdict
 from risnet.solvers.stage import Stage
 from risnet.support.arrays import Array, per_user
 from risnet.support.batching import concatenate
 from risnet.support.modes import evaluating
+from risnet.support.phasors import squared
 from risnet.surfaces.surface import Surface
 from risnet.systems.system import System, check_channel
 
@@ -32,7 +36,10 @@ BLOCK = 256  # channels between updates of the progress bar
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a scheme did on each of B channels, scored on the true ones."""
+    """What a scheme did on each of B channels, scored on the true ones.
+
+    Where channels share a setting, B counts the settings, and the figures are over each one's channels.
+    """
 
     solution: Solution
     rates: Tensor  # [B, K]
@@ -41,6 +48,8 @@ class Outcome:
     seconds: float
     aimed_at_null: bool
     frames: int | None = None  # of pilots, if that is all that the scheme saw
+    power_dbm: Tensor | None = None  # [B], for a scheme that seeks the least power
+    whole: Solution | None = None  # in the batch's own shape, where `solution` is only that of each first channel
 
     @property
     def sum_rate(self) -> Tensor:
@@ -61,6 +70,9 @@ class Outcome:
             optional["predicted"] = float(self.solution.predicted.nanmean())
         if self.rates.shape[-1] == 1 and (self.rates > 0).all():
             optional |= mean_interval("snr_db", 10 * (self.rates.double() * math.log(2)).expm1().log10())
+        if self.power_dbm is not None:
+            optional |= mean_interval("power_dbm", self.power_dbm)
+            optional |= fraction_interval("feasible_fraction", self.solution.status != Status.INFEASIBLE)
         if isinstance(self.solution, BoundedSolution):
             optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
         return {
@@ -82,8 +94,15 @@ class Outcome:
 
 
 @torch.no_grad()
-def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label: str | None = None) -> Outcome:
-    """Run and time one scheme. With a `label`, a run that takes over a second shows a progress bar."""
+def run_scheme(
+    scheme: Stage, batch: Batch, weights: Array | None = None, label: str | None = None, shared: Sequence[int] = ()
+) -> Outcome:
+    """Run and time one scheme. With a `label`, a run that takes over a second shows a progress bar.
+
+    The rates are averaged along the `shared` axes, even for a scheme that has a setting for each channel.
+    """
+    if shared or _needs_its_axes(scheme):
+        return _run_whole(scheme, batch, weights, shared or shared_axes_of(scheme))
     seen, true = batch.seen.flatten(), batch.true.flatten()
     if len(true) == 0:
         raise ValueError("there are no channels to run on")
@@ -106,11 +125,42 @@ def run_scheme(scheme: Stage, batch: Batch, weights: Array | None = None, label:
     return Outcome(solution, rates(true, solution), weight, isr_db, seconds, aimed, frames)
 
 
+def _needs_its_axes(scheme: Stage) -> bool:
+    return any(isinstance(part, Shared | AtLeastPower) for part in scheme.modules())
+
+
+def _run_whole(scheme: Stage, batch: Batch, weights: Array | None, axes: Sequence[int]) -> Outcome:
+    true, start = batch.true, time.perf_counter()
+    with evaluating(scheme):
+        whole = scheme(batch.seen, weights=weights)
+    whole.status.sum().item()  # waits for the device
+    seconds, groups = time.perf_counter() - start, Grouping(true.batch_shape, axes)
+    weight = groups.grouped(per_user("weights", 1.0 if weights is None else weights, true.noise.shape, true.device))
+    firsts = whole.expand(true.batch_shape)._map(
+        lambda part: part[groups.first_channels].reshape(-1, *part.shape[len(groups.shape) :])
+    )
+    isr_db, aimed = groups.grouped(max_isr_db(true, whole)).amax(1), bool(scheme.aims_at_null)
+    if aimed:
+        firsts = replace(firsts, status=null_verdict(isr_db, firsts.status))
+    power = None
+    if any(isinstance(part, AtLeastPower) for part in scheme.modules()):
+        power = 10 * groups.grouped(squared(whole.precoder).sum((-2, -1))).mean(1).clamp_min(1e-30).log10() + 30
+    frames = scheme.frames if isinstance(scheme, Loop) else None
+    each = groups.grouped(rates(true, whole)).mean(1)
+    return Outcome(firsts, each, weight.mean(1), isr_db, seconds, aimed, frames, power, whole)
+
+
 @torch.no_grad()
-def true_history(scheme: Stage, batch: Batch, weights: Array | None = None) -> History:
-    """The scheme's way through the channels that it sees, scored on the true ones."""
+def true_history(scheme: Stage, batch: Batch, weights: Tensor | None = None, most: int | None = None) -> History:
+    """The scheme's way through the first `most` of the channels that it sees, scored on the true ones."""
+    if _needs_its_axes(scheme) or any(isinstance(part, OnArchitecture) for part in scheme.modules()):
+        few = batch.seen if 0 in shared_axes_of(scheme) or not batch.seen.batch_shape else batch.seen[:most]
+        with evaluating(scheme):  # its points are not those of the true links, so it is scored as it saw itself
+            return scheme(few, weights=None if weights is None else weights[0], history=True).history.flatten()
+    batch = batch.first(most or len(batch.true.flatten()))
     blind = batch.seen is not batch.true or any(isinstance(part, ErrorAware) for part in scheme.modules())
     with History.keeping_paths(blind), evaluating(scheme):
+        weights = None if weights is None else weights[:1] if len(weights) != len(batch.true) else weights
         history = scheme(batch.seen.flatten(), weights=weights, history=True).history
     return history.rescored(batch.true.flatten().links()) if blind else history
 
@@ -127,13 +177,18 @@ def by_frames(scheme: Stage, batch: Batch, budgets: Sequence[int], weights: Arra
 
 
 def run_schemes(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
-    """Run every scheme on the same channels."""
-    outcomes = {}
+    """Run every scheme on the same channels. If one shares a setting along some axes, all are averaged along them."""
+    outcomes, shared = {}, shared_by_any(schemes)
     with tqdm(schemes.items(), unit="scheme", leave=False, disable=None) as bar:
         for name, scheme in bar:
             bar.set_description(name)
-            outcomes[name] = run_scheme(scheme, batch, weights, label=name)
+            outcomes[name] = run_scheme(scheme, batch, weights, label=name, shared=shared)
     return outcomes
+
+
+def shared_by_any(schemes: Mapping[str, Stage]) -> list[int]:
+    """The axes along which some scheme keeps one setting."""
+    return next((axes for scheme in schemes.values() if (axes := shared_axes_of(scheme))), [])
 
 
 def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metric: str = "sum_rate") -> Table:
@@ -154,7 +209,8 @@ def compare(
 
     Args:
         schemes: by name, a stage, any module that stands in for one, or a function of the channel. Modules run in
-            evaluation mode. Differences are from the first.
+            evaluation mode. For one setting along some axes, pass `risnet.solver(..., shared=)`.
+            Differences are from the first.
         channel: what the schemes see.
         weights: `[..., K]`, each pair's weight in the sum rate.
         true: the channel to score on, if `channel` is an estimate of it.
@@ -168,11 +224,15 @@ def compare(
     return tabulate(run_schemes(stages, Batch(channel, channel if true is None else true), weights))
 
 
-def explain_failures(channel: System, outcomes: Mapping[str, Outcome], surface: Surface | None = None) -> None:
+def explain_failures(
+    channel: System, outcomes: Mapping[str, Outcome], surface: Surface | None = None, shared: Sequence[int] = ()
+) -> None:
     """Print the feasibility report of the channels on which a nulling scheme missed its goal."""
     misses = {name: o.solution.status != Status.CONVERGED for name, o in outcomes.items() if o.aimed_at_null}
     if failing := [name for name, missed in misses.items() if missed.any()]:
         failed = torch.stack(list(misses.values())).any(0)
         print(f"\nNulling failed on {int(failed.sum())} of {len(failed)} channels ({', '.join(failing)}). Of those:")
-        print(feasibility(channel.flatten()[failed], None if surface is None or surface.state_count else surface))
+        by_setting = channel._map(Grouping(channel.batch_shape, shared).grouped)
+        surface = None if surface is None or surface.state_count else surface
+        print(feasibility(by_setting[failed], surface, shared=1 if shared else None))
         print("A null does not survive rounded phases, or an error in the channel that it was found on.")

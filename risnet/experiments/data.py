@@ -1,10 +1,12 @@
 """Where a run's channels come from: a generator or a file. Both read the `data` config group.
 
 A source has `everything` to solve or compare on, a `test` set that training never sees, fixed `validation` batches, and
-`training` batches that depend on their key alone. Its `shape` is the surface's, if that is known.
+`training` batches that depend on their key alone. Its `shape` is the surface's, if that is known. Its `axes` are
+the names of the last batch axes, where those are draws or subcarriers.
 """
 
 import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -12,6 +14,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from risnet.files.axes import NAMED
 from risnet.files.reading import load_channel
 from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.downlink import DownlinkScenario
@@ -25,6 +28,7 @@ from risnet.support.units import dbm_to_watts, watts_to_dbm
 from risnet.surfaces.layout import checked_shape
 from risnet.systems.csi_error import with_csi_error
 from risnet.systems.downlink import Downlink
+from risnet.systems.mimo import MimoDownlink
 from risnet.systems.system import System
 
 SPLITS = ("train", "validation", "test")
@@ -62,6 +66,7 @@ class DrawnChannels:
         self.validation_samples = whole("data.validation_samples", validation_samples, 1)
         self.scenario, self.seed, self.csi_error = scenario, whole("data.seed", seed), csi_error
         self.shape: tuple[int, int] | None = getattr(scenario, "shape", None)
+        self.axes = list(getattr(scenario, "axes", ()))
         for name, count in (("samples", samples), ("validation_samples", validation_samples)):
             check_bytes(f"data.{name}={count}", count * scenario.entries * torch.complex64.itemsize)
 
@@ -170,6 +175,7 @@ class HeldChannels:
     ) -> None:
         self.channel = channel
         self.shape: tuple[int, int] | None = None
+        self.axes: list[str] = []
         self.seed, self.csi_error = whole("data.seed", seed), csi_error
         shares = [number("data.split", share, 0, 1) for share in split]
         if len(shares) != 3 or not math.isclose(sum(shares), 1, abs_tol=1e-6):
@@ -237,6 +243,7 @@ class FileChannels(HeldChannels):
                 reading[role] = watts(role, dbm)
         super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
         self.shape = checked_shape(shape, self.channel.elements)
+        self.axes = [word for word in NAMED if word in re.findall(r"\w+", str(reading.get("axes")).lower())]
 
 
 def watts(role: str, dbm: float | Sequence[float]) -> float | list[float]:
@@ -252,7 +259,9 @@ def describe(channel: System) -> str:
     """One line on the sizes and levels in use. Warns if they look like a misreading."""
     count = channel.batch_shape.numel()
     antennas = f"a downlink with M={channel.antennas}, " if isinstance(channel, Downlink) else ""
+    antennas += f"A={channel.user_antennas}, " if isinstance(channel, MimoDownlink) else ""
     text = f"{antennas}K={channel.users}, N={channel.elements}, {count} sample{'s' * (count != 1)}"
+    text += f" as {list(channel.batch_shape)}" * (len(channel.batch_shape) > 1)
     if count == 0:
         return text
     # The best that a pair could get alone, with all its reflections in phase.

@@ -9,7 +9,15 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from risnet.experiments.comparison import Outcome, by_frames, explain_failures, run_schemes, tabulate, true_history
+from risnet.experiments.comparison import (
+    Outcome,
+    by_frames,
+    explain_failures,
+    run_schemes,
+    shared_by_any,
+    tabulate,
+    true_history,
+)
 from risnet.experiments.data import Batch
 from risnet.experiments.tables import as_text, file_name, results_table
 from risnet.files.rows import Row, write_csv
@@ -53,8 +61,9 @@ def report_comparison(
     outcomes = run_schemes(schemes, batch, weights)
     rows = tabulate(outcomes, reference, metric)
     write_csv(rows, run_dir / "results.csv")
-    print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} channels.")
-    explain_failures(batch.seen, outcomes, surface)
+    unit = "settings" if shared_by_any(schemes) else "channels"
+    print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} {unit}.")
+    explain_failures(batch.seen, outcomes, surface, shared_by_any(schemes))
 
     if dashboard:
         with writer_for(run_dir, "summary") as writer:
@@ -123,7 +132,9 @@ def _histories(
     for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False, disable=None):
         weights = outcomes[name].weights[:TRACED_SAMPLES]
         histories[name] = (
-            by_frames(scheme, traced, frames, weights) if frames else true_history(scheme, traced, weights)
+            by_frames(scheme, traced, frames, weights)
+            if frames
+            else true_history(scheme, batch, weights, TRACED_SAMPLES)
         )
     return histories
 

@@ -14,11 +14,15 @@ from risnet.pilots.loops import ClosedLoop, OpenLoop
 from risnet.pilots.policy import policy_in
 from risnet.pilots.rivals import Rival
 from risnet.solve import solver
+from risnet.solvers.downlink.least_power import AtLeastPower
 from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface
 from risnet.solvers.on_surface import held_to, surface_of
 from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.shared import OnCentreChannel, checked_axes
 from risnet.solvers.stage import Stage
+from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
+from risnet.support.combinations import check_combination
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.surface import as_surface
 
@@ -69,17 +73,21 @@ def build_schemes(cfg: DictConfig, conditions: "Conditions", *groups: Mapping[st
 class Conditions:
     """What every scheme of a run is held to: the `surface`, and with `data.frames` pilots in place of the channel.
 
-    `bits` is short for `surface.bits`, and `surface` takes the place of the config's.
+    `risnet.solver` is also told of the `shared` axes, and of the `rates` that the least power must reach. Other schemes
+    cannot share a setting. `bits` is short for `surface.bits`, and `surface` takes the place of the config's.
     """
 
     def __init__(self, cfg: DictConfig, source: ChannelSource, bits: int | None = None, surface: Any = None) -> None:
         self.surface, self.source = as_surface(surface or plain(cfg.get("surface")), bits), source
         self.objective = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate"
+        self.shared, self.rates = shared_axes(plain(cfg.get("shared")), source), plain(cfg.get("rates"))
         frames, dbm, feedback = (cfg.data.get(key) for key in PILOT_KEYS)
         self.pilots: dict[str, Any] = {}
         if frames is not None:
             if cfg.data.get("csi_error"):
                 raise ValueError("data.frames and data.csi_error both say what schemes know; give one of them")
+            hardware = [] if self.surface is None else self.surface.features
+            check_combination(combinations.PILOTS, combinations.SHARED if self.shared else None, *hardware)
             watts = None if dbm is None else dbm_to_watts(number("data.pilot_power_dbm", dbm, -300, 300))
             self.pilots = {"frames": whole("data.frames", frames, 1), "shape": source.shape, "pilot_power": watts}
             self.pilots["feedback"] = one_of("data.feedback", feedback or "gain", FEEDBACKS)
@@ -91,15 +99,24 @@ class Conditions:
             f"risnet.{loop.__name__}" for loop in (OpenLoop, ClosedLoop, *Rival.__subclasses__())
         ]:
             return self._loop(only)
+        if str(only.get("_target_")).endswith(".AtLeastPower"):
+            return AtLeastPower(self.on_surface(build_pipeline({"stage": only["stage"]})), self.rates)
+        if str(only.get("_target_")).endswith(".OnCentreChannel"):
+            return OnCentreChannel(self._on_a_channel({"stage": only["stage"]}), self.shared)
         return self.from_pilots(self._on_a_channel(stages))
 
     def _on_a_channel(self, stages: Mapping[str, Any]) -> Stage:
         only, surface = _only_stage(stages), self.surface
         rounded_null = surface is not None and surface.state_count and only.get("objective") == "nulling"
-        if surface is None or only.get("_target_") != "risnet.solver" or rounded_null:
+        if only.get("_target_") != "risnet.solver" or rounded_null:
             return self.on_surface(build_pipeline(stages))
-        aware: Stage = instantiate(only, _convert_="all", _partial_=True)(surface=surface)
-        return aware
+        more: dict[str, Any] = {} if surface is None else {"surface": surface}
+        if self.shared and "shared" not in only:
+            more["shared"] = self.shared
+        if only.get("objective") == "min_power" and "rates" not in only:
+            more["rates"] = self.rates
+        aware: Stage = instantiate(only, _convert_="all", _partial_=True)(**more)
+        return aware if more else Pipeline(aware)
 
     def _loop(self, config: dict[str, Any]) -> Stage:
         if not self.pilots:
@@ -116,6 +133,9 @@ class Conditions:
 
     def on_surface(self, model: Pipeline) -> Pipeline:
         """A policy is left to its controller, which keeps to the surface."""
+        if self.shared and not all(isinstance(part, NoSurface | WMMSE) for part in model.stages):
+            name = type(model.stages[-1]).__name__
+            raise ValueError(f"a scheme with {name} cannot share one setting; use risnet's solvers, or set shared=null")
         return model if policy_in(model) else held_to(model, self.surface)
 
     def from_pilots(self, scheme: Stage) -> Stage:
@@ -136,6 +156,17 @@ class Conditions:
             "known_channel": solver(self.objective, surface=self.surface),
             "no_surface": Pipeline(NoSurface(), precoder) if downlink else NoSurface(),
         }
+
+
+def shared_axes(shared: Any, source: ChannelSource) -> list[int]:
+    """The key `shared` as batch axes. It may also name those of the source, and "auto" stands for all of these."""
+    names = (
+        source.axes if shared == "auto" else [] if shared is None else shared if isinstance(shared, list) else [shared]
+    )
+    for name in (name for name in names if isinstance(name, str) and name not in source.axes):
+        known = " and ".join(source.axes) or "no named axis"
+        raise ValueError(f"shared={name}, but the data has {known}; name it in data.axes, or give its number")
+    return list(checked_axes([source.axes.index(x) - len(source.axes) if isinstance(x, str) else x for x in names]))
 
 
 def _only_stage(stages: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,9 @@ from risnet.systems.channel import Channel
 from risnet.version import __version__
 
 
-def _summary(scheme: Stage, batch: Batch) -> list[Row]:
+def _summary(scheme: Stage, batch: Batch, shared: Sequence[int] = ()) -> list[Row]:
     """One row of means."""
-    return [run_scheme(scheme, batch).summary()]
+    return [run_scheme(scheme, batch, shared=shared).summary()]
 
 
 def _trace(scheme: Stage, batch: Batch) -> list[Row]:
@@ -57,6 +58,8 @@ CAPTIONS = {
     "data.fading": "{} fading",
     "data.power_dbm": "{} dBm",
     "data.direct_db": "direct links at {} dB",
+    "data.subcarriers": "{} subcarriers",
+    "rates": "{} bit/s/Hz a user",
     "data.csi_error": "CSI error {}",
     "data.frames": "{} frames",
     "data.feedback": "{} feedback",
@@ -127,14 +130,13 @@ class Sweep:
         if not isinstance(channel, Channel):
             facts["antennas"] = channel.senders
         elif channel.direct is not None:
-            facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel]).mean())
+            facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel[:4096]]).mean())
         conditions = Conditions(cfg, source)
         schemes = build_schemes(cfg, conditions, *_groups(cfg))
         if self.measure is _summary:
             schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}
-        return [
-            {"scheme": name, **facts, **row} for name, scheme in schemes.items() for row in self.measure(scheme, batch)
-        ]
+        measure = partial(_summary, shared=conditions.shared) if self.measure is _summary else self.measure
+        return [{"scheme": name, **facts, **row} for name, scheme in schemes.items() for row in measure(scheme, batch)]
 
     def _file(self, cfg: DictConfig) -> Path:
         """Named after all that a point's rows depend on, input files included."""
@@ -151,6 +153,7 @@ class Sweep:
             surface and surface.settings(),
             [plain(group) for group in _groups(cfg)],
             stamps,
+            [plain(cfg.get(key)) for key in ("shared", "rates")],
         ]
         return self.store / f"{hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:24]}.json"
 

@@ -69,6 +69,8 @@ def results_table(
             if paired
             else {}
         ),
+        "power, dBm": ("power_dbm", ".2f"),
+        "feasible": ("feasible_fraction", ".0%"),
         "nulled": ("nulled_fraction", ".0%"),
         "unseen frames predicted": ("predicted", ".0%"),
         "iterations": ("iterations", ".0f"),

@@ -1,6 +1,7 @@
 """Work out what each axis of a file's variables means, or say why that cannot be done."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import permutations, product
@@ -30,6 +31,14 @@ DOWNLINK_AXES: Order = {
     "power": (),
     "noise": ("user",),
 }
+MIMO_AXES: Order = {
+    **DOWNLINK_AXES,
+    "rx": ("user", "user_antenna", "element"),
+    "cascaded": ("user", "user_antenna", "antenna", "element"),
+    "direct": ("user", "user_antenna", "antenna"),
+}
+NAMED = ("draw", "subcarrier")  # sample axes with a name of their own. They follow the others, in this order
+SAMPLES = ("sample", *NAMED)
 LEVELS = ("power", "noise")
 MAIN = ("tx", "rx", "cascaded")
 USERS, GRID = ("user", "receiver", "transmitter"), ("row", "column")
@@ -66,16 +75,20 @@ class Layout:
         """The sample axes that are longer than 1."""
         return tuple(size for size in self.sizes("sample") if size != 1)
 
-    def arrange(self, array: np.ndarray, batch: Shape) -> np.ndarray:
-        """The array in our order: with the sample axes `batch`, or with none if all samples share it."""
+    def arrange(self, array: np.ndarray, batch: Shape, named: Mapping[str, int]) -> np.ndarray:
+        """The array in our order: with the sample axes `batch` and the `named` ones, or with none if all share it."""
         array, words = array.reshape(self.shape), self.words
         if "part" in words:
             real, imaginary = np.moveaxis(array, words.index("part"), 0)
             array, words = real + 1j * imaginary, tuple(word for word in words if word != "part")
-        order = ("sample", *self.order, *GRID)
+        order = (*SAMPLES, *self.order, *GRID)
         array = array.transpose(sorted(range(len(words)), key=lambda axis: order.index(words[axis])))
         own = batch if math.prod(self.sizes("sample")) == math.prod(batch) else ()
-        return np.array(array.reshape((*own, *map(self.size, self.order))), order="C", copy=None)
+        sizes = tuple(map(self.size, self.order))
+        if named:
+            array = array.reshape((*own, *map(self.size, named), *sizes))
+            return np.array(np.broadcast_to(array, (*batch, *named.values(), *sizes)), order="C")
+        return np.array(array.reshape((*own, *sizes)), order="C", copy=None)
 
 
 class Reading(dict[str, Layout]):
@@ -92,7 +105,15 @@ class Reading(dict[str, Layout]):
         return max(hops, key=lambda x: (len(x.samples), len(x.sizes("sample")))).sizes("sample")
 
     @property
+    def named(self) -> dict[str, int]:
+        """The sizes of the draws and subcarriers, where a variable has them."""
+        found = (word for word in NAMED if any(word in layout.words for layout in self.values()))
+        return {word: max(layout.size(word) for layout in self.values()) for word in found}
+
+    @property
     def consistent(self) -> bool:
+        if any(x.size(word) not in (1, size) for x in self.values() for word, size in self.named.items()):
+            return False
         for role, layout in self.items():
             for word in layout.order:
                 expected = self.size(*USERS) if word in USERS else self.size(word)
@@ -110,7 +131,7 @@ def resolve(shapes: Mapping[str, Shape], axes: Axes, order: Order, matlab: bool,
     ours = own_batch_axes is not None and all(
         words == ("sample",) * words.count("sample") + order[role] for role, words in stated.items() if role in MAIN
     )
-    options = {}
+    options, named = {}, tuple(word for word in NAMED if any(word in words for words in stated.values()))
     for role, shape in shapes.items():
         if role in stated:
             options[role] = [_fit(role, stated[role], shape, order[role], matlab)]
@@ -118,7 +139,7 @@ def resolve(shapes: Mapping[str, Shape], axes: Axes, order: Order, matlab: bool,
             samples = own_batch_axes if matlab else max(len(shape) - len(order[role]), 0)
             options[role] = [_fit(role, ("sample",) * (samples or 0) + order[role], shape, order[role], matlab)]
         else:
-            options[role] = list(_guesses(role, shape, order[role], ours))
+            options[role] = list(_guesses(role, shape, order[role], ours, named))
 
     readings = _readings(options)
     for role in (role for role, words in stated.items() if len(shapes[role]) == len(words) - words.count("sample")):
@@ -154,7 +175,9 @@ def _readings(options: Mapping[str, list[Layout]]) -> list[Reading]:
 
 def _stated(shapes: Mapping[str, Shape], axes: Axes, order: Order) -> dict[str, Words]:
     if isinstance(axes, str):
-        axes = {role: axes for role in shapes if role in MAIN}
+        axes = {
+            role: re.sub(r"\buser_antenna\b", "" if role == "tx" else r"\g<0>", axes) for role in shapes if role in MAIN
+        }
     if not isinstance(axes, Mapping | None):
         raise ValueError(f"axes must be a string such as 'sample user element', or a dict of them; got {axes!r}")
     stated = {}
@@ -165,7 +188,7 @@ def _stated(shapes: Mapping[str, Shape], axes: Axes, order: Order) -> dict[str, 
         words = tuple(next((w for w in (word, *STAND_INS.get(word, ())) if w in order[role]), word) for word in typed)
         named = [word for word in words if word != "sample"]
         elements = sorted(word for word in named if word in ("element", *GRID))
-        known = set(named) <= {*order[role], *GRID, "part"} and len(set(named)) == len(named)
+        known = set(named) <= {*order[role], *GRID, *NAMED, "part"} and len(set(named)) == len(named)
         if not known or elements not in ([["element"], sorted(GRID)] if role in MAIN else [[]]):
             wanted = " ".join(("sample", *order[role]))
             raise ValueError(f"the axes of {role} must be an order of '{wanted}', got '{text}'")
@@ -195,9 +218,11 @@ def _fit(role: str, words: Words, shape: Shape, order: Words, matlab: bool) -> L
     return layout
 
 
-def _guesses(role: str, shape: Shape, order: Words, ours: bool) -> Iterator[Layout]:
+def _guesses(role: str, shape: Shape, order: Words, ours: bool, named: Words) -> Iterator[Layout]:
     long = tuple(size for size in shape if size != 1)
-    if role in LEVELS and ours and long:  # our own MATLAB files store the levels in full, at least as a row
+    if named:  # any of its long axes may be missing; `consistent` finds those that must not be
+        yield from (Layout(words, long, order) for words in permutations(("sample", *named, *order), len(long)))
+    elif role in LEVELS and ours and long:  # our own MATLAB files store the levels in full, at least as a row
         yield Layout(("sample",) * (len(shape) - len(order)) + order, shape, order)
     elif role in LEVELS or (role == "direct" and len(long) < 2):
         yield from (Layout(words, long, order) for words in permutations(("sample", *order), len(long)))

@@ -1,17 +1,29 @@
 """Read a user's channel file, and never guess."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from risnet.files.axes import DOWNLINK_AXES, LEVELS, PAIR_AXES, USERS, Axes, DisagreementError, Reading, resolve
+from risnet.files.axes import (
+    DOWNLINK_AXES,
+    LEVELS,
+    MIMO_AXES,
+    PAIR_AXES,
+    USERS,
+    Axes,
+    DisagreementError,
+    Order,
+    Reading,
+    resolve,
+)
 from risnet.files.formats import open_contents
 from risnet.files.likely_mistakes import in_dbm, likely_mistakes, refuse_decibels
 from risnet.files.roles import Name, choose, is_wanted, joined
 from risnet.files.variables import Contents, Variable
-from risnet.files.writing import BATCH_AXES, DOWNLINK_MARK, UNCERTAINTY, version_of
+from risnet.files.writing import BATCH_AXES, DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY, version_of
 from risnet.support.arrays import Array
 from risnet.support.checks import flag
 from risnet.support.errors import damage_report, warn
@@ -19,6 +31,9 @@ from risnet.support.limits import check_bytes, check_size
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.systems.channel import Channel
 from risnet.systems.downlink import Downlink
+from risnet.systems.mimo import MimoDownlink
+
+ORDERS = {Channel: PAIR_AXES, Downlink: DOWNLINK_AXES, MimoDownlink: MIMO_AXES}
 
 
 def load_channel(
@@ -34,7 +49,7 @@ def load_channel(
     noise: Array | str | None = None,
     downlink: bool | None = None,
 ) -> Any:
-    """Read a `Channel` or a `Downlink` from a MATLAB, Octave, NumPy, HDF5 or PyTorch file, or from a directory.
+    """Read a channel or a downlink from a MATLAB, Octave, NumPy, HDF5 or PyTorch file, or from a directory.
 
     Args:
         path: the file; or a directory, whose files (also `.npy` and CSV) are then the variables.
@@ -47,8 +62,10 @@ def load_channel(
         axes: a word for each axis, such as "element user sample", as MATLAB or NumPy shows the shape.
             Cascaded and direct links have "receiver" and "transmitter" in place of "user". A string serves
             `tx` and `rx`, or `cascaded`; a dict gives one for each of "tx", "rx", "cascaded", "direct",
-            "power" and "noise". It may be left out for risnet's own files, and for files other than MATLAB's
-            that use the default names and risnet's order.
+            "power" and "noise". "subcarrier" and "draw" are sample axes too; they become the last of the batch, and a
+            variable may lack them. "user_antenna" makes a `MimoDownlink`.
+            It may be left out for risnet's own files, and for files other than MATLAB's that
+            use the default names and risnet's order.
         conjugate_rx: the file follows the convention gain = h_r^H diag(v) h_t.
         power: watts, or a variable's name. By default the variable "power" or "power_dbm", else 1. A variable
             holds watts unless its name ends in "dbm".
@@ -94,6 +111,8 @@ def _read(
     """The kind of system, and its variables by role, in our order and with the levels in watts."""
     own_axes, marked = _own_batch_axes(contents), DOWNLINK_MARK in contents.found
     is_downlink = marked or "antenna" in str(axes).lower() if downlink is None else downlink
+    is_mimo = is_downlink and (MIMO_MARK in contents.found or "user_antenna" in str(axes).lower())
+    system = MimoDownlink if is_mimo else Downlink if is_downlink else Channel
     try:
         if own_axes is not None and marked != is_downlink:
             raise ValueError(f"risnet wrote this file from {'a downlink' if marked else 'pairs'}")
@@ -101,28 +120,33 @@ def _read(
         variables = {role: joined(contents, names) for role, names in sources.items()}
         default_names = all(names[0].split(".")[0] == role for role, names in sources.items() if role not in LEVELS)
         default_axes = own_axes if own_axes is not None or contents.matlab else 1
-        reading = _resolve(variables, axes, is_downlink, contents.matlab, default_axes if default_names else None)
+        reading = _resolve(variables, axes, ORDERS[system], contents.matlab, default_axes if default_names else None)
         check_bytes("the channel", _bytes_in_memory(variables, reading))
         check_size(reading.size(*USERS), reading.size("element"), reading.size("antenna"))
     except ValueError as error:
         raise ValueError(f"{error}. The file holds {contents.listing()}") from error
 
     with damage_report("the expected"):
-        arrays = {role: reading[role].arrange(variable.read(), reading.batch) for role, variable in variables.items()}
+        arrays = {
+            role: reading[role].arrange(variable.read(), reading.batch, reading.named)
+            for role, variable in variables.items()
+        }
         if UNCERTAINTY in contents.variables:
             arrays[UNCERTAINTY] = contents.variables[UNCERTAINTY].read()
     refuse_decibels(contents, sources, arrays)
     arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
     for warning in likely_mistakes(contents, sources, reading, named, guessed=axes is None and own_axes is None):
         warn(warning)
-    return Downlink if is_downlink else Channel, arrays
+    return system, arrays
 
 
-def _resolve(variables: Mapping[str, Variable], axes: Axes, downlink: bool, *form: Any) -> Reading:
+def _resolve(variables: Mapping[str, Variable], axes: Axes, order: Order, *form: Any) -> Reading:
     shapes = {role: variable.shape for role, variable in variables.items()}
     try:
-        return resolve(shapes, axes, DOWNLINK_AXES if downlink else PAIR_AXES, *form)
+        return resolve(shapes, axes, order, *form)
     except DisagreementError as error:
+        if order is not PAIR_AXES:
+            raise
         try:
             resolve(shapes, axes, DOWNLINK_AXES, *form)
         except DisagreementError:
@@ -143,6 +167,9 @@ def _bytes_in_memory(variables: Mapping[str, Variable], reading: Reading) -> int
         x.dtype.itemsize >= {"f": 8, "c": 16}.get(x.dtype.kind, 0 if role in split else 99) for role, x in gains.items()
     )
     entries = sum(variable.size // (1 + (role in split)) for role, variable in gains.items())
+    if reading.named:  # a variable that lacks such an axis is repeated along it
+        own = (math.prod(map(reading[role].size, reading[role].order)) for role in gains)
+        entries = math.prod((*reading.batch, *reading.named.values())) * sum(own)
     return entries * (16 if double else 8) + sum(8 * variables[role].size for role in LEVELS if role in variables)
 
 
@@ -158,10 +185,10 @@ def _own_batch_axes(contents: Contents) -> int | None:
     return min(batch_axes, 32)
 
 
-def holds_a_downlink(path: Path) -> bool:
-    """Whether this is a file that risnet wrote from a `Downlink`."""
+def holds(path: Path, mark: str) -> bool:
+    """Whether this is a file that risnet wrote with that mark, such as a downlink's."""
     try:
         with open_contents(path, lambda file: False) as contents:
-            return DOWNLINK_MARK in contents.found
+            return mark in contents.found
     except (ValueError, OSError):  # reading it will say why
         return False

@@ -14,6 +14,7 @@ from risnet.surfaces.states import phase_index
 from risnet.surfaces.surface import Surface
 
 FORMATS = ("npz", "mat", "csv", "hex")
+NEWER_PARTS = ("scattering", "transmission", "behind", "amplifier_noise")
 CORNERS = ("top_left", "top_right", "bottom_left", "bottom_right")
 
 
@@ -25,9 +26,11 @@ def solution_format(path: Path) -> str:
 def save_solution(solution: Solution, rates: Tensor, surface: Surface, path: Path, overwrite: bool = False) -> None:
     """Write the solution's parts and its `rates`. Where the surface has them, add each element's `m` and `label`.
 
-    The format version is 1 if the phases say all, and 2 if there are also amplitudes or a precoder.
+    The format version is 1 if the phases say all, and 2 if there are also amplitudes or a precoder. It is 3
+    where v is not all that the surface does, where channels share a setting, and for users with several antennas.
     """
-    tensors = {name: getattr(solution, name) for name in ("v", "phase", "status", "iterations", "precoder", "state")}
+    names = "v", "phase", "status", "iterations", "precoder", "state", *NEWER_PARTS
+    tensors = {name: getattr(solution, name) for name in names}
     tensors["rates"], bits = rates, surface.bits
     if bits is not None:
         tensors["m"] = phase_index(solution.v, bits) if solution.state is None else solution.state
@@ -38,6 +41,9 @@ def save_solution(solution: Solution, rates: Tensor, surface: Surface, path: Pat
     if not np.allclose(np.abs(arrays["v"]), 1, atol=1e-5):
         arrays["amplitude"] = np.abs(arrays["v"])
     header = {"format_version": 2 if arrays.keys() & {"amplitude", "precoder"} else 1}
+    is_mimo = "precoder" in arrays and arrays["precoder"].shape[-1] != rates.shape[-1]
+    if is_mimo or arrays.keys() & set(NEWER_PARTS) or rates.shape[:-1] != solution.batch_shape:
+        header["format_version"] = 3
     header |= {} if bits is None else {"bits": bits}
     if solution_format(path) == "csv":
         _write_rows(arrays, header, path, overwrite)
@@ -46,10 +52,21 @@ def save_solution(solution: Solution, rates: Tensor, surface: Surface, path: Pat
 
 
 def _write_rows(arrays: dict[str, np.ndarray], header: dict[str, int], path: Path, overwrite: bool) -> None:
-    by_element = ("phase", "m", "amplitude", "state", "label")
-    columns = {"rate": arrays["rates"]} | {name: arrays[name] for name in by_element if name in arrays}
-    if "precoder" in arrays:
-        columns |= {"precoder_re": arrays["precoder"].real, "precoder_im": arrays["precoder"].imag}
+    """A row for each setting. Where channels share it, the row has their mean rates, and all their precoders."""
+    settings = arrays["status"].shape
+    shared = tuple(axis for axis, size in enumerate(settings) if size != arrays["rates"].shape[axis])
+    real = ("phase", "m", "amplitude", "state", "label", "behind", "amplifier_noise")
+    columns = {"rate": arrays["rates"].mean(shared, keepdims=True)} | {
+        name: arrays[name] for name in real if name in arrays
+    }
+    if "behind" in columns:
+        columns["behind"] = columns["behind"].astype(int)
+    for name in (name for name in ("precoder", "scattering", "transmission") if name in arrays):
+        array = arrays[name]
+        if name == "precoder" and shared:
+            array = np.moveaxis(array, shared, range(len(settings) - len(shared), len(settings)))
+            array = array.reshape(*settings, -1, *array.shape[-2:])
+        columns |= {f"{name}_re": array.real, f"{name}_im": array.imag}
     rows = [
         {"sample": sample, **header, "status": arrays["status"][index]}
         | {

@@ -10,14 +10,20 @@ from risnet.files.formats import EXTENSIONS
 from risnet.support.atomic import atomic_write
 from risnet.support.limits import check_bytes
 from risnet.systems.downlink import Downlink
+from risnet.systems.mimo import MimoDownlink
 from risnet.systems.system import System
 
-DOWNLINK_MARK, UNCERTAINTY = "risnet_downlink", "risnet_uncertainty"
+DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY = "risnet_downlink", "risnet_mimo", "risnet_uncertainty"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
 
 
 def version_of(variables: Container[str]) -> int:
-    """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs."""
+    """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs.
+
+    Version 3 adds users with several antennas.
+    """
+    if MIMO_MARK in variables:
+        return 3
     return 2 if DOWNLINK_MARK in variables or UNCERTAINTY in variables else 1
 
 
@@ -33,6 +39,7 @@ def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> 
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
     check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
     marks = {BATCH_AXES: len(channel.batch_shape)} | ({DOWNLINK_MARK: 1} if isinstance(channel, Downlink) else {})
+    marks |= {MIMO_MARK: 1} if isinstance(channel, MimoDownlink) else {}
     marks["format_version"] = version_of([*arrays, *marks])
     write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
 

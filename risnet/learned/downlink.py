@@ -43,7 +43,7 @@ class UnrolledDownlink(Stage):
 
     Args:
         steps: how many steps to take.
-        scouting: how many of them are taken from every start.
+        scouting: how many of them are taken from every start. By default it is 2, if there are so many.
         learnable: let a small network, shared by the users, correct each step's constants and each user's weight.
             Untrained, it changes nothing.
         width: hidden units of that network.
@@ -53,10 +53,16 @@ class UnrolledDownlink(Stage):
     systems = (DOWNLINK,)
 
     def __init__(
-        self, steps: int = 8, scouting: int = 2, learnable: bool = False, width: int = 32, objective: str = "sum_rate"
+        self,
+        steps: int = 8,
+        scouting: int | None = None,
+        learnable: bool = False,
+        width: int = 32,
+        objective: str = "sum_rate",
     ) -> None:
         super().__init__()
-        self.steps, self.scouting = whole("steps", steps, 1), whole("scouting", scouting, 0, steps)
+        self.steps = whole("steps", steps, 1)
+        self.scouting = min(2, steps) if scouting is None else whole("scouting", scouting, 0, steps)
         self.learnable, self.width = flag("learnable", learnable), whole("width", width, 1)
         self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
         if learnable:

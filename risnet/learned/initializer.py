@@ -6,7 +6,6 @@ from torch import Tensor
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
-from risnet.metrics import powers
 from risnet.solvers.nulling.signal_seeking import signal_start
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
@@ -15,6 +14,7 @@ from risnet.support.phasors import project, squared
 from risnet.support.products import Matrices
 from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
+from risnet.systems.rates import powers
 
 
 class LearnedInit(Stage):

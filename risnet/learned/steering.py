@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from risnet.learned.layers import Linear, Perceptron
-from risnet.metrics import powers
 from risnet.systems.links import Links
+from risnet.systems.rates import powers
 
 USER_MEMORY = 8
 ELEMENT_MEMORY = 3

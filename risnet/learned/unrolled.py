@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
-from risnet.metrics import NULLED_DB, max_isr_db_of
+from risnet.metrics import NULLED_DB
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.alternating_projection import toward_null
 from risnet.solvers.nulling.signal_seeking import SignalPush, signal_start
@@ -21,6 +21,7 @@ from risnet.support.phasors import project, straight_through
 from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
+from risnet.systems.rates import max_isr_db_of
 
 # Adam moves all parameters alike, and the knots of these four numbers have farther to go than a network's weights.
 PACE = (4.0, 2.0, 8.0, 2.0)

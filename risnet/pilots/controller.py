@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from risnet.pilots import cohorts
 from risnet.pilots.cohorts import Cohort
 from risnet.pilots.feedback import as_gains, check_feedback
+from risnet.pilots.frames import surface_for_pilots
 from risnet.pilots.linear import Frames
 from risnet.pilots.one_link import OneLinkStrategy
 from risnet.pilots.policy import policy_in
@@ -28,7 +29,7 @@ from risnet.support.arrays import Array, as_tensor, per_user
 from risnet.support.batching import concatenate, unflatten
 from risnet.support.checks import number, one_of, whole
 from risnet.support.modes import numerics
-from risnet.surfaces.surface import Surface, as_surface
+from risnet.surfaces.surface import Surface
 
 
 class Controller:
@@ -100,7 +101,7 @@ class Controller:
         self._objective = one_of("objective", objective, ("sum_rate", "min_rate"))
         if weights is not None and objective != "sum_rate":
             raise ValueError(f"weights go with objective='sum_rate', not {objective!r}")
-        self._surface, self._model = as_surface(surface), None if model is None else check_stage(model)
+        self._surface, self._model = surface_for_pilots(surface), None if model is None else check_stage(model)
         self._policy = policy_in(model)
         if self._surface is not None:
             self._surface.check_size(elements)

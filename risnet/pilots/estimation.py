@@ -9,6 +9,7 @@ from torch import Tensor
 
 from risnet.pilots.baselines import per_link, with_site
 from risnet.pilots.feedback import FEEDBACKS, as_gains
+from risnet.pilots.frames import surface_for_pilots
 from risnet.pilots.linear import Frames, has_arrived
 from risnet.pilots.misfit import Verdict, fit_frames, judge
 from risnet.pilots.radio_setup import RadioSetup
@@ -20,7 +21,7 @@ from risnet.support.errors import warn
 from risnet.support.limits import check_frames
 from risnet.support.modes import numerics
 from risnet.surfaces.controls import Controls
-from risnet.surfaces.surface import Surface, as_surface
+from risnet.surfaces.surface import Surface
 from risnet.systems.system import System
 
 CHUNK_BYTES = 2**25  # of the frames that are worked on at once, in double precision
@@ -87,7 +88,9 @@ def estimate_and_judge(
     surface: Surface | None,
 ) -> tuple[System, Verdict]:
     """`estimate_channel`, with its verdict on the flattened samples in place of a warning."""
-    v, gains = _checked(patterns, as_gains(measured, one_of("feedback", feedback, FEEDBACKS)), as_surface(surface))
+    v, gains = _checked(
+        patterns, as_gains(measured, one_of("feedback", feedback, FEEDBACKS)), surface_for_pilots(surface)
+    )
     square = gains.shape[-2] == gains.shape[-1]
     if downlink is not None and not flag("downlink", downlink) and not square:
         raise ValueError(f"pairs measure [..., F, K, K], got {list(gains.shape)}")

@@ -1,6 +1,8 @@
 """Simulate what a frame of pilots measures."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,12 +10,22 @@ from torch import Tensor
 
 from risnet.pilots.feedback import check_feedback, reported
 from risnet.pilots.radio_setup import RadioSetup
+from risnet.support import combinations
 from risnet.support.arrays import Array, coefficients, complex_dtype, require_finite
+from risnet.support.combinations import check_combination
 from risnet.support.limits import check_bytes
 from risnet.support.modes import numerics
 from risnet.support.randomness import Seed, as_generator, gaussian
+from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.downlink import Downlink
 from risnet.systems.system import System, check_channel
+
+
+def surface_for_pilots(surface: Surface | Mapping[str, Any] | None) -> Surface | None:
+    """`as_surface`, for the kinds that pilots serve."""
+    surface = as_surface(surface)
+    check_combination(combinations.PILOTS, *(() if surface is None else surface.features))
+    return surface
 
 
 def measure(
@@ -34,6 +46,7 @@ def measure(
             "power_db" gives those in dB.
     """
     check_channel(channel)
+    check_combination(combinations.PILOTS, channel.model.name)
     check_feedback(feedback, isinstance(channel, Downlink))
     v = coefficients(patterns).to(channel.device)
     if v.ndim == 1:

@@ -11,19 +11,23 @@ from torch import Tensor, nn
 from risnet.pilots.controller import Controller
 from risnet.pilots.estimation import METHODS, estimate_and_judge
 from risnet.pilots.feedback import FEEDBACKS
-from risnet.pilots.frames import measure
+from risnet.pilots.frames import measure, surface_for_pilots
 from risnet.pilots.policy import policy_in
 from risnet.pilots.problem import ControlProblem
 from risnet.pilots.radio_setup import RadioSetup
+from risnet.solvers.downlink.least_power import AtLeastPower
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.modules import check_stage
 from risnet.solvers.pipeline import as_stage
+from risnet.solvers.shared import Shared
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import ANY_SYSTEM, Stage, point_of
+from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
+from risnet.support.combinations import check_combination
 from risnet.support.limits import check_frames
 from risnet.support.randomness import keyed
-from risnet.surfaces.surface import Surface, as_surface
+from risnet.surfaces.surface import Surface
 from risnet.systems.links import Links
 from risnet.systems.system import System
 
@@ -48,7 +52,7 @@ class Loop(Stage):
         self.frames, self.shape, self.seed = whole("frames", frames, 1), shape, whole("seed", seed)
         check_frames(frames)
         self.pilot_power = None if pilot_power is None else number("pilot_power", pilot_power, 0)
-        self.surface = as_surface(surface)
+        self.surface = surface_for_pilots(surface)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"surface": self.surface and self.surface.settings()}
@@ -56,6 +60,10 @@ class Loop(Stage):
     @property
     def native(self) -> bool:  # type: ignore[override]
         return all(isinstance(part, Stage) and part.native for part in self.children())
+
+    def check_system(self, links: Links) -> None:
+        inner: dict[type, str] = {Shared: combinations.SHARED, AtLeastPower: combinations.LEAST_POWER}
+        check_combination(combinations.PILOTS, links.model.name, *(inner.get(type(part)) for part in self.modules()))
 
     def with_frames(self, frames: int) -> Self:
         """The same loop with another budget."""

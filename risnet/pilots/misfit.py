@@ -80,7 +80,8 @@ def judge(
         (typical_amplitude(frames) / free.calibration.scale) ** 2,
     )
     measured = again.noise_error < (0.3 if setup.feedback == "gain" else 0.15)
-    certain = misfit[index] | ((again.predicted < 0.08) & (again.ample | (measured & (snr < 2))))
+    many = count[index] * setup.users * setup.senders > 128  # of fewer weak readings, none may be predicted by chance
+    certain = misfit[index] | ((again.predicted < 0.08) & (again.ample | (measured & many & (snr < 2))))
     if not setup.infers_noise:
         certain = (
             misfit[index]

@@ -13,7 +13,7 @@ from risnet.solve import solver
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.on_surface import OnSurface
 from risnet.solvers.solution import Solution, SurfaceSolution
-from risnet.solvers.stage import Stage, point_of, unpacked
+from risnet.solvers.stage import Stage, at_power, point_of, unpacked
 from risnet.support.batching import choose
 from risnet.support.phasors import phasor, project, squared
 from risnet.support.randomness import keyed
@@ -97,7 +97,8 @@ class ControlProblem:
         """Short steps for the samples in `where`. This runs every frame, so it goes past `Stage.forward`."""
         links = estimate.links(self.weights)
         stage = _short_steps(links.model, self.objective, self.surface, steps)
-        moved = unpacked(stage.solve(links, point_of(start, links), history=False), links, estimate.power)
+        moved = unpacked(stage.solve(links, point_of(start, links), history=False), links)
+        moved = at_power(moved, estimate.power)
         return moved if where.all() else choose(where, moved, start)
 
     def value(self, estimate: System, answer: Solution) -> Tensor:

@@ -20,6 +20,7 @@ SERIES_NAMES = {
     "data.elements": "N = {}",
     "data.direct_db": "direct links {} dB",
     "data.fading": "{}",
+    "surface.connected": "blocks of {}",
 }
 
 

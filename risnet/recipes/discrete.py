@@ -4,6 +4,7 @@ from functools import partial
 
 from torch import Tensor, nn
 
+from risnet.recipes.climbs import switch
 from risnet.recipes.initial_points import first_guess
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding, states_of
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
@@ -71,6 +72,10 @@ class GroupedStates(Composite):
         search = Search(links, self.objective, history, start)
         if self.refine:
             search.run(Rounding())
+        if links.complication or self.objective == "min_power":
+            on_elements = switch(links, self.objective, patience=10)
+        else:
+            on_elements = state_search(links.model, self.objective, patience=50)
         for level in self.levels:
-            search.improve(level, state_search(links.model, self.objective, patience=50), afresh=not self.refine)
+            search.improve(level, on_elements, afresh=not self.refine)
         return search.best

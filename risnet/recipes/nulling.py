@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from risnet.recipes.climbs import FEW
 from risnet.recipes.initial_points import second_guess
-from risnet.solvers.ascent.utilities import LeastLeakage
-from risnet.solvers.high_snr import excess_snr
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
+from risnet.solvers.high_snr import AtSNR, excess_snr
 from risnet.solvers.nulling.alternating_projection import FinishNull, MomentumAP
 from risnet.solvers.nulling.fallbacks import retry_null, verify_null
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
@@ -14,8 +15,10 @@ from risnet.solvers.objectives import CRITERIA, score
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import Multistart
+from risnet.solvers.shared import OnFewChannels
 from risnet.solvers.solution import Status
 from risnet.solvers.stage import Stage
+from risnet.surfaces.architecture import Architecture
 from risnet.systems.links import Links
 
 QUICK_NULL = Pipeline(ApproachNull(), FinishNull())
@@ -25,7 +28,7 @@ NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  #
 @torch.no_grad()
 def null(search: Search, effort: str = "balanced", refine: bool = False) -> None:
     """Alternating projection nulls most channels. Near N = 2K(K-1) it is slow, and Gauss-Newton steps take over."""
-    ideal = search.links.geometry.is_ideal
+    ideal = search.links.geometry.is_ideal and not search.links.shared
     if ideal and refine:
         search.improve(MomentumAP(max_iterations=120))
     elif ideal:
@@ -33,16 +36,24 @@ def null(search: Search, effort: str = "balanced", refine: bool = False) -> None
     elif refine:
         search.run(NEWTON)
     else:
-        search.run(second_guess(search.links, "nulling"), NEWTON)
+        search.run(_approach(search.links), NEWTON)
     verify_null(search)
     if search.converged.all():
         return
 
     retry_null(search, NEWTON)
     if not refine:
-        approach = SignalSeekingAP() if ideal else second_guess(search.links, "nulling")
+        approach = SignalSeekingAP() if ideal else _approach(search.links)
         retry_null(search, Multistart(Pipeline(approach, NEWTON), starts=4, objective="nulling"))
-    retry_null(search, LeastLeakage(), even_if_infeasible=True)
+    if not search.links.shared:
+        retry_null(search, LeastLeakage(), even_if_infeasible=True)
+
+
+def _approach(links: Links) -> Stage:
+    """A way to low interference and strong signals, where alternating projection does not apply as it is."""
+    if links.shared or isinstance(links.geometry, Architecture):
+        return OnFewChannels(AtSNR(GaussNewtonAscent(14, continuation=14, first_noise=1000), 1e5), FEW)
+    return second_guess(links, "nulling")
 
 
 def has_room_for_a_null(links: Links) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from risnet.recipes.climbs import discrete_climbs, many_climbs
 from risnet.recipes.discrete import discrete_rates
 from risnet.recipes.downlink import downlink_rates
 from risnet.recipes.general import any_rates
@@ -11,11 +12,14 @@ from risnet.recipes.initial_points import load_released
 from risnet.recipes.min_rate import min_rate_of_pairs
 from risnet.recipes.nulling import null
 from risnet.recipes.sum_rate import sum_rate_of_pairs
-from risnet.solvers.objectives import CRITERIA
+from risnet.solvers.objectives import OBJECTIVES
 from risnet.solvers.search import Search
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.support import combinations
 from risnet.support.checks import flag, one_of
+from risnet.support.combinations import check_combination
+from risnet.surfaces.architecture import Architecture
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
@@ -34,15 +38,18 @@ TUNED = {
 class Recipe(Stage):
     """The stage behind `risnet.solver`. It holds settings only, so a saved one runs the recipes that load it."""
 
-    systems = ANY_SYSTEM
+    systems, universal = ANY_SYSTEM, True
 
     def __init__(self, objective: str, effort: str = "balanced", refine: bool = False, discrete: bool = False) -> None:
         super().__init__()
-        self.objective = one_of("objective", objective, CRITERIA)
+        self.objective = one_of("objective", objective, OBJECTIVES)
         self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
         self.discrete = flag("discrete", discrete)  # whether it keeps to the states of the surface that it runs on
         self.aims_at_null = objective == "nulling"
-        if not self.aims_at_null:  # now, so that it neither counts in a timing nor happens while torch is tracing
+        if objective in (
+            "sum_rate",
+            "min_rate",
+        ):  # now, so that it neither counts in a timing nor happens while torch is tracing
             load_released(objective)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
@@ -52,9 +59,14 @@ class Recipe(Stage):
 
     def _recipe(self, links: Links) -> Callable[[Search, str, bool], None]:
         if self.aims_at_null:
+            check_combination(combinations.NULLING, links.model.name)
             if links.model is not PAIRS:
                 raise ValueError(f"nulling serves pairs only, but got {links.model.name}; maximize a rate instead")
             return null
+        if links.complication or self.objective == "min_power":
+            return discrete_climbs if self.discrete else many_climbs
         if self.discrete:
             return discrete_rates
-        return TUNED.get((links.model, self.objective), any_rates) if links.geometry.is_ideal else any_rates
+        if links.geometry.is_ideal:
+            return TUNED.get((links.model, self.objective), any_rates)
+        return many_climbs if isinstance(links.geometry, Architecture) else any_rates

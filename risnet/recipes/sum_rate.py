@@ -5,7 +5,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from risnet.metrics import powers
 from risnet.recipes.initial_points import released
 from risnet.recipes.nulling import QUICK_NULL, has_room_for_a_null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
@@ -17,6 +16,7 @@ from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart
 from risnet.support.phasors import squared
+from risnet.systems.rates import powers
 
 STRONG_SNR = 6.0  # with every pair above it, and alike in weight, the best sum rate lies next to the null
 SHORT_STEP = 0.065  # radians: after a step this short for a typical element, the next would gain next to nothing

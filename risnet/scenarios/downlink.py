@@ -5,25 +5,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from risnet.scenarios.distribution import Distribution
-from risnet.scenarios.pairs import rician
-from risnet.scenarios.places import PathLoss, Region, array_response, path_amplitude, placing, points
+from risnet.scenarios.places import PathLoss, Region, path_amplitude, placing, points
+from risnet.scenarios.site import Site
 from risnet.support.checks import number, whole
 from risnet.support.limits import check_size
 from risnet.support.phasors import phasor
-from risnet.support.randomness import gaussian
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.layout import array_shape
 from risnet.systems.downlink import Downlink
+from risnet.systems.mimo import MimoDownlink
+from risnet.systems.rates import by_user
 
 
 @dataclass(frozen=True)
-class DownlinkScenario(Distribution[Downlink]):
+class DownlinkScenario(Site, Distribution[Downlink]):
     """A distribution of downlinks. The defaults are the site of Jiang, Cheng and Yu (2021).
 
-    The surface lies in the (y, z) plane at the origin, and the base station's antennas along x, half a wavelength
-    apart. Both hops are Rician, and their lines of sight have no random phase. Lengths are in metres.
+    By default the surface lies in the (y, z) plane at the origin. The base station's antennas lie along x, and a user's
+    along y, half a wavelength apart. Both hops are Rician, and their lines of sight have no random phase. Lengths are
+    in metres. The further keywords are those of `Scenario`.
 
     Args:
         users: K.
@@ -37,6 +40,7 @@ class DownlinkScenario(Distribution[Downlink]):
         direct_loss: the same for the direct links, which are Rayleigh; None if they are blocked.
         power_dbm: the base station's total power.
         noise_dbm: each user's noise.
+        user_antennas: A, for a `MimoDownlink`.
 
     >>> DownlinkScenario().sample(10, generator=0)
     Downlink(batch=[10], M=8, K=3, N=100, direct=True, complex64)
@@ -53,14 +57,20 @@ class DownlinkScenario(Distribution[Downlink]):
     direct_loss: PathLoss | None = (32.6, 36.7)
     power_dbm: float = 20.0
     noise_dbm: float = -85.0
+    user_antennas: int | None = None
 
     def __post_init__(self) -> None:
         check_size(whole("users", self.users, 1), math.prod(self.shape), whole("antennas", self.antennas, 1))
         number("rician_factor", self.rician_factor, 0)
         number("power_dbm", self.power_dbm, -300, 300)
         number("noise_dbm", self.noise_dbm, -400, 300)
-        placing("rx", self.rx_region, self.rx_positions, self.users)
-        points("base_station", [self.base_station], 1)
+        if self.user_antennas is not None:
+            check_size(self.users * whole("user_antennas", self.user_antennas, 1), math.prod(self.shape), self.antennas)
+        self._check_site(self.users)
+        placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)
+        points("base_station", [self.base_station], 1, self.surface_position)
+        self._warn_of_places("rx", self.rx_region, self.rx_positions, self.users)
+        self._warn_of_places("base_station", (), [self.base_station], 1)
         for name in ("path_loss", "direct_loss")[: 1 + (self.direct_loss is not None)]:
             path_amplitude(name, getattr(self, name), torch.ones((), device="cpu"))
 
@@ -71,22 +81,40 @@ class DownlinkScenario(Distribution[Downlink]):
 
     @property
     def entries(self) -> int:
-        return (self.users + self.antennas) * math.prod(self.shape) + self.users * self.antennas
+        rows = self.users * (self.user_antennas or 1)
+        return math.prod(self.axes.values()) * ((rows + self.antennas) * math.prod(self.shape) + rows * self.antennas)
 
     def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Downlink:
-        station = torch.tensor(self.base_station, dtype=torch.float64, device=rng.device)
-        users = placing("rx", self.rx_region, self.rx_positions, self.users)(samples, rng)
+        station = torch.tensor(self.base_station, dtype=torch.float64, device=rng.device).view(1, 1, 3)
+        station = self._seen_from_surface(station)
+        users = self._receivers(
+            placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)(samples, rng)
+        )
+        x_axis, y_axis = self._seen_from_surface(torch.eye(3).to(station) + station.new_tensor(self.surface_position))[
+            :2
+        ]
 
-        def hop(sight: torch.Tensor, distance: torch.Tensor) -> torch.Tensor:
-            amplitude = path_amplitude("path_loss", self.path_loss, distance)
-            return (amplitude * rician(sight, self.rician_factor, rng)).to(dtype)
-
-        heading, distance = station / station.norm(), users.norm(dim=-1, keepdim=True)
-        steering = phasor(-math.pi * heading[0] * torch.arange(self.antennas, device=rng.device))
-        sight = steering.unsqueeze(-1) * array_response(heading, self.shape).conj()
-        tx = hop(sight.expand(samples, -1, -1), station.norm())
-        rx, direct = hop(array_response(users / distance, self.shape), distance), None
+        tx = self._hop(station, self.antennas, -x_axis, -1, samples, rng).to(dtype)
+        rx, direct = self._hop(users, self.user_antennas or 1, -y_axis, 1, samples, rng).to(dtype), None
         if self.direct_loss is not None:
-            around = path_amplitude("direct_loss", self.direct_loss, (users - station).norm(dim=-1, keepdim=True))
-            direct = (around * gaussian((samples, self.users, self.antennas), direct_rng)).to(dtype)
-        return Downlink(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))
+            distance = (users - station).norm(dim=-1, keepdim=True).repeat_interleave(self.user_antennas or 1, 1)
+            around = self._path("direct_loss", self.direct_loss, self._spread(distance))
+            direct = (around * self._scattered(samples, (rx.shape[-2], self.antennas), direct_rng)).to(dtype)
+        levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
+        if self.user_antennas is None:
+            return Downlink(tx, rx, direct, *levels)
+        rows = by_user(rx, self.user_antennas), None if direct is None else by_user(direct, self.user_antennas)
+        return MimoDownlink(tx, *rows, *levels)
+
+    def _hop(
+        self, places: Tensor, antennas: int, along: Tensor, sense: int, samples: int, rng: torch.Generator
+    ) -> Tensor:
+        """A row for each antenna of each terminal. The site's convention conjugates the base station's response."""
+        distance = places.norm(dim=-1, keepdim=True)
+        heading = self._spread(places / distance).unsqueeze(-2)
+        squint = 1 + self._in_frequency(3, places) / self.carrier
+        antenna = torch.arange(antennas, device=rng.device).unsqueeze(-1)
+        steering = phasor(math.pi * squint * (heading @ along).unsqueeze(-1) * antenna)
+        sight = (steering * self._response(sense * heading, self.shape)).flatten(-3, -2)
+        path = self._path("path_loss", self.path_loss, self._spread(distance.repeat_interleave(antennas, 1)))
+        return path * self._rician(sight, self.rician_factor, samples, rng)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from risnet.scenarios.distribution import Distribution
-from risnet.scenarios.places import PathLoss, Region, array_response, path_amplitude, placing
+from risnet.scenarios.places import PathLoss, Region, path_amplitude, placing
+from risnet.scenarios.site import LIGHT_SPEED, USUAL_CARRIER, Site
 from risnet.support.checks import flag, number, one_of, whole
 from risnet.support.limits import check_size
 from risnet.support.randomness import gaussian, uniform
@@ -20,10 +21,12 @@ FADING_MODELS = ("rician", "line_of_sight", "rayleigh", "sparse")
 
 
 @dataclass(frozen=True)
-class Scenario(Distribution[Channel]):
+class Scenario(Site, Distribution[Channel]):
     """A distribution of channels; the defaults are the paper's main setting.
 
-    The surface lies in the (y, z) plane at the origin. Lengths are in metres.
+    By default the surface lies in the (y, z) plane at the origin. Lengths are in metres. The keywords `draws`,
+    `subcarriers`, `bandwidth`, `delay_spread`, `carrier`, `spacing`, `surface_position`, `facing` and `behind` are
+    explained in `risnet.scenarios.site.Site`.
 
     Args:
         users: K, the number of pairs.
@@ -71,8 +74,11 @@ class Scenario(Distribution[Channel]):
         if self.direct_db is not None:
             number("direct_db", self.direct_db)
         path_amplitude("path_loss", self.path_loss, torch.ones((), device="cpu"))
+        self._check_site(self.users)
         for side in ("tx", "rx"):
             self._placing(side)
+            region, positions = getattr(self, f"{side}_region"), getattr(self, f"{side}_positions")
+            self._warn_of_places(side, region, positions, self.users)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,35 +88,43 @@ class Scenario(Distribution[Channel]):
 
     @property
     def entries(self) -> int:
-        return self.users * (2 * math.prod(self.shape) + self.users)
+        return math.prod(self.axes.values()) * self.users * (2 * math.prod(self.shape) + self.users)
 
     def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Channel:
-        tx, rx = (self._hop(self._placing(side)(samples, rng), rng).to(dtype) for side in ("tx", "rx"))
-        direct = None
+        senders = self._seen_from_surface(self._placing("tx")(samples, rng))
+        tx = self._hop(senders, rng).to(dtype)
+        receivers = self._receivers(self._placing("rx")(samples, rng))
+        rx, direct = self._hop(receivers, rng).to(dtype), None
         if self.direct_db is not None:
-            direct = (10 ** (self.direct_db / 20) * gaussian((samples, self.users, self.users), direct_rng)).to(dtype)
+            amplitude = 10 ** (self.direct_db / 20) * (USUAL_CARRIER / self.carrier)
+            delay = self._delayed(
+                self._spread((receivers.unsqueeze(-2) - senders.unsqueeze(-3)).norm(dim=-1)) / LIGHT_SPEED
+            )
+            direct = (amplitude * delay * self._scattered(samples, (self.users, self.users), direct_rng)).to(dtype)
         return Channel(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))
 
     def _placing(self, side: str) -> Callable[[int, torch.Generator], Tensor]:
-        return placing(side, getattr(self, f"{side}_region"), getattr(self, f"{side}_positions"), self.users)
+        region, positions = getattr(self, f"{side}_region"), getattr(self, f"{side}_positions")
+        return placing(side, region, positions, self.users, self.surface_position)
 
     def _hop(self, position: Tensor, rng: torch.Generator) -> Tensor:
         distance = position.norm(dim=-1, keepdim=True)
-        return path_amplitude("path_loss", self.path_loss, distance) * self._fading(position / distance, rng)
+        hop = self._path("path_loss", self.path_loss, self._spread(distance)) * self._fading(position / distance, rng)
+        return hop.expand(len(position), *self.axes.values(), -1, -1).contiguous()
 
     def _fading(self, direction: Tensor, rng: torch.Generator) -> Tensor:
-        size = direction.shape[:-1]
         if self.fading == "sparse":
-            azimuth, elevation = math.pi * (uniform((2, *size, self.paths), rng) - 0.5)
-            rays = [azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()]
-            amplitudes = gaussian((*size, 1, self.paths), rng) / math.sqrt(self.paths)
-            return (amplitudes @ array_response(torch.stack(rays, -1), self.shape)).squeeze(-2)
-        sight = array_response(direction, self.shape)
+            return self._sparse(len(direction), rng)
+        sight = self._response(self._spread(direction), self.shape)
         if self.fading == "line_of_sight":
             return sight
-        return rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, rng)
+        return self._rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, len(direction), rng)
 
-
-def rician(sight: Tensor, factor: float, rng: torch.Generator) -> Tensor:
-    """A line of sight of unit modulus, with `factor` times less power scattered, at unit mean power."""
-    return (math.sqrt(factor) * sight + gaussian(sight.shape, rng)) / math.sqrt(1 + factor)
+    def _sparse(self, samples: int, rng: torch.Generator) -> Tensor:
+        """A sample's rays keep their directions and delays, and each draw gives them new amplitudes."""
+        azimuth, elevation = math.pi * (uniform((2, samples, self.users, self.paths), rng) - 0.5)
+        rays = torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1)
+        lead = [size if name == "draw" else 1 for name, size in self.axes.items()]
+        amplitudes = gaussian((samples, *lead, self.users, 1, self.paths), rng) / math.sqrt(self.paths)
+        delayed = amplitudes * self._delayed(self._spread(self._delays(self.paths, rays).view(1, 1, 1, -1)))
+        return (delayed @ self._response(self._spread(rays), self.shape)).squeeze(-2)

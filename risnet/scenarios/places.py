@@ -1,7 +1,8 @@
-"""A surface in the (y, z) plane at the origin, the places of its users, and the loss on the way."""
+"""The response of a surface in its own (y, z) plane, the places of its users, and the loss on the way."""
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from risnet.support.checks import number
 from risnet.support.randomness import uniform
 
 Region = Sequence[float | Sequence[float]]
+ORIGIN = (0, 0, 0)
 PathLoss = Sequence[float] | Callable[[Tensor], Tensor]
 
 
@@ -24,24 +26,27 @@ def array_response(directions: Tensor, shape: tuple[int, int]) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def points(name: str, value: object, count: int) -> Tensor:
-    """`value` as `[count, 3]`, or a ValueError."""
+def points(name: str, value: object, count: int, surface: Sequence[float] | None = ORIGIN) -> Tensor:
+    """`value` as `[count, 3]`, or a ValueError. None of them may be the place of the `surface`."""
     places = as_tensor(name, value)
-    if places.is_complex() or places.shape != (count, 3) or not (places.isfinite().all() and places.any(-1).all()):
+    sound = not places.is_complex() and places.shape == (count, 3) and places.isfinite().all()
+    if not sound or list(surface or ()) in places.tolist():
         raise ValueError(f"{name} must be {count} finite point(s) (x, y, z) away from the surface, got {value!r}")
     return places
 
 
-def placing(side: str, region: Region, positions: object, users: int) -> Callable[[int, torch.Generator], Tensor]:
+def placing(
+    side: str, region: Region, positions: object, users: int, surface: Sequence[float]
+) -> Callable[[int, torch.Generator], Tensor]:
     """Check the `region` and `positions` of a `side`, and return what draws places `[samples, K, 3]` from them."""
     if positions is not None:
-        fixed = points(f"{side}_positions", positions, users)
+        fixed = points(f"{side}_positions", positions, users, surface)
         return lambda samples, rng: fixed.to(rng.device, torch.float64).expand(samples, -1, -1)
     spans = [span if isinstance(span, Sequence) else (span, span) for span in region] if _is_list(region) else []
     if len(spans) != 3 or any(len(span) != 2 for span in spans):
         raise ValueError(f"{side}_region must give two ends or one value for each of x, y and z, got {region!r}")
     ends = [[number(f"{side}_region", end) for end in span] for span in spans]
-    if not any(end for span in ends for end in span):
+    if all(end == own for span, own in zip(ends, surface, strict=True) for end in span):
         raise ValueError(f"{side}_region is the place of the surface itself")
 
     def draw(samples: int, rng: torch.Generator) -> Tensor:
@@ -51,6 +56,14 @@ def placing(side: str, region: Region, positions: object, users: int) -> Callabl
         return first + (last - first) * torch.cat([ground, height], -1)
 
     return draw
+
+
+def extremes(region: Region, positions: object) -> Tensor:
+    """`[count, 3]`: the checked `positions`, or else the corners of the region."""
+    if positions is not None:
+        return as_tensor("positions", positions).to("cpu", torch.float64)
+    spans = (span if isinstance(span, Sequence) else (span,) for span in region)
+    return torch.tensor(list(product(*spans)), dtype=torch.float64, device="cpu")
 
 
 def path_amplitude(name: str, loss: PathLoss, distance: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from risnet.solvers.modules import run
+from risnet.solvers.modules import run, run_converted
 from risnet.solvers.search import Search
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Composite
@@ -43,3 +43,15 @@ class AtModerateSNR(Composite):
                 search.links = precise.with_noise(excess.unsqueeze(-1).double())
                 search.run(self.follow, where=unfinished)
         return search.best.to(links.direct.dtype).rescored(links)
+
+
+class AtSNR(Composite):
+    """Run `stage` with the noise that would give each receiver this `snr` if it had the surface to itself."""
+
+    def __init__(self, stage: nn.Module, snr: float) -> None:
+        super().__init__()
+        self.stage, self.snr = stage, snr
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        scaled = links.with_noise((links.strongest() ** 2 / self.snr).clamp_min(1e-30))
+        return run_converted(self.stage, scaled, start, history, links, Tensor.contiguous)

@@ -20,7 +20,7 @@ class RandomInit(Stage):
     its units or its precision. For another draw, use another seed.
     """
 
-    systems = ANY_SYSTEM
+    systems, universal = ANY_SYSTEM, True
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
@@ -49,7 +49,7 @@ def fixed_answer(links: Links, point: Tensor, history: bool) -> Solution:
 @torch.no_grad()
 def eigen_start(links: Links) -> Tensor:
     """See `EigenInit`. R = D^H D shares its eigenvalues with D D^H, which is only K x K."""
-    desired = links.desired().to(torch.complex128)
+    desired = links.thinned(8).desired().flatten(1, -2).to(torch.complex128)
     mix = torch.linalg.eigh((desired @ desired.mH).nan_to_num(0, 0, 0)).eigenvectors[..., -1]
     mix = mix * mix.gather(-1, mix.abs().argmax(-1, keepdim=True)).conj()  # settle the free phase
     return project((mix.unsqueeze(1) @ desired.conj()).squeeze(1)).to(links.direct.dtype)
@@ -62,10 +62,14 @@ def random_start(links: Links, seed: int, draws: int = 1) -> Tensor:
     Each phase is a sum, modulo one turn, of seeded uniform terms that the signs of the sample's links
     switch on. Signs survive rescaling and rounding, and almost never agree between two channels.
     """
-    signs = (links.desired().real > 0).flatten(1)
+    signs = (links.thinned(1).desired().real > 0).flatten(1)
     signs = signs[:, :: max(1, signs.shape[1] // 32)]
     size = (1 + signs.shape[1], draws * links.elements)
     terms = torch.rand(size, generator=as_generator(seed), dtype=torch.float64, device="cpu").to(signs.device)
     turns = (terms[0] + signs.to(terms.dtype) @ terms[1:]).reshape(-1, links.elements)
     v = phasor(2 * math.pi * turns).to(links.direct.dtype).view(-1, draws, links.elements)
+    if not links.geometry.is_ideal:
+        v = links.geometry.setting_of(v)
+    if links.complication:
+        return torch.stack([links.point(setting) for setting in v.unbind(1)], 1).flatten(0, 1)
     return links.point(v.transpose(0, 1)).transpose(0, 1).flatten(0, 1)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from risnet.metrics import max_isr_db_of
 from risnet.solvers.downlink.precoders import NoSurface
-from risnet.solvers.modules import check_stage, run
+from risnet.solvers.modules import check_stage, run, run_converted
 from risnet.solvers.objectives import score
+from risnet.solvers.on_architecture import OnArchitecture
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.solution import History, Solution, SurfaceSolution, null_verdict
 from risnet.solvers.stage import Composite
@@ -45,6 +45,7 @@ class OnSurface(Composite):
     ) -> None:
         super().__init__()
         self.stage, self.surface = check_stage(stage), as_surface(surface) or Surface()
+        self.surface.require_plain("OnSurface")
         self.aware, self.reduce = flag("aware", aware), flag("reduce", reduce)
 
     def settings(self) -> dict[str, Any]:
@@ -75,7 +76,7 @@ class OnSurface(Composite):
         point, state = realize(found.point)
         status = found.status
         if self.aims_at_null:
-            status = null_verdict(max_isr_db_of(links.double().gains(point.detach().to(torch.complex128))), status)
+            status = null_verdict(links.double().max_isr_db(point.detach().to(torch.complex128)), status)
         record = found.rescored(links, lambda point: realize(point)[0]).history
         return SurfaceSolution(point, found.iterations, status, record, state=state)
 
@@ -84,6 +85,7 @@ def held_to(scheme: Pipeline, surface: Surface | None) -> Pipeline:
     """The scheme on `surface`, in place of any that it was trained on. One that uses no surface stays as it is."""
     if surface is None or any(isinstance(part, NoSurface) for part in scheme.stages):
         return scheme
+    surface.require_plain(f"a scheme with {type(scheme.stages[-1]).__name__}")
     bare = (part.stage if isinstance(part, OnSurface) and not part.aware else part for part in scheme.stages)
     return Pipeline(OnSurface(Pipeline(*bare), surface))
 
@@ -91,7 +93,7 @@ def held_to(scheme: Pipeline, surface: Surface | None) -> Pipeline:
 def surface_of(scheme: nn.Module) -> Surface | None:
     """The surface that a scheme keeps to by itself, as a model does that was trained on one."""
     for part in scheme.modules():
-        if isinstance(part, OnSurface):
+        if isinstance(part, OnSurface | OnArchitecture):
             return part.surface
     while isinstance(scheme, Composite) or hasattr(scheme, "stage"):
         scheme = scheme.parts()[-1] if isinstance(scheme, Composite) else scheme.get_submodule("stage")
@@ -122,7 +124,5 @@ class OnCircle(Composite):
             return links.point(project(change(setting)), precoder)
 
         start = None if start is None else converted(start, lambda x: geometry.coefficients(x) - centre)
-        with History.keeping_paths(history):
-            found = run(self.stage, circle, start, history)
         back = partial(converted, change=lambda x: centre + radius * x)
-        return found.rescored(links, back).at(back(found.point))
+        return run_converted(self.stage, circle, start, history, links, back)

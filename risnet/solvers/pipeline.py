@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from risnet.metrics import Answer, max_isr_db, max_isr_db_of
+from risnet.metrics import Answer, max_isr_db
 from risnet.solvers.modules import check_stage, run, run_module
 from risnet.solvers.solution import Solution, null_verdict
 from risnet.solvers.stage import Composite, Stage
@@ -19,7 +19,8 @@ class Pipeline(Composite):
     """Run stages in order, each from the answer of the one before.
 
     Iterations add up, histories are joined, and the status is the last stage's, rounding aside. A stage may also be any
-    `nn.Module` that is called as `module(channel, v)` and returns a `Solution` or a tensor `[..., N]`.
+    `nn.Module` that is called as `module(channel, v)` and returns a `Solution`, a tensor `[..., N]`, or for a downlink
+    the tuple (v, precoder).
 
     >>> import risnet
     >>> paper = Pipeline(risnet.EigenInit(), risnet.AlternatingProjection())
@@ -62,7 +63,7 @@ class Pipeline(Composite):
             solution = follow(solution, run(stage, links, start, history), stage)
             start = solution.point
         assert solution is not None
-        return self._judged(solution, lambda: max_isr_db_of(links.gains(solution.point)))
+        return self._judged(solution, lambda: links.max_isr_db(solution.point))
 
     def _judged(self, solution: Solution, isr_db: Callable[[], Tensor]) -> Solution:
         """A null that a later stage has rounded away is no longer one."""

@@ -7,16 +7,16 @@ from torch import Tensor, nn
 
 from risnet.solvers.initializers import random_start
 from risnet.solvers.modules import check_stage, run
-from risnet.solvers.objectives import CRITERIA, ObjectiveFunction, score
+from risnet.solvers.objectives import OBJECTIVES, ObjectiveFunction, score
 from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Composite, chunk_size, in_chunks
+from risnet.solvers.stage import Composite, chunk_size_of, in_chunks
 from risnet.support.batching import choose, take
 from risnet.support.checks import one_of, whole
 from risnet.systems.links import Links
 
 
 def _checked(objective: str | ObjectiveFunction) -> str | ObjectiveFunction:
-    return objective if callable(objective) else one_of("objective", objective, CRITERIA)
+    return objective if callable(objective) else one_of("objective", objective, OBJECTIVES)
 
 
 class Multistart(Composite):
@@ -54,9 +54,7 @@ class Multistart(Composite):
             scores[part] = score(self.objective, copies, solution.point)
             return solution
 
-        runs = in_chunks(
-            search, len(points), chunk_size(links.users, links.elements, points.dtype, points.device, links.senders)
-        )
+        runs = in_chunks(search, len(points), chunk_size_of(links))
         return take(runs, owner[:: self.starts] * self.starts + scores.view(-1, self.starts).argmax(-1))
 
 

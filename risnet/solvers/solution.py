@@ -5,15 +5,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from risnet.metrics import NULLED_DB, max_isr_db_of, rates_of
+from risnet.metrics import NULLED_DB
+from risnet.support.arrays import as_tensor
 from risnet.support.records import Record
 from risnet.systems.links import Links
+from risnet.systems.rates import max_isr_db_of
 
+NOT_GIVEN: Any = None
 _PATHS = ContextVar("paths", default=False)
 
 
@@ -67,9 +70,10 @@ class History(Record):
     @torch.no_grad()
     def entry(links: Links, point: Tensor) -> Tensor:
         """One entry of the curves, `[B, 3]`."""
-        gains = links.gains(point)
-        rates = rates_of(gains)
-        figures = torch.stack([rates.sum(-1), rates.amin(-1), max_isr_db_of(gains, links.unknown_share())], -1)
+        rates = links.mean(links.rates(point))
+        # A history on a dual uplink is scored again on its downlink.
+        isr_db = rates[:, 0] if links.model.is_dual else links.max_isr_db(point, links.unknown_share())
+        figures = torch.stack([rates.sum(-1), rates.amin(-1), isr_db], -1)
         return (
             torch.cat([figures, torch.view_as_real(point.resolve_conj()).flatten(-2)], -1) if _PATHS.get() else figures
         )
@@ -121,15 +125,36 @@ class Solution(Record):
         state: `[..., N]`, each element's state, where the surface has a finite set of them.
         predicted: `[...]`, for an answer from pilots: the share of the variation of unseen frames that the estimate
             predicts, from 0 to 1.
+        scattering: `[..., N / G, G, G]`, the blocks of a connected surface. v is then their diagonal.
+        transmission: `[..., N]`, what a two-sided surface passes on.
+        behind: `[..., K]`, true for the users who hear `transmission` in place of v.
+        amplifier_noise: `[...]`, the watts of noise at each element of an active surface.
+
+    With `shared=`, the shared axes have the size 1, except in the precoder. `Solution(v=v, precoder=w)` is enough for
+    the metrics, and for a module of your own to return.
     """
 
     v: Tensor
-    iterations: Tensor
-    status: Tensor
+    iterations: Tensor = NOT_GIVEN
+    status: Tensor = NOT_GIVEN
     history: History | None = None
     precoder: Tensor | None = None
     state: Tensor | None = None
     predicted: Tensor | None = None
+    scattering: Tensor | None = None
+    transmission: Tensor | None = None
+    behind: Tensor | None = None
+    amplifier_noise: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.iterations is not None and self.status is not None:
+            return
+        parts = vars(self)
+        for name in ("v", "precoder", "scattering", "transmission", "amplifier_noise"):
+            parts[name] = None if parts[name] is None else as_tensor(name, parts[name])
+        for name in ("iterations", "status"):
+            if parts[name] is None:
+                parts[name] = torch.zeros(self.v.shape[:-1], dtype=torch.long, device=self.v.device)
 
     @property
     def phase(self) -> Tensor:
@@ -154,6 +179,16 @@ class Solution(Record):
     @property
     def batch_shape(self) -> torch.Size:
         return self.status.shape
+
+    def expand(self, batch_shape: Sequence[int]) -> Self:
+        """With a copy of a shared setting for each of its channels."""
+        dims, precoder = len(self.batch_shape), self.precoder
+        wide = replace(self, precoder=None)._map(lambda part: part.expand(*batch_shape, *part.shape[dims:]))
+        return replace(wide, precoder=None if precoder is None else precoder.expand(*batch_shape, -1, -1))
+
+    def flatten(self) -> Self:
+        shares = self.precoder is not None and self.precoder.shape[:-2] != self.batch_shape
+        return Record.flatten(self.expand(self.precoder.shape[:-2]) if shares else self)  # type: ignore[union-attr]
 
     @classmethod
     def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:
@@ -195,11 +230,14 @@ def count_uncertainty(links: Links, point: Tensor, status: Tensor) -> Tensor:
     unknown = links.unknown_share()
     if not isinstance(unknown, Tensor):
         return status
-    missed = max_isr_db_of(links.gains(point), unknown) >= NULLED_DB
+    missed = links.max_isr_db(point, unknown) >= NULLED_DB
     status = status.masked_fill(missed & (status == Status.CONVERGED), Status.STALLED)
     return status.masked_fill(missed & (least_isr_db(links) >= NULLED_DB), Status.INFEASIBLE)
 
 
 def least_isr_db(links: Links) -> Tensor:
     """`[B]`: the maximum ISR that an estimate's errors leave, even if every signal were as strong as it can be."""
-    return max_isr_db_of(links.strongest().diag_embed(), links.unknown_share())
+    unknown = links.unknown_share()
+    return max_isr_db_of(
+        links.strongest().diag_embed(), links.mean(unknown) if isinstance(unknown, Tensor) else unknown
+    )

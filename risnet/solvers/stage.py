@@ -10,14 +10,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from risnet.metrics import Answer, check_coefficients
+from risnet.metrics import Answer
 from risnet.solvers.solution import Solution, count_uncertainty
-from risnet.support.arrays import Array, broadcasts, coefficients, per_user, require_finite
+from risnet.solvers.starts import flat_start
+from risnet.support.arrays import Array, per_user
 from risnet.support.batching import concatenate, map_tensors, unflatten
 from risnet.support.checks import flag
 from risnet.support.modes import numerics, traced
 from risnet.support.phasors import to_unit_modulus
 from risnet.support.threads import fit_threads
+from risnet.surfaces.kinds import maker_of
 from risnet.systems.downlink import normalized
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS, SystemModel
@@ -33,6 +35,7 @@ class Stage(nn.Module):
 
     native = True  # whether it works on `Links` alone, and so may run in inference mode
     systems: tuple[SystemModel, ...] = (PAIRS,)  # the kinds of system that it serves
+    universal = False  # whether it also serves links that have a `complication`
     unit_modulus = True  # whether its initial point is first scaled to unit modulus
     aims_at_null: bool | None = False  # None for a stage that has no aim, and only passes an answer on
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
@@ -76,39 +79,48 @@ class Stage(nn.Module):
             progress: whether to show a progress bar.
         """
         check_channel(channel)
-        history, flat = flag("history", history), channel.flatten()
+        history, flat = flag("history", history), channel if channel.shares else channel.flatten()
+        shape = channel.batch_shape[:1] if channel.shares else channel.batch_shape
         if not traced() and not len(flat):  # a blank channel's answer has all the right fields
             blank = flat._map(lambda part: part.new_full((1, *part.shape[1:]), not part.is_complex()))
-            return unflatten(Stage.forward(self, blank, history=history)[:0], channel.batch_shape)
-        start = None if v is None else _start_point(channel, v)
-        precoder = _start_precoder(channel, v)
+            return unflatten(Stage.forward(self, blank, history=history)[:0], shape)
+        start = None if v is None else flat_start(channel, v)
         weight = None
         if weights is not None:
             weight = per_user("weights", weights, channel.noise.shape, channel.device).reshape_as(flat.noise)
-            weight = weight / weight.mean(-1, keepdim=True).clamp_min(1e-300)  # so that tolerances keep their meaning
+            mean = weight.mean(tuple(range(1, weight.ndim)), keepdim=True)
+            weight = weight / mean.clamp_min(1e-300)  # so that tolerances keep their meaning
 
         def solve(part: slice) -> Solution:
             fit_threads()
             whole = part.stop is None or part == slice(0, len(flat))
             links = (flat if whole else flat[part]).links(None if weight is None else weight[part])
-            point = None
-            if start is not None:
-                v = to_unit_modulus(start[part]) if self.unit_modulus else start[part]
-                point = links.point(v, None if precoder is None else precoder[part])
-            self.check_system(links)
-            solution = self.solve(links, point, history)
-            if flat.uncertainty is not None and self.aims_at_null:
-                solution = replace(solution, status=count_uncertainty(links, solution.point.detach(), solution.status))
-            return unpacked(solution, links, flat.power[part])
+            solution = self.answer(links, start if whole or start is None else start[part], history)
+            return solution if solution.precoder is None else at_power(solution, flat.power[part])
 
         with numerics(channel.device):
             if traced():
                 solution = solve(slice(None))
             else:
-                size = chunk_size(flat.users, flat.elements, flat.dtype, flat.device, flat.senders)
+                channels = flat.batch_shape[1] if channel.shares else 1
+                size = chunk_size(flat.streams, flat.elements, flat.dtype, flat.device, flat.senders, channels)
                 work = partial(in_chunks, solve, len(flat), size, flag("progress", progress))
-                solution = self._with_least_autograd(work, [start, precoder, weight, *vars(channel).values()])
-        return unflatten(solution, channel.batch_shape)
+                inputs = [weight, *vars(channel).values(), *(() if start is None else (start.v, start.precoder))]
+                solution = self._with_least_autograd(work, inputs)
+        return unflatten(solution, shape)
+
+    def answer(self, links: Links, start: Solution | None, history: bool) -> Solution:
+        """`solve`, from a caller's start to a caller's answer. Both have their precoder apart from v, at norm 1."""
+        point = None
+        if start is not None:
+            if not self.unit_modulus and (kind := maker_of(start)):
+                raise ValueError(f"{type(self).__name__} cannot go on from the answer of {kind.name}")
+            point = links.point(to_unit_modulus(start.v) if self.unit_modulus else start.v, start.precoder)
+        self.check_system(links)
+        solution = self.solve(links, point, history)
+        if self.aims_at_null:
+            solution = replace(solution, status=count_uncertainty(links, solution.point.detach(), solution.status))
+        return unpacked(solution, links)
 
     def check_system(self, links: Links) -> None:
         """Refuse a system for which this stage makes no sense."""
@@ -116,6 +128,12 @@ class Stage(nn.Module):
             hint = "; link.with_precoder(precoder) makes pairs of it" * links.model.has_precoder
             served = " and ".join(model.name for model in self.systems)
             raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.model.name}{hint}")
+        if not self.serves(links):
+            raise ValueError(f"{type(self).__name__} cannot serve {links.complication}; risnet.solver can")
+
+    def serves(self, links: Links) -> bool:
+        """Whether it copes with the links' `complication`, if they have one."""
+        return self.universal or not links.complication
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk, whose `links` have one batch axis. `start` and the answer are points of those."""
@@ -131,7 +149,7 @@ class Stage(nn.Module):
 class Composite(Stage):
     """A stage whose children are stages, or any modules that stand in for them."""
 
-    systems = ANY_SYSTEM
+    systems, universal = ANY_SYSTEM, True
 
     def parts(self) -> list[nn.Module]:
         """The children, in order."""
@@ -160,12 +178,20 @@ def without_autograd(work: Callable[[], Solution]) -> Solution:
     return map_tensors(Tensor.clone, solution)
 
 
-def chunk_size(users: int, elements: int, dtype: torch.dtype, device: torch.device, senders: int = 0) -> int:
+def chunk_size(
+    users: int, elements: int, dtype: torch.dtype, device: torch.device, senders: int = 0, channels: int = 1
+) -> int:
     """How many samples to work on at once."""
     _keep_freed_memory()
     budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    links = max(users, 3) * max(users, senders, 3)
+    links = max(users, 3) * max(users, senders, 3) * -(-channels // 4)  # shared links get more, or chunks are tiny
     return max(1, budget // (links * max(elements, users**2) * dtype.itemsize))  # the links, or their Gram matrix
+
+
+def chunk_size_of(links: Links) -> int:
+    """The same for copies of these links."""
+    receivers, senders = links.direct.shape[-2:]
+    return chunk_size(receivers, links.elements, links.direct.dtype, links.direct.device, senders, links.channels)
 
 
 @cache
@@ -195,36 +221,19 @@ def _with_bar(slices: Sequence[slice]) -> Iterator[slice]:
             bar.update(part.stop - part.start)
 
 
-def _start_point(channel: System, v: Answer) -> Tensor:
-    start = coefficients(v).to(channel.device, channel.dtype)
-    check_coefficients(channel, start)
-    require_finite("v", start, start.ndim - 1)
-    shape = (*channel.batch_shape, channel.elements)
-    if not broadcasts(start.shape, shape):
-        raise ValueError(f"v has the shape {list(start.shape)}, more than one start for each of {list(shape)}")
-    return start.broadcast_to(shape).reshape(-1, channel.elements)
-
-
-def _start_precoder(channel: System, v: Answer | None) -> Tensor | None:
-    """`[B, M, K]` at norm 1, if the start has one. More power never lowers a rate."""
-    precoder = getattr(v, "precoder", None)
-    if precoder is None:
-        return None
-    shape = (*channel.batch_shape, channel.senders, channel.users)
-    if precoder.shape[-2:] != shape[-2:]:
-        raise ValueError(f"the start's precoder must have the shape {list(shape)}, got {list(precoder.shape)}")
-    require_finite("precoder", precoder, precoder.ndim - 2)
-    return normalized(precoder.to(channel.device, channel.dtype)).broadcast_to(shape).reshape(-1, *shape[-2:])
-
-
 def point_of(solution: Solution, links: Links) -> Tensor:
     """A solution in the caller's units as a point, with its precoder at full power."""
     return links.point(solution.v, None if solution.precoder is None else normalized(solution.precoder))
 
 
-def unpacked(solution: Solution, links: Links, power: Tensor) -> Solution:
-    """The inverse of `point_of`: the point's precoder moves to its own field, in the caller's units."""
+def unpacked(solution: Solution, links: Links) -> Solution:
+    """The point's precoder moves to its own field."""
     v, precoder = links.split(solution.point)
-    if precoder is None:
+    return solution if precoder is None else replace(solution, v=v, precoder=precoder)
+
+
+def at_power(solution: Solution, power: Tensor) -> Solution:
+    """With its precoder, if it has one, in the caller's units."""
+    if solution.precoder is None:
         return solution
-    return replace(solution, v=v, precoder=precoder * power.sqrt().to(links.weights).view(-1, 1, 1))
+    return replace(solution, precoder=solution.precoder * power.sqrt().to(solution.v.real)[..., None, None])

@@ -9,6 +9,8 @@ MAX_LINK_ENTRIES = 2**26  # K * K * N, the size of the matrix that solvers form 
 MAX_STATES = 4096
 MAX_OWN_STATES = 2**21  # N * S, where each element has states of its own
 MAX_SHARED_STATES = 2**24  # N * S, where all have the same
+MAX_SCATTERING_ENTRIES = 2**24  # N * G, for connected blocks of G elements
+MAX_SHARED_ENTRIES = 2**28  # C * (K + J) * N, for C channels that share a setting
 MAX_FRAMES = 10**6  # that are simulated, or estimated from
 MAX_PATTERN_ENTRIES = 2**26  # F * N, for the frames of one estimate
 MAX_FILE_BYTES = 4 * 2**30  # a file on disk, and the arrays read from it
@@ -48,3 +50,9 @@ def check_frames(frames: int, elements: int = 1) -> None:
         raise LimitError(f"F = {frames} frames is over the limit of {MAX_FRAMES:,}")
     if frames * elements > MAX_PATTERN_ENTRIES:
         raise LimitError(f"F = {frames} frames of N = {elements} is over the limit of {MAX_PATTERN_ENTRIES:,} for F*N")
+
+
+def check_shared(channels: int, hops: int, elements: int) -> None:
+    """Refuse more channels than can share one setting. Each has that many `hops`."""
+    if channels * hops * elements > MAX_SHARED_ENTRIES:
+        raise LimitError(f"C = {channels} channels of N = {elements} is over the limit of 2^28 for C*(K+M)*N")

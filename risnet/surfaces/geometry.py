@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from risnet.support.phasors import phasor, to_unit_modulus
+from risnet.surfaces.paths import Paths
 from risnet.surfaces.states import Grid
 
 
@@ -21,17 +22,25 @@ class Geometry:
     Elements that move in another way override the rest too.
     """
 
-    is_ideal: ClassVar[bool] = True  # whether `coefficients` changes nothing
+    is_ideal: ClassVar[bool] = True  # whether the setting is v, and of unit modulus
     states: Grid | None = None  # the settings that exist, if they are finitely many
 
     def __init_subclass__(cls) -> None:
-        cls.is_ideal = cls.coefficients is Geometry.coefficients
+        cls.is_ideal = cls.coefficients is Geometry.coefficients and cls.move is Geometry.move
 
     def with_states(self, states: Grid | None) -> Self:
         """The same elements, held to a finite set of settings."""
         geometry = copy.copy(self)
         geometry.states = states
         return geometry
+
+    def paths(self, paths: Paths) -> Paths:
+        """The paths that the coefficients multiply, from those through the elements."""
+        return paths
+
+    def parameters(self, coefficients: int) -> int:
+        """P, the entries of a step, for that many coefficients."""
+        return coefficients
 
     def coefficients(self, setting: Tensor) -> Tensor:
         """What the elements reflect, `[..., N]`."""
@@ -59,7 +68,12 @@ class Geometry:
 
     def influence(self, setting: Tensor) -> Tensor:
         """`[B, P]`: roughly the share of the gains that each entry of a step controls."""
-        return torch.full_like(setting.real, 1 / setting.shape[-1])
+        count = self.parameters(setting.shape[-1])
+        return setting.real.new_full((*setting.shape[:-1], count), 1 / count)
+
+    def gradient(self, setting: Tensor, pull: Tensor) -> Tensor:
+        """`[B, P]`: the derivative of Re(pull . coefficients) in the step."""
+        return (pull * self.slope(setting)).real
 
     def jacobian(self, setting: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
         """`[B, P, R]`: the derivative of R gains in the step, times `scale`, from theirs in the coefficients."""

@@ -11,12 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor
 from risnet.support.checks import number, whole
-from risnet.support.errors import warn
-from risnet.support.limits import MAX_STATES, check_states
+from risnet.support.combinations import check_combination
+from risnet.support.errors import LimitError, warn
+from risnet.support.limits import MAX_SCATTERING_ENTRIES, MAX_STATES, check_states
 from risnet.support.phasors import squared
+from risnet.surfaces.architecture import Architecture
 from risnet.surfaces.geometry import IDEAL, Geometry
+from risnet.surfaces.kinds import ARGUMENTS, architecture_of, checked_architecture
 from risnet.surfaces.lossy import LossyElements
 from risnet.surfaces.states import MAX_BITS
 from risnet.tables.columns import PASSIVE
@@ -41,12 +45,23 @@ class Surface:
         fixed: stuck elements, as {index: the coefficient that it reflects}. A dead one reflects 0.
         frequency: in Hz. It picks the states from files that hold several frequencies, and interpolates between those.
         labels: what the hardware calls each state, such as its code or its bias. By default they are the table's own.
+        connected: G, for blocks of G consecutive elements that each scatter by a symmetric unitary matrix.
+        behind: the indices of the users behind a two-sided surface, whose elements split their power between the sides.
+        coupled: whether the phases of those two sides must be 90 degrees apart.
+        amplifier_power: the most that an active surface puts out, in watts.
+        amplifier_noise: the noise at each of its elements, in watts. By default it is 1e-13.
 
     >>> Surface(bits=1, fixed={17: 0.0})
     Surface(bits=1, 1 fixed)
     """
 
-    labels: np.ndarray | None = None  # also for a surface that was pickled without them
+    # Also for a surface that was pickled without them:
+    labels: np.ndarray | None = None
+    connected: int | None = None
+    behind: tuple[int, ...] | None = None
+    coupled: bool = False
+    amplifier_power: float | None = None
+    amplifier_noise: float | None = None
 
     def __init__(
         self,
@@ -59,6 +74,11 @@ class Surface:
         fixed: Mapping[int, complex] | None = None,
         frequency: float | None = None,
         labels: Sequence[Any] | np.ndarray | None = None,
+        connected: int | None = None,
+        behind: Sequence[int] | None = None,
+        coupled: bool = False,
+        amplifier_power: float | None = None,
+        amplifier_noise: float | None = None,
     ) -> None:
         if _names_files(states):
             in_hertz = None if frequency is None else number("frequency", frequency, 0)
@@ -81,6 +101,15 @@ class Surface:
             raise ValueError("states hold their own phases and amplitudes, so bits and min_amplitude cannot join them")
         if min_amplitude is None and not (self.steepness == STEEPNESS and math.isclose(self.offset, OFFSET)):
             raise ValueError("steepness and offset belong to the amplitude model, which needs min_amplitude")
+        vars(self).update(checked_architecture(connected, behind, coupled, amplifier_power, amplifier_noise))
+        check_combination(*self.features)
+
+    @property
+    def features(self) -> list[str]:
+        """Its entries in the table of what does not combine."""
+        imperfect = self.min_amplitude is not None or self.groups is not None or bool(self.fixed)
+        found = [combinations.STATES] * bool(self.state_count) + [combinations.IMPERFECT] * imperfect
+        return [*found, kind.name] if (kind := architecture_of(self)) else found
 
     def _checked_labels(self, labels: Any) -> np.ndarray:
         array = np.array(labels)
@@ -103,13 +132,18 @@ class Surface:
     def geometry(self) -> Geometry:
         """How solvers see these elements, their finite states aside. A new kind of surface overrides this."""
         if self.min_amplitude is None or self.min_amplitude == 1:
-            return IDEAL
+            return architecture_of(self) or IDEAL
         return LossyElements(self.min_amplitude, self.steepness, self.offset)
 
     @property
     def lossy(self) -> bool:
         """Whether the amplitude follows the phase."""
-        return not self.geometry().is_ideal
+        return not (self.geometry().is_ideal or isinstance(self.geometry(), Architecture))
+
+    def require_plain(self, what: str) -> None:
+        """Refuse a connected, two-sided or active surface on behalf of `what`."""
+        if isinstance(kind := self.geometry(), Architecture):
+            raise ValueError(f"{what} cannot serve {kind.name}; risnet.solver can")
 
     @property
     def reflectance(self) -> float:
@@ -124,6 +158,10 @@ class Surface:
             check_states(self.states.shape, elements)
         if self.groups is not None and len(self.groups) != elements:
             raise ValueError(f"groups has {len(self.groups)} entries, but the channel has N = {elements}")
+        if elements % (self.connected or 1):
+            raise ValueError(f"connected={self.connected} does not divide N = {elements}")
+        if elements * (self.connected or 1) > MAX_SCATTERING_ENTRIES:
+            raise LimitError(f"N = {elements} in blocks of {self.connected} is over the limit of 2^24 for N*G")
         if max(self.fixed, default=0) >= elements:
             raise ValueError(f"fixed has the index {max(self.fixed)}, out of range for N = {elements}")
 
@@ -137,13 +175,20 @@ class Surface:
             "offset": self.offset,
             "groups": None if self.groups is None else self.groups.tolist(),
             "fixed": {index: str(value) for index, value in self.fixed.items()},
-        } | ({} if self.labels is None else {"labels": self.labels.tolist()})
+            **({} if self.labels is None else {"labels": self.labels.tolist()}),
+            **self._architecture_settings(),
+        }
+
+    def _architecture_settings(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in ARGUMENTS}
+        given = {name: value for name, value in values.items() if value is not None and value is not False}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
 
     def _key(self) -> tuple[Any, ...]:
         tensors = (None if x is None else (x.shape, x.numpy().tobytes()) for x in (self.states, self.groups))
         labels = None if self.labels is None else tuple(self.labels.flat)
         amplitude = self.min_amplitude, self.steepness, self.offset
-        return type(self), self.bits, *amplitude, frozenset(self.fixed.items()), *tensors, labels
+        return type(self), self.bits, *amplitude, frozenset(self.fixed.items()), *tensors, labels, architecture_of(self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Surface) and self._key() == other._key()
@@ -153,6 +198,7 @@ class Surface:
 
     def __repr__(self) -> str:
         parts = [f"{name}={value}" for name in ("bits", "min_amplitude") if (value := getattr(self, name)) is not None]
+        parts += [f"{name}={value}" for name, value in self._architecture_settings().items()]
         parts += [] if self.states is None else [f"{self.state_count} states"]
         parts += [] if self.groups is None else [f"{len(self.groups.unique())} groups"]
         return f"Surface({', '.join(parts + [f'{len(self.fixed)} fixed'] * bool(self.fixed))})"
@@ -173,6 +219,7 @@ def as_surface(surface: Surface | Mapping[str, Any] | None, bits: int | None = N
         return Surface(bits)
     surface = copy.copy(surface)
     surface.bits = whole("bits", bits, 1, MAX_BITS)
+    check_combination(*surface.features)
     return surface
 
 

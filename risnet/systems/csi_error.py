@@ -9,8 +9,8 @@ from risnet.support.checks import number
 from risnet.support.phasors import squared
 from risnet.support.randomness import Seed, as_generator, gaussian
 from risnet.support.threads import sharing_cores
+from risnet.surfaces.paths import Cascade
 from risnet.systems.links import Links, Origin
-from risnet.systems.paths import Cascade
 from risnet.systems.rank_one import rank_one
 from risnet.systems.system import AnySystem
 
@@ -40,9 +40,9 @@ def expected_links(estimate: Links, csi_error: float, reflectance: float = 1.0) 
     gains by 1 + e changes no SINR, so the estimate is kept and the noise is scaled instead. Lossy elements leak
     less, by their `reflectance`.
     """
-    dense, error = estimate.dense(), torch.full_like(estimate.weights[:, :1], csi_error)
+    dense, error = estimate.dense(), torch.full_like(estimate.weights[..., :1], csi_error)
     if isinstance(estimate.paths, Cascade) and min(estimate.users, estimate.senders) > 1:
-        dense, error = _denoise(dense, csi_error)
+        dense, error = (x.unflatten(0, error.shape[:-1]) for x in _denoise(dense.flatten(0, -4), csi_error))
         channel = estimate.channel()
         send, hear = channel.amplitudes()
         paths = (dense / (hear * send.mT).unsqueeze(-1).clamp_min(1e-300)).to(dense.dtype)

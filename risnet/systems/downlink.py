@@ -10,9 +10,9 @@ from risnet.support.errors import warn
 from risnet.support.modes import traced
 from risnet.support.phasors import squared
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
+from risnet.surfaces.paths import Paths
 from risnet.systems.channel import Channel
 from risnet.systems.model import SystemModel
-from risnet.systems.paths import Paths
 from risnet.systems.system import System, shared_hops
 from risnet.systems.uplink import Uplink
 
@@ -32,7 +32,7 @@ class DownlinkModel(SystemModel):
 
     def desired(self, paths: Paths) -> Tensor:
         """Every user's link from the first antenna."""
-        return paths.dense()[..., 0, :]
+        return paths.from_sender(0)
 
     def strongest(self, paths: Paths, direct: Tensor) -> Tensor:
         return (paths.dense().abs().sum(-1) + direct.abs()).norm(dim=-1)
@@ -47,9 +47,14 @@ class DownlinkModel(SystemModel):
 
     def move(self, precoder: Tensor, step: Tensor) -> Tensor:
         """The precoder stays on the sphere of full power, so the step's part along it is taken out."""
-        change = torch.view_as_complex(step.reshape(*precoder.shape, 2).contiguous())
-        along = (change * precoder.conj()).real.sum((1, 2), keepdim=True)
+        change = torch.complex(step[:, ::2], step[:, 1::2]).view(precoder.shape)
+        along = (change * precoder.conj()).real.sum((-2, -1), keepdim=True)
         return normalized(precoder * (1 - along) + change)
+
+    def gradient(self, precoder: Tensor, pull: Tensor) -> Tensor:
+        along = (pull * precoder).real.sum((-2, -1), keepdim=True)
+        across = pull.conj() - along * precoder
+        return torch.stack([across.real, across.imag], -1).flatten(1)
 
     def jacobian(self, received: Tensor, precoder: Tensor) -> Tensor:
         """A change of precoder[m, j] adds H[:, m] to the gains' column j, less its part along the precoder."""
@@ -143,21 +148,26 @@ class Downlink(System):
         assert self.uncertainty is not None
         return self.uncertainty.mean(-1, keepdim=True) * (self.power[..., None, None] / self.users)
 
-    def with_precoder(self, precoder: Array) -> Channel:
+    def with_precoder(self, precoder: Array) -> Any:
         """The K streams as K pairs of unit power, which have the same rates as this downlink with that precoder."""
-        matrix, wanted = as_tensor("precoder", precoder).to(self.device), [self.antennas, self.users]
-        if list(matrix.shape[-2:]) != wanted:
-            raise ValueError(f"precoder must end in the axes [M, K] = {wanted}, got {list(matrix.shape)}")
-        require_finite("precoder", matrix, matrix.ndim - 2)
-        dtype = torch.promote_types(self.dtype, complex_dtype(matrix))
-        link, matrix = self.to(dtype), matrix.to(dtype)
+        link, matrix = self._checked_precoder(precoder)
         direct = None if link.direct is None else link.direct @ matrix
         if link.tx is None or link.rx is None:
             pairs = Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, self.noise)
         else:
             pairs = Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
-        self._warn_of_excess_power(matrix)
         return pairs if self.uncertainty is None else pairs.with_uncertainty(self._uncertainty_of_a_stream())
+
+    def _checked_precoder(self, precoder: Array) -> tuple[Self, Tensor]:
+        """This downlink and the precoder, in the higher of their precisions."""
+        matrix, wanted = as_tensor("precoder", precoder).to(self.device), [self.antennas, self.streams]
+        if list(matrix.shape[-2:]) != wanted:
+            axes = "[M, K]" if self.streams == self.users else "[M, K * A]"
+            raise ValueError(f"precoder must end in the axes {axes} = {wanted}, got {list(matrix.shape)}")
+        require_finite("precoder", matrix, matrix.ndim - 2)
+        self._warn_of_excess_power(matrix)
+        dtype = torch.promote_types(self.dtype, complex_dtype(matrix))
+        return self.to(dtype), matrix.to(dtype)
 
     def _warn_of_excess_power(self, precoder: Tensor) -> None:
         if traced() or precoder.is_meta:
@@ -167,9 +177,12 @@ class Downlink(System):
             ratio = float((used / self.power).nan_to_num(0).max())
             warn(f"the precoder uses up to {ratio:.3g} times the base station's power, so its rates cannot be reached")
 
-    def as_pairs(self, answer: Any) -> Channel:
+    def as_pairs(self, answer: Any) -> System:
         if getattr(answer, "precoder", None) is None:
-            raise ValueError("a downlink's rates need a precoder: pass a Solution, or use link.with_precoder(precoder)")
+            raise ValueError(
+                "a downlink's rates need a precoder: pass a Solution, such as "
+                "Solution(v=v, precoder=risnet.best_precoder(link, v)), or use link.with_precoder(precoder)"
+            )
         return self.with_precoder(answer.precoder)
 
     def __repr__(self) -> str:

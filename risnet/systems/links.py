@@ -1,5 +1,6 @@
 """What a solver works on: a batch of channels in units of the noise, a system's model and a surface's geometry."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risnet.support.batching import map_tensors
 from risnet.surfaces.geometry import IDEAL, Geometry
+from risnet.surfaces.paths import Cascade, Hops, Paths, Stack
 from risnet.systems.model import SystemModel
-from risnet.systems.nullspace import Nullspace, find_nullspace
-from risnet.systems.paths import Paths
+from risnet.systems.nullspace import Nullspace, find_nullspace, joint_rows
+from risnet.systems.rates import max_isr_db_of
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,9 @@ class Links:
 
     Solvers work on these alone, so their results and tolerances do not depend on units. A solver moves a *point*: the
     surface's setting, followed by the precoder if the system has one. For pairs on an ideal surface it is simply v.
+
+    If the links are `shared`, each sample is C channels under one setting. Then the links' tensors and the precoders
+    have the batch axes `[B, C]`, while a point still has one row for each sample.
     """
 
     paths: Paths
@@ -37,11 +43,13 @@ class Links:
     model: SystemModel
     origin: Origin | None
     geometry: Geometry = IDEAL
+    shared: bool = False
+    targets: Tensor | None = None  # as in `System`
 
     @property
     def users(self) -> int:
         """K."""
-        return self.direct.shape[-2]
+        return self.weights.shape[-1]
 
     @property
     def senders(self) -> int:
@@ -50,8 +58,18 @@ class Links:
 
     @property
     def elements(self) -> int:
-        """N."""
+        """The length of a setting, which for plain elements is N."""
         return self.paths.elements
+
+    @property
+    def channels(self) -> int:
+        """C, or 1."""
+        return self.direct.shape[1] if self.shared else 1
+
+    @property
+    def complication(self) -> str | None:
+        """What keeps these from being one K x K matrix of gains that is linear in the coefficients, if anything."""
+        return "shared=" if self.shared else self.model.name if self.model.antennas > 1 else None
 
     def __len__(self) -> int:
         return len(self.direct)
@@ -64,22 +82,41 @@ class Links:
             return setting
         if precoder is None:
             precoder = self.model.initial_precoder(self.received(setting))
-        return torch.cat([setting, precoder.flatten(-2)], -1)
+        return torch.cat([setting, precoder.flatten(-2 - self.shared)], -1)
 
     def split(self, point: Tensor) -> tuple[Tensor, Any]:
         """A point's setting, and its precoder or None."""
         if not self.model.has_precoder:
             return point, None
-        return point[..., : self.elements], point[..., self.elements :].unflatten(-1, (self.senders, self.users))
+        shape = (self.channels,) * self.shared + self.model.precoder_shape(*self.direct.shape[-2:])
+        return point[..., : self.elements], point[..., self.elements :].unflatten(-1, shape)
 
     def received(self, setting: Tensor) -> Tensor:
         """`[..., K, J]`: what each receiver hears from each sender, through the surface and around it."""
-        return self.paths.reflect(self.geometry.coefficients(setting)) + self.direct
+        return self.paths.reflect(self.spread(self.geometry.coefficients(setting))) + self.direct
 
     def gains(self, point: Tensor) -> Tensor:
         """`[..., K, K]`: what each receiver hears of each stream."""
         setting, precoder = self.split(point)
         return self.model.gains(self.received(setting), precoder)
+
+    def rates(self, point: Tensor) -> Tensor:
+        """`[..., K]`: each user's rate on each channel."""
+        setting, precoder = self.split(point)
+        return self.model.linearize(self.received(setting), precoder)[0]
+
+    def max_isr_db(self, point: Tensor, unknown: Tensor | float = 0.0) -> Tensor:
+        """`[B]`: that of the worst user on the worst channel."""
+        worst = max_isr_db_of(self.model.by_user(self.gains(point)), unknown)
+        return worst.amax(-1) if self.shared else worst
+
+    def spread(self, by_sample: Tensor) -> Tensor:
+        """`[B, X]`, so that it broadcasts against the channels."""
+        return by_sample.unsqueeze(-2) if self.shared else by_sample
+
+    def mean(self, by_channel: Tensor) -> Tensor:
+        """`[..., X]`, averaged over the channels that share a setting."""
+        return by_channel.mean(-2) if self.shared else by_channel
 
     def dense(self) -> Tensor:
         """Every cascaded link, `[..., K, J, N]`."""
@@ -90,8 +127,9 @@ class Links:
         return self.model.desired(self.paths)
 
     def strongest(self) -> Tensor:
-        """As in `SystemModel.strongest`."""
-        return self.model.strongest(self.paths, self.direct)
+        """As in `SystemModel.strongest`, `[B, K]`. Of shared channels it is the mean of a few."""
+        few = self.thinned(8)
+        return few.mean(few.model.strongest(few.paths, few.direct))
 
     # Steps and derivatives. A step is real, `[B, P]`: the geometry's entries, and then the precoder's.
 
@@ -100,7 +138,7 @@ class Links:
         setting, precoder = self.split(point)
         if precoder is None:
             return self.geometry.move(setting, step)
-        own = 2 * self.senders * self.users
+        own = 2 * (point.shape[-1] - self.elements)
         return self.point(self.geometry.move(setting, step[:, :-own]), self.model.move(precoder, step[:, -own:]))
 
     def nearest(self, point: Tensor) -> Tensor:
@@ -112,7 +150,27 @@ class Links:
         """`[B, P]`: roughly the share of the gains that each entry of a step controls."""
         setting, precoder = self.split(point)
         shares = self.geometry.influence(setting)
-        return shares if precoder is None else pad(shares, (0, 2 * self.senders * self.users), value=1)
+        return shares if precoder is None else pad(shares, (0, 2 * precoder[0].numel()), value=1 / self.channels)
+
+    def linearize(self, point: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The `rates`, and what turns their shares into the gradient of sum(shares * rates) in the step."""
+        setting, precoder = self.split(point)
+        rates, pullback = self.model.linearize(self.received(setting), precoder)
+
+        def gradient(shares: Tensor) -> Tensor:
+            on_received, on_precoder = pullback(shares)
+            return self._gradient(setting, precoder, self.pull(on_received), on_precoder)
+
+        return rates, gradient
+
+    def pull(self, on_received: Tensor) -> Tensor:
+        """Carry a pull on what is received back to the coefficients."""
+        each = self.paths.combine(on_received)
+        return each.sum(-2) if self.shared else each
+
+    def _gradient(self, setting: Tensor, precoder: Any, on_coefficients: Tensor, on_precoder: Any) -> Tensor:
+        gradient = self.geometry.gradient(setting, on_coefficients)
+        return gradient if precoder is None else torch.cat([gradient, self.model.gradient(precoder, on_precoder)], -1)
 
     def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
         """`[B, P, K K]`: the gains' derivative in the step, times `scale`. `columns` is `dense`, as `[B, N, K, J]`."""
@@ -128,7 +186,7 @@ class Links:
     def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
         """`[B, P]`: minus the second derivative of Re sum(slopes * gains) in each entry of the step."""
         setting, precoder = self.split(point)
-        bend = self.geometry.bend(setting, self.paths.combine(self.model.carry_back(slopes, precoder)))
+        bend = self.geometry.bend(setting, self.pull(self.model.carry_back(slopes, precoder)))
         if precoder is None:
             return bend
         return torch.cat([bend, self.model.bend(gains, slopes).expand(-1, 2 * self.senders * self.users)], -1)
@@ -145,9 +203,15 @@ class Links:
         return position.view(self.users - 1, self.users + 1)[:, 1:].flatten()
 
     def interfering(self) -> tuple[Tensor, Tensor]:
-        """The K(K-1) interference links as rows of length N, and their direct parts."""
+        """The K(K-1) interference links as rows of length N, and their direct parts.
+
+        For shared channels they are as few rows as stand for the links of all.
+        """
         index = self.cross_index()
-        return self.paths.interfering(index), self.direct.flatten(-2).index_select(-1, index)
+        if not self.shared:
+            return self.paths.interfering(index), self.direct.flatten(-2).index_select(-1, index)
+        pieces = (self._some_channels(slice(first, first + 64)) for first in range(0, self.channels, 64))
+        return joint_rows((x.paths.interfering(index), x.direct.flatten(-2).index_select(-1, index)) for x in pieces)
 
     @cached_property
     def nullspace(self) -> Nullspace:
@@ -159,11 +223,35 @@ class Links:
 
     def on(self, geometry: Geometry) -> Self:
         """The same links through other elements."""
-        return self if geometry is self.geometry else replace(self, geometry=geometry)
+        if geometry is self.geometry:
+            return self
+        return replace(self, paths=geometry.paths(self.paths), geometry=geometry)
+
+    def stacked(self) -> Self:
+        """Shared links in the form that is fastest to multiply, which for few receivers and senders is one matrix."""
+        few = self.direct.shape[-2:].numel() <= 24 and type(self.paths) is Hops and type(self) is Links
+        suits = self.shared and (few or isinstance(self.paths, Cascade))
+        return replace(self, paths=Stack(self.dense().contiguous())) if suits else self
+
+    def thinned(self, most: int) -> Self:
+        """With at most so many of each sample's channels, evenly spread."""
+        return self if self.channels <= most else self._some_channels(self.thinning(most))
+
+    def thinning(self, most: int) -> Tensor:
+        """Which channels those are."""
+        return ((torch.arange(most, device=self.direct.device) + 0.5) * (self.channels / most)).long()
+
+    def _some_channels(self, index: Tensor | slice) -> Self:
+        parts = {name: getattr(self, name) for name in ("paths", "direct", "weights", "model", "targets")}
+        some: Any = {name: map_tensors(lambda x: x[:, index], part) for name, part in parts.items()}
+        return replace(self, origin=None, **some)
 
     def with_noise(self, noise: Tensor) -> Self:
         """The links if each receiver's noise were `noise` (`[..., K]` or `[..., 1]`) times what it is."""
+        noise = self.spread(noise) if noise.ndim < self.weights.ndim else noise
         scale, origin = noise.rsqrt().unsqueeze(-1), self.origin
+        if self.model.antennas > 1 and noise.shape[-1] > 1:
+            scale = scale.repeat_interleave(self.model.antennas, -2)
         if origin is not None:
             origin = replace(origin, noise=noise if origin.noise is None else origin.noise * noise)
         return replace(self, paths=self.paths.scaled(scale), direct=self.direct * scale, origin=origin)
@@ -172,6 +260,8 @@ class Links:
         """The same links in double precision, free of the rounding of scaling in single."""
         if self.direct.dtype == torch.complex128:
             return self
+        if self.origin is None:
+            return map_tensors(lambda x: x.to(torch.complex128 if x.is_complex() else torch.float64), self)
         return self.channel().to(torch.complex128).links(self.weights).on(self.geometry)
 
     def channel(self) -> Any:
@@ -186,7 +276,7 @@ class Links:
         channel, precoder = self.channel(), self.split(point)[1]
         if precoder is None:
             return channel
-        return channel.with_precoder(precoder * channel.power.sqrt().to(self.weights).view(-1, 1, 1))
+        return channel.with_precoder(precoder * channel.power.sqrt().to(self.weights)[..., None, None])
 
     def unknown_share(self) -> Tensor | float:
         """As in `System.unknown_share`."""

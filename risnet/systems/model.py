@@ -4,24 +4,26 @@ The surface decides what each receiver hears from each sender: `received`, `[...
 that into the gains of K streams, `[..., K, K]`, with the desired ones on the diagonal. All rates follow from those.
 """
 
-from contextlib import nullcontext
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from risnet.support.modes import traced
-from risnet.systems.paths import Paths
+from risnet.surfaces.paths import Paths
+from risnet.systems.rates import cross_only, rate_slopes, rates_of
+
+Pullback = Callable[[Tensor], tuple[Tensor, Any]]
 
 
 class SystemModel:
     """K pairs, whose gains are what is received. They have no precoder, so that argument is always None.
 
-    Another system overrides `gains` and `carry_back`. One that has a precoder also overrides the last four.
+    Another system overrides `gains` and `carry_back`. One that has a precoder also overrides the last five.
     """
 
     name = "pairs"  # for messages
+    antennas = 1  # of each user, who has as many rows of `received`, and as many streams
+    is_dual = False  # whether it only stands in for a downlink, and has `linearize` but no `gains`
 
     def gains(self, received: Tensor, precoder: Any) -> Tensor:
         """The streams' gains. They must be linear in `received`, which may have one more axis after the batch."""
@@ -30,6 +32,31 @@ class SystemModel:
     def carry_back(self, slopes: Tensor, precoder: Any) -> Tensor:
         """The transpose of `gains`: sum(slopes * gains(x)) = sum(carry_back(slopes) * x) for every x."""
         return slopes
+
+    def rates(self, gains: Tensor) -> Tensor:
+        """Each user's rate, `[..., K]`."""
+        return rates_of(gains)
+
+    def rate_slopes(self, gains: Tensor, shares: Tensor) -> Tensor:
+        """The gradient of sum(shares * rates) in the gains."""
+        return rate_slopes(gains, shares)
+
+    def by_user(self, gains: Tensor) -> Tensor:
+        """`[..., K, K]`: the amplitude that each user hears of each user's streams."""
+        return gains
+
+    def linearize(self, received: Tensor, precoder: Any) -> tuple[Tensor, Pullback]:
+        """The rates, and what turns their `shares` into the derivatives of sum(shares * rates).
+
+        Those are a *pull* on what is received, whose change x adds Re sum(pull * x); and one on the precoder, or None.
+        """
+        gains = self.gains(received, precoder)
+
+        def pullback(shares: Tensor) -> tuple[Tensor, Any]:
+            pull = self.rate_slopes(gains, shares).conj_physical()
+            return self.carry_back(pull, precoder), None if precoder is None else received.mT @ pull
+
+        return self.rates(gains), pullback
 
     def desired(self, paths: Paths) -> Tensor:
         """A link that each receiver wants to be strong, `[..., K, N]`."""
@@ -43,8 +70,16 @@ class SystemModel:
         """`[..., K]`: the interference that an error of power `by_link`, `[..., K, J]`, causes at each receiver."""
         return cross_only(by_link).sum(-1)
 
+    def precoder_shape(self, receivers: int, senders: int) -> tuple[int, int]:
+        """The last two sizes of a precoder."""
+        return senders, receivers
+
     def initial_precoder(self, received: Tensor) -> Tensor:
-        """A good precoder, `[B, J, K]`, in closed form."""
+        """A good precoder, `[..., J, K]`, in closed form."""
+        raise NotImplementedError
+
+    def gradient(self, precoder: Tensor, pull: Tensor) -> Tensor:
+        """`[B, 2 J K]`: the derivative of Re sum(pull * precoder) in a step."""
         raise NotImplementedError
 
     def move(self, precoder: Tensor, step: Tensor) -> Tensor:
@@ -66,19 +101,3 @@ class SystemModel:
 
 
 PAIRS = SystemModel()
-
-
-def own_links(like: Tensor) -> Tensor:
-    """The mask `[K, K]` of the desired links, where K is the last size of `like`."""
-    return (_diagonal.__wrapped__ if traced() else _diagonal)(like.shape[-1], like.device)
-
-
-@lru_cache(maxsize=64)
-def _diagonal(size: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
-        return torch.eye(size, dtype=torch.bool, device=device)
-
-
-def cross_only(by_link: Tensor) -> Tensor:
-    """A quantity `[..., K, K]` for each link, with zeros in place of the desired links'."""
-    return by_link.masked_fill(own_links(by_link), 0)

@@ -1,6 +1,8 @@
 """The affine set {v : A v + b = 0} of coefficients that null all interference, modulus aside."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from risnet.support.products import Matrices, divide
 
 # One Cholesky pass leaves the basis orthonormal to about eps * cond^2. This is the most that we accept.
 ORTHOGONALITY = {torch.complex64: 2e-3, torch.complex128: 1e-10}
+NEGLIGIBLE = 1e-8  # a direction's share of the links' power; it leaks 20 dB less than a null allows
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,24 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
     if not sound.all():
         basis[~sound], whitener[~sound], rank[~sound] = _reveal_rank(rows[~sound])
     return Nullspace.of(basis, (whitener @ direct.unsqueeze(-1)).squeeze(-1), whitener, rank)
+
+
+def joint_rows(pieces: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The few rows that stand for the links of many channels, and their direct parts.
+
+    Each piece is `[B, C, M, N]` with its direct parts `[B, C, M]`. Neighbouring subcarriers are nearly alike, so most
+    directions in the span of their links are too weak to spoil a null. Those are left out.
+    """
+    gram: Any = 0
+    count = 0
+    for rows, direct in pieces:
+        unit = unit_rows(torch.cat([rows, direct.unsqueeze(-1)], -1).flatten(1, 2))[0]
+        gram, count = unit.mH @ unit + gram, count + unit.shape[1]
+    values, vectors = (x.flip(-1) for x in torch.linalg.eigh(gram))
+    kept = values > max(count, 1) * NEGLIGIBLE
+    joint = (vectors * (values * kept).sqrt().unsqueeze(-2)).mH[:, : max(1, int(kept.sum(-1).max()))].to(rows.dtype)
+    blocked = (gram[:, -1, -1] == 0).unsqueeze(-1)
+    return joint[..., :-1].resolve_conj(), joint[..., -1].masked_fill(blocked, 0)
 
 
 def unit_rows(rows: Tensor) -> tuple[Tensor, Tensor]:

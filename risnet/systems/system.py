@@ -13,9 +13,11 @@ from risnet.support.limits import check_size
 from risnet.support.modes import check_device, traced
 from risnet.support.records import Record
 from risnet.surfaces.controls import Controls
+from risnet.surfaces.geometry import IDEAL
+from risnet.surfaces.paths import Cascade, Hops, Paths
 from risnet.systems.links import Links, Origin
-from risnet.systems.model import PAIRS, cross_only
-from risnet.systems.paths import Cascade, Hops, Paths
+from risnet.systems.model import PAIRS
+from risnet.systems.rates import cross_only
 
 
 @dataclass(init=False, repr=False, eq=False)
@@ -40,6 +42,9 @@ class System(_Sized, Record):
     power: Tensor
     _cascaded: Tensor | None
     uncertainty: Tensor | None = None
+    # A stage may mark a copy of a channel with more of the problem, for the stages that it runs:
+    shares = False  # whether the batch is [B, C], and the C channels of a sample share one setting
+    targets: Tensor | None = None  # [..., K]: the SINRs that `minimize_power` must reach
 
     def _assemble(self, paths: dict[str, Tensor], direct: Array | None, power: Array, noise: Array) -> None:
         """Check and keep `paths`, which are the two hops with one batch shape, or the cascaded links."""
@@ -92,6 +97,11 @@ class System(_Sized, Record):
         return self.noise.shape[-1]
 
     @property
+    def streams(self) -> int:
+        """One for each antenna of each receiver."""
+        return self.users * self.model.antennas
+
+    @property
     def senders(self) -> int:
         """J: the transmitters of pairs, or a base station's antennas."""
         return self._paths.shape[-2]
@@ -140,11 +150,13 @@ class System(_Sized, Record):
         """The system whose coefficients x stand for v = centre + radius * x, both `[N]`."""
         centre, radius, direct = centre.to(self.dtype), radius.to(self.dtype), self.direct
         if traced() or centre.any():
-            reflected = self._paths @ centre if self.rx is None else (self.rx * centre) @ self._paths.mT
-            direct = self.direct_or_zero() + reflected
+            direct = self.direct_or_zero() + self._reflected(centre)
         if self.rx is None:
             return self.with_paths(self.cascaded * radius, direct)
         return self._replace(rx=self.rx * radius, direct=direct)
+
+    def _reflected(self, v: Tensor) -> Tensor:
+        return self._paths @ v if self.rx is None else (self.rx * v) @ self._paths.mT
 
     def reduced_to(self, controls: Controls) -> Self:
         """The system whose elements are the controls of a real surface."""
@@ -191,15 +203,16 @@ class System(_Sized, Record):
         scale = (hear * send.mT).to(real)
         direct = torch.zeros_like(scale, dtype=self.dtype) if self.direct is None else self.direct * scale
         weights = torch.ones_like(self.noise, dtype=real) if weights is None else weights.to(real)
-        origin = None
-        if len(self.batch_shape) == 1:
-            origin = Origin((self,), torch.arange(self.batch_shape[0], device=self.device))
         if self.tx is None or self.rx is None:
             paths: Paths = Cascade((self.cascaded * scale.unsqueeze(-1)).contiguous())
         else:
-            tx, rx = self.tx * send.to(real), self.rx * hear.to(real)
-            paths = Hops(tx.contiguous(), rx.contiguous(), tx.mT.contiguous())
-        return Links(paths, direct, weights, self.model, origin)
+            paths = Hops.of(self.tx * send.to(real), self.rx * hear.to(real))
+        return Links(paths, direct, weights, self.model, self._origin(), IDEAL, self.shares, self.targets)
+
+    def _origin(self) -> Origin | None:
+        if len(self.batch_shape) != 1 + self.shares:
+            return None
+        return Origin((self,), torch.arange(self.batch_shape[0], device=self.device))
 
     @classmethod
     def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:

@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from risnet.support.phasors import squared
-from risnet.systems.model import cross_only
+from risnet.systems.rates import by_user, cross_only, own_blocks
 
 
 class Uplink:
     """For H, `[B, K, M]` in units of the noise, and `powers` q, `[B, K]`. The K x K work is in double precision.
 
-    With S = sqrt(q) H, the filters' error covariance is E = (I + S S^H)^-1, and 1 + SINR_k = 1 / E[k, k].
+    With S = sqrt(q) H, the filters' error covariance is E = (I + S S^H)^-1, and 1 + SINR_k = 1 / E[k, k]. Where a user
+    has several `antennas`, so many rows in a row are its streams. It decodes them one after the other.
     """
 
-    def __init__(self, received: Tensor, powers: Tensor) -> None:
+    def __init__(self, received: Tensor, powers: Tensor, antennas: int = 1) -> None:
+        self.antennas = antennas
         self.dtype, self.powers = received.dtype, powers.double().clamp_min(1e-20)
         self.amplitudes = self.powers.sqrt().unsqueeze(-1)
         self.received = received.to(torch.complex128)
@@ -42,8 +44,16 @@ class Uplink:
 
     def beams(self) -> tuple[Tensor, Tensor]:
         """The filters as unit beams, `[B, M, K]`, and the power `[B, K, K]` that user k gets from beam j."""
-        beams = (self.filters * (squared(self.filters).sum(-1, keepdim=True) + 1e-200).rsqrt()).mH
-        return beams, squared(self.received @ beams)
+        filters, size = self.filters, self.antennas
+        if size > 1:
+            factor = torch.linalg.cholesky_ex(own_blocks(self.error, size)).L
+            filters = torch.linalg.solve_triangular(factor, by_user(filters, size), upper=False).flatten(-3, -2)
+        beams = (filters * (squared(filters).sum(-1, keepdim=True) + 1e-200).rsqrt()).mH
+        coupling = squared(self.received @ beams)
+        if size > 1:  # a stream does not hear its own user's later ones
+            stream = torch.arange(coupling.shape[-1], device=coupling.device)
+            coupling = coupling * ~((stream[:, None] < stream) & (stream[:, None] // size == stream // size))
+        return beams, coupling
 
     def precoder(self) -> Tensor:
         """`[B, M, K]`: the beams, with the powers p that solve p_k = ratio_k (interference_k + 1)."""

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.metrics import Answer, powers, rates_of, scaled_gains
+from risnet.metrics import Answer, scaled_gains
 from risnet.solvers.objectives import ObjectiveFunction
 from risnet.support.arrays import Array, coefficients, per_user
 from risnet.support.checks import number, one_of
+from risnet.surfaces.kinds import maker_of
+from risnet.systems.rates import powers
 from risnet.systems.system import System
 
 OBJECTIVES = ("sum_rate", "min_rate", "nulling")
@@ -55,11 +57,11 @@ class Objective:
         channel, v = channel.as_pairs(answer), coefficients(answer)
         if callable(self.name) or self.name not in OBJECTIVES:
             return (self.name if callable(self.name) else _imported(self.name))(channel, v)
-        gains = scaled_gains(channel, v)
+        gains = scaled_gains(channel, answer if maker_of(answer) else v)
         if self.name == "nulling":
             signal, interference = powers(gains)
             return ((1 + signal).log2() - (1 + 1e6 * interference / (signal + 1e-12)).log2()).mean(-1)
-        rates = rates_of(gains)
+        rates = channel.model.rates(gains)
         if self.name == "min_rate":
             return -self.temperature * (-rates / self.temperature).logsumexp(-1)
         if self.weights is not None:

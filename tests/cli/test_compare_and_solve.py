@@ -23,12 +23,14 @@ def choices(group):
 
 DOWNLINK_SCHEMES = ("no_surface", "random_wmmse", "unrolled_downlink", "wmmse_fp", "wmmse_rcg", "zero_forcing")
 PILOT_SCHEMES = ("closed_loop", "least_squares", "lmmse", "shapeless", "site_lmmse", "pretrained_pilots")
+PILOT_SCHEMES += ("beam_sweep", "best_random", "greedy_flips", "sample_means", "pretrained_powers")
 
 
 @pytest.mark.parametrize("name", choices("scheme"))
 def test_every_scheme_runs(name):
     data = ["data=downlink"] * (name in DOWNLINK_SCHEMES or name == "pretrained_pilots")
     data += ["data.users=2", "data.elements=8", "data.power_dbm=20"] * (name != "pretrained_pilots")
+    data = ["data=link", "surface.bits=1"] if name == "pretrained_powers" else data
     knowledge = "data.frames=3" if name in PILOT_SCHEMES else "data.csi_error=0.1"
     cfg = config("compare", f"scheme=[{name}]", "data.samples=2", knowledge, *data)
     source = build_source(cfg.data)

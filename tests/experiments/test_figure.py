@@ -28,7 +28,7 @@ def test_every_figure_at_one_tiny_point(command, name):
     }
     axes = [f"figure.axes.{axis}.values=[{first.get(axis, 'rician')}]" for axis in FIGURES[name].get("axes", {})]
     short = ["data.frames=4", "figure.measure.frames=8", "figure.measure.every=4"] * (name == "tracking")
-    sizes = ["data.samples=2"] if name == "downlink_frames" else TINY
+    sizes = ["data.samples=2"] if name in ("downlink_frames", "power_frames") else TINY
     run = command("figure", f"figure={name}", "ours=true", *sizes, *axes, *short)
     rows = read_csv(run / f"{name}.csv")
     assert len({row["scheme"] for row in rows}) >= 2

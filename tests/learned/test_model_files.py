@@ -23,7 +23,9 @@ def test_every_public_stage_comes_back_with_no_allow(tmp_path):
         "MLPInit": (2, 8),
         "PilotPolicy": (2, 8),
         "OpenLoop": (inner, 4),
-        "ClosedLoop": (4,),
+        **dict.fromkeys(
+            ("ClosedLoop", "BeamSweep", "BestRandomPattern", "ConditionalSampleMeans", "GreedyFlips"), (4,)
+        ),
     }
     classes = [x for name in risnet.__all__ if isinstance(x := getattr(risnet, name), type)]
     stages = [x for x in classes if issubclass(x, risnet.Stage) and x not in (risnet.Stage, risnet.IterativeSolver)]

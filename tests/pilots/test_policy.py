@@ -55,7 +55,7 @@ def test_a_policy_trains_on_a_file_and_is_compared_from_its_checkpoint(command, 
 
 
 def test_the_released_policy_for_powers_needs_few_readings_in_any_unit():
-    channel, surface = risnet.Scenario(1, 64, tx_positions=[[25, -25, -20]]).sample(64, 123), risnet.Surface(bits=1)
+    channel, surface = risnet.Scenario(1, 64, tx_positions=[[25, -25, -20]]).sample(256, 123), risnet.Surface(bits=1)
     settings = {"noise": None, "surface": surface, "model": risnet.pretrained("link_powers")}
     for offset in (0, 90):
         solution = control(channel, 8, "power_db", lambda x, _, offset=offset: x + offset, **settings).solution()

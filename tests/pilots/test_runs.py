@@ -67,6 +67,6 @@ def test_recorded_pilots_are_solved_from_a_file(command, tmp_path):
 
 def test_powers_are_compared_with_the_labs_methods(command):
     run = command("compare", "data=link", "data.frames=48", "data.elements=[4,4]", "data.samples=8", "surface.bits=1")
-    powers = {row["scheme"]: float(row["snr_db"]) for row in read_csv(run / "results.csv")}
+    powers = {row["scheme"]: float(row["snr_db"]) for row in read_csv(run / "results.csv") if row["snr_db"]}
     assert powers["known_channel"] >= powers["closed_loop"] > max(powers["best_random"], powers["greedy_flips"])
     assert {"sample_means", "beam_sweep"} < set(powers)

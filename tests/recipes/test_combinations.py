@@ -1,69 +1,105 @@
-"""Every cell of the manual's table of what combines with what."""
+"""Every combination of a system, an objective, a surface and a kind of knowledge works, unless the table refuses it."""
 
-import re
+from itertools import product
 
 import numpy as np
 import pytest
-import torch
 
 import risnet
 from risnet import Surface
-from tests.helpers import ROOT, assert_reflects, draw
+from risnet.solvers.downlink.least_power import AtLeastPower
+from risnet.support import combinations as names
+from risnet.support.combinations import REFUSED
+from tests.helpers import ROOT, assert_within_limits, numpy_any_rates, small
 
-SYSTEMS = {
-    "pairs": draw(2, 16, 2, power_dbm=40, direct_db=-125),
-    "downlink": risnet.DownlinkScenario(2, 3, 16, power_dbm=45).sample(2, 0, torch.complex128),
-}
+SYSTEMS = {"pairs": names.PAIRS, "downlink": names.DOWNLINK, "mimo": names.MIMO}
+OBJECTIVES = {"sum_rate": None, "min_rate": None, "nulling": names.NULLING, "min_power": names.LEAST_POWER}
 HARDWARE = {
-    "ideal": None,
-    "groups, stuck elements": Surface(groups=np.arange(16) % 12, fixed={5: 0.5j}),
-    "amplitude model": Surface(min_amplitude=0.3),
-    "bits, states": Surface(states=[0.9, 0.6j, -0.7]),
+    "ideal": (None, {}),
+    "groups": (names.IMPERFECT, {"groups": np.arange(12) % 9, "fixed": {5: 0.5j}}),
+    "lossy": (names.IMPERFECT, {"min_amplitude": 0.3}),
+    "states": (names.STATES, {"states": [0.9, 0.6j, -0.7]}),
+    "connected": (names.CONNECTED, {"connected": 3}),
+    "two-sided": (names.TWO_SIDED, {"behind": [1]}),
+    "coupled": (names.TWO_SIDED, {"behind": [1], "coupled": True}),
+    "active": (names.ACTIVE, {"amplifier_power": 400, "amplifier_noise": 0.01}),
 }
-KNOWLEDGE = ["exact", "csi_error", "estimate", "Controller"]
-OBJECTIVES = ["nulling", "sum_rate", "min_rate"]
-
-PAGE = (
-    (ROOT / "docs" / "reference" / "stages.md").read_text(encoding="utf-8").partition("## What combines with what")[2]
-)
-ROWS = [
-    [cell.strip(" `") for cell in line.split("|")[1:-1]]
-    for line in re.findall(r"^\|.*", PAGE.partition("\n## ")[0], re.M)
-]
-CELLS = [
-    (system, objective, hardware, knowledge, cell)
-    for systems, objectives, kind, *cells in ROWS[2:]
-    for system in re.findall("|".join(SYSTEMS), systems)
-    for objective in re.findall("|".join(OBJECTIVES), objectives.replace(" rate", "_rate").replace("minimum", "min"))
-    for hardware in (HARDWARE if kind == "any" else [kind])
-    for knowledge, cell in zip(KNOWLEDGE, cells, strict=True)
-]
+KNOWLEDGE = {
+    "exact": (),
+    "shared": (names.SHARED,),
+    "cascaded": (names.CASCADED,),
+    "csi_error": (names.CSI_ERROR,),
+    "shared csi_error": (names.SHARED, names.CSI_ERROR),
+    "estimate": (names.ESTIMATE,),
+    "shared estimate": (names.SHARED, names.ESTIMATE),
+    "open loop": (names.PILOTS,),
+    "closed loop": (names.PILOTS,),
+}
 
 
-def test_the_table_is_whole():
-    assert len({cell[:4] for cell in CELLS}) == len(CELLS) == 2 * 3 * 4 * 4
+def is_refused(*features):
+    return any(set(first) & set(features) and set(second) & set(features) for first, second, _ in REFUSED)
 
 
 def solve(channel, objective, surface, knowledge):
-    if knowledge == "Controller":
-        return risnet.ClosedLoop(12, objective=objective, surface=surface)(channel)
-    if knowledge == "csi_error":
-        return risnet.solver(objective, "fast", csi_error=0.01, surface=surface)(risnet.with_csi_error(channel, 0.01))
-    stage = risnet.solver(objective, "fast", surface=surface)
-    return (stage if knowledge == "exact" else risnet.OpenLoop(stage, 24, surface=surface))(channel)
+    if knowledge == "closed loop":
+        return risnet.ClosedLoop(16, objective=objective, surface=surface)(channel)
+    error = 0.01 if "csi_error" in knowledge else None
+    shared, rates = 1 if "shared" in knowledge else None, 2.0 if objective == "min_power" else None
+    stage = risnet.solver(objective, "fast", csi_error=error, surface=surface, shared=shared, rates=rates)
+    if knowledge == "open loop":
+        return risnet.OpenLoop(stage, 24, surface=surface)(channel)
+    if knowledge == "cascaded":
+        channel = type(channel).from_cascaded(channel.cascaded, channel.direct, channel.power, channel.noise)
+    if "estimate" in knowledge:
+        channel = channel.with_uncertainty(1e-9)
+    return stage(risnet.with_csi_error(channel, error) if error else channel)
 
 
-@pytest.mark.parametrize(("system", "objective", "hardware", "knowledge", "cell"), CELLS)
-def test_every_cell(system, objective, hardware, knowledge, cell):
-    channel, surface = SYSTEMS[system], HARDWARE[hardware]
-    if cell == "no":
-        with pytest.raises(ValueError, match=r"a null survives neither|serves pairs only|objective must be one of"):
-            solve(channel, objective, surface, knowledge)
-        return
-    solution, chance = (
-        solve(channel, objective, surface, knowledge),
-        risnet.OnSurface(risnet.RandomInit(), surface or Surface())(channel),
-    )
-    assert_reflects(surface or Surface(), solution)
-    metric = risnet.min_rate if objective == "min_rate" else risnet.sum_rate
-    assert metric(channel, solution).mean() > metric(channel, chance).mean()
+def merit(channel, objective, solution):
+    """Higher is better."""
+    if objective == "min_power":
+        return -float((solution.precoder.abs() ** 2).sum())
+    if objective == "nulling":
+        return -float(risnet.max_isr_db(channel, solution).mean())
+    rates = numpy_any_rates(channel, solution)
+    np.testing.assert_allclose(risnet.rates(channel, solution), rates, rtol=1e-7, atol=1e-9)
+    return rates.sum() if objective == "sum_rate" else rates.mean(1).min(-1).mean()
+
+
+def by_chance(channel, objective, surface):
+    plain = Surface() if set(surface.features) & {names.CONNECTED, names.TWO_SIDED, names.ACTIVE} else surface
+    stage = risnet.OnSurface(risnet.RandomInit(), plain)
+    return (AtLeastPower(stage, 2.0) if objective == "min_power" else stage)(channel)
+
+
+@pytest.mark.parametrize(("system", "objective", "hardware"), list(product(SYSTEMS, OBJECTIVES, HARDWARE)))
+def test_every_cell(system, objective, hardware):
+    channel, surface = small(system, 3, 2, elements=12), Surface(**HARDWARE[hardware][1])
+    for knowledge, features in KNOWLEDGE.items():
+        if is_refused(SYSTEMS[system], OBJECTIVES[objective], HARDWARE[hardware][0], *features) or (
+            knowledge == "closed loop" and objective == "nulling"
+        ):
+            with pytest.raises(ValueError, match=r"does not combine with|objective must be one of"):
+                solve(channel, objective, surface, knowledge)
+            continue
+        solution = solve(channel, objective, surface, knowledge)
+        assert solution.v.shape == (3, 1 if "shared" in knowledge else 2, 12)
+        assert_within_limits(channel, surface, solution)
+        chance = by_chance(channel, objective, surface)
+        assert merit(channel, objective, solution) > merit(channel, objective, chance), knowledge
+
+
+def test_kinds_of_surface_are_refused_together():
+    for (first, one), (second, other) in product(HARDWARE.values(), repeat=2):
+        if is_refused(first, second):
+            with pytest.raises(ValueError, match="does not combine with"):
+                Surface(**one, **other)
+    with pytest.raises(ValueError, match="a connected surface does not combine with bits or states"):
+        risnet.maximize_sum_rate(small("pairs"), bits=1, surface=Surface(connected=2))
+
+
+def test_the_manual_shows_the_table():
+    page = (ROOT / "docs" / "reference" / "stages.md").read_text(encoding="utf-8")
+    rows = [f"| {'; '.join(first)} | {'; '.join(second)} | {reason}. |" for first, second, reason in REFUSED]
+    assert "\n".join(["| --- | --- | --- |", *rows, ""]) in page

@@ -1,25 +1,66 @@
 """Every system's model with every geometry. A new kind of either adds one row."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 import risnet
-from tests.helpers import draw, phases
+from risnet.solvers.initializers import random_start
+from risnet.solvers.on_architecture import links_through
+from risnet.surfaces.architecture import Architecture
+from risnet.systems.dual import DualModel
+from risnet.systems.least_power import LeastPower
+from tests.helpers import draw, phases, small
 
 SYSTEMS = {
     "pairs": draw(3, 8, 2, direct_db=-115),
     "downlink": risnet.DownlinkScenario(2, 3, 8, power_dbm=50).sample(2, 0, torch.complex128),
 }
-SURFACES = {"ideal": risnet.Surface(), "lossy": risnet.Surface(min_amplitude=0.3)}
+SURFACES = {
+    "ideal": risnet.Surface(),
+    "lossy": risnet.Surface(min_amplitude=0.3),
+    "connected": risnet.Surface(connected=4),
+    "connected, in the span": risnet.Surface(connected=8),
+    "two-sided": risnet.Surface(behind=[1]),
+    "coupled": risnet.Surface(behind=[1], coupled=True),
+}
+ACTIVE = {"active": risnet.Surface(amplifier_power=30, amplifier_noise=0.3)}  # it has a gradient, but no Jacobian
 STEP = 1e-4
+
+
+def on(surface, links):
+    return (
+        links_through(surface, links) if isinstance(surface.geometry(), Architecture) else links.on(surface.geometry())
+    )
+
+
+@pytest.mark.parametrize("surface", SURFACES | ACTIVE)
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("form", ["pairs", "downlink", "mimo", "downlink dual", "mimo dual", "downlink power"])
+def test_the_gradient_matches_finite_differences(form, shared, surface):
+    channel = small(form.split()[0], *(2, 3)[: 1 + shared])
+    links = on((SURFACES | ACTIVE)[surface], channel._replace(shares=shared).links())
+    if "dual" in form:
+        links = replace(links, model=DualModel(links.model.antennas))
+    if "power" in form:
+        links = replace(links, model=LeastPower(links.weights * 3))
+    rng, start = torch.Generator().manual_seed(0), random_start(links, 0)
+    away, direction = torch.randn((2, *links.influence(start).shape), dtype=torch.float64, generator=rng)
+    point = links.move(start, 0.1 * away)
+    shares = 1 if "power" in form else torch.rand(links.weights.shape, dtype=torch.float64, generator=rng)
+    gradient = links.linearize(point)[1](shares * links.weights)
+    ahead, behind = (links.rates(links.move(point, sign * 1e-6 * direction)) * shares for sign in (1, -1))
+    expected, tolerance = (ahead - behind).flatten(1).sum(1) / 2e-6, 1e-2 if "power" in form else 1e-5
+    torch.testing.assert_close((gradient * direction).sum(-1), expected, rtol=tolerance, atol=1e-7)
 
 
 @pytest.mark.parametrize("surface", SURFACES)
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_derivatives_match_finite_differences(system, surface):
     channel = SYSTEMS[system]
-    links = channel.links().on(SURFACES[surface].geometry())
-    point = links.point(phases(channel))
+    links = on(SURFACES[surface], channel.links())
+    point = random_start(links, seed=0)
     gains, ones = links.gains(point), torch.ones_like(links.influence(point))
     slopes = torch.randn(gains.shape, dtype=gains.dtype, generator=torch.Generator().manual_seed(0))
     jacobian = links.jacobian(point, links.dense().permute(0, 3, 1, 2).contiguous(), ones)

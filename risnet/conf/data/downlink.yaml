@@ -2,6 +2,7 @@
 _target_: risnet.experiments.data.GeneratedDownlinks
 users: 3
 antennas: 8
+user_antennas: null # A, for users with several antennas
 elements: 100      # or [per row, rows]
 base_station: [100, -100, 0]
 rx_region: [[5, 35], [-35, 35], -20]  # x, y and z in metres: two ends, or one value
@@ -11,6 +12,15 @@ path_loss: [30, 22]       # a hop loses 30 + 22 log10(distance) dB
 direct_loss: [32.6, 36.7] # null blocks the direct links
 power_dbm: 20      # the base station's total
 noise_dbm: -85
+draws: null        # so many draws of the fading for each sample, at the same places
+subcarriers: null  # so many channels for each sample, over the band
+bandwidth: 20.0e+6
+delay_spread: 50.0e-9
+carrier: 3.5e+9    # paths lose 20 log10(carrier / 3.5 GHz) dB more
+spacing: 0.5       # of the elements, in wavelengths
+surface_position: [0, 0, 0]
+facing: 0          # the surface's normal, in degrees from +x toward +y
+behind: null       # the receivers behind a two-sided surface, such as [2, 3]
 csi_error: null    # schemes see estimates with this error, and are scored on the true channels
 frames: null       # schemes see this many frames of pilots only, and are scored likewise
 feedback: gain     # what those frames give: gain or unlocked

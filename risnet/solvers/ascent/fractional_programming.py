@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from risnet.metrics import powers
 from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step, steepest_step
 from risnet.solvers.driver import IterativeSolver
 from risnet.solvers.objectives import score
 from risnet.support.checks import one_of, whole
 from risnet.support.phasors import project, squared
 from risnet.systems.links import Links
+from risnet.systems.rates import powers
 
 INNER_STEPS = {"rcg": conjugate_step, "sca": steepest_step}
 

@@ -13,12 +13,13 @@ from torch import Tensor
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.driver import IterativeSolver, PointIterate
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.objectives import CRITERIA, by_link
+from risnet.solvers.objectives import CRITERIA
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import ANY_SYSTEM
 from risnet.support.batching import choose
 from risnet.support.phasors import inner, project
 from risnet.systems.links import Links
+from risnet.systems.rates import by_link
 
 TINY = 1e-20  # keeps the log of a zero gain finite
 
@@ -53,7 +54,7 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
     systems = ANY_SYSTEM
 
     def default_start(self, links: Links) -> Tensor:
-        return links.point(eigen_start(links))
+        return links.point(links.geometry.setting_of(eigen_start(links)))
 
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         """The function that step number `iteration` climbs."""
@@ -64,13 +65,19 @@ class GaussNewtonSolver(IterativeSolver[AscentState]):
         return solution.at(links.nearest(solution.point))
 
     def start(self, links: Links, point: Tensor) -> AscentState:
-        columns = links.dense().permute(0, 3, 1, 2).contiguous()
+        columns = links.dense().movedim(-1, 1).contiguous()
         free = torch.ones_like(links.influence(point))
         damping, overshot = self.first_damping * free[:, 0], free[:, 0] < 0
         return AscentState(links, point, links.gains(point), columns, damping, 0 * free, free, overshot)
 
+    def resumed(self, state: AscentState, point: Tensor, free: Tensor) -> AscentState:
+        """The state from which to go on at another point, moving only the entries that are marked `free`."""
+        damping = state.damping.clamp(max=1)
+        return replace(state, point=point, gains=state.links.gains(point), move=0 * free, damping=damping, free=free)
+
     def progress(self, state: AscentState) -> Tensor:
-        return CRITERIA[self.objective](state.gains, state.links.weights)
+        each = CRITERIA[self.objective](state.gains, state.links.weights)
+        return each.mean(-1) if state.links.shared else each
 
     def step(self, state: AscentState, iteration: int) -> AscentState:
         links = state.links
@@ -136,7 +143,7 @@ class _Model:
         # An element moves on a curve, so a long step gains less than the Jacobian promises.
         bend = links.bend(state.point, gains, gains.conj() * by_link(own, -cross))
         damping = state.damping.unsqueeze(-1) * (
-            utility.shares.sum(-1, keepdim=True) * links.influence(state.point) + TINY
+            utility.shares.flatten(1).sum(-1, keepdim=True) * links.influence(state.point) + TINY
         )
         curvature = bend.clamp_min(0) + damping
         self.scale = curvature.rsqrt() * state.free  # in these units every parameter's curvature is 1
@@ -147,7 +154,7 @@ class _Model:
         """Change the gains' Jacobian into that of the rows, in place."""
         stiffness_rows = 0 if self.utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
         jacobian *= self.weights.flatten(1).unsqueeze(1)
-        desired = jacobian[:, :, :: self.gains.shape[-1] + 1]
+        desired = jacobian.unflatten(-1, self.gains.shape[1:]).diagonal(dim1=-2, dim2=-1)
         desired.imag[:] = stiffness_rows
         return jacobian
 

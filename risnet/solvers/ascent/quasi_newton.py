@@ -1,4 +1,4 @@
-"""Limited-memory BFGS on the phases, for any objective that autograd can differentiate."""
+"""Limited-memory BFGS on any system and surface. A step costs one gradient, so it grows only as the channels do."""
 
 from dataclasses import dataclass, replace
 
@@ -6,63 +6,99 @@ import torch
 from torch import Tensor
 
 from risnet.solvers.driver import IterativeSolver, PointIterate
-from risnet.solvers.objectives import ObjectiveFunction, score
+from risnet.solvers.initializers import random_start
+from risnet.solvers.objectives import ObjectiveFunction, score, smooth_score
+from risnet.solvers.solution import Solution
 from risnet.solvers.stage import ANY_SYSTEM
 from risnet.support.batching import choose
 from risnet.systems.links import Links
 
-MEMORY = 12
+LONGEST_STEP = 1.5  # about the radians by which a typical element may turn at once
 
 
 @dataclass(frozen=True)
 class QuasiNewtonState(PointIterate):
+    """Gradients and steps are scaled by `reach`, so that all their entries count about alike."""
+
+    reach: Tensor  # [B, P]: 0 for an entry that must not move
     value: Tensor  # [B]
     gradient: Tensor  # [B, P]
-    moves: Tensor  # [B, MEMORY, P]: the last steps, newest first
-    bends: Tensor  # [B, MEMORY, P]: how far the gradient fell over each
-    scale: Tensor  # [B]: the inverse curvature along the newest
-    length: Tensor  # [B]: the share of the full step to try
+    moves: Tensor  # [B, memory, P]: the last steps, oldest first
+    bends: Tensor  # [B, memory, P]: how far the gradient fell over each
+    scale: Tensor  # [B, 1]: the inverse curvature along the newest
+    length: Tensor  # [B, 1]: the share of the full step to try
 
 
 class QuasiNewton(IterativeSolver[QuasiNewtonState]):
-    """Climb `objective(channel, v)`, which returns a figure for each sample.
+    """Climb `objective(channel, v)`, which returns a figure for each sample, by autograd.
 
     A step that gains too little is not taken, and the next one is shorter. So each iteration costs one
     evaluation, and no sample waits for another's line search.
     """
 
-    systems = ANY_SYSTEM
+    systems, universal = ANY_SYSTEM, True
     native = False  # autograd does not work in inference mode
+    memory, first_step, only_precoder = 12, 0.1, False
 
-    def __init__(self, objective: ObjectiveFunction, max_iterations: int = 1000, tolerance: float = 1e-5) -> None:
-        super().__init__(max_iterations, tolerance, patience=25, check_every=5)
+    def __init__(
+        self,
+        objective: str | ObjectiveFunction,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-5,
+        patience: int = 25,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, patience, check_every=min(patience, 5))
         self.objective = objective
 
+    def default_start(self, links: Links) -> Tensor:
+        return random_start(links, seed=0)
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        solution = super().solve(links, start, history)
+        return solution if self.only_precoder else solution.at(links.nearest(solution.point))
+
     def start(self, links: Links, point: Tensor) -> QuasiNewtonState:
+        return self._first_state(links, point, free=1)
+
+    def resumed(self, state: QuasiNewtonState, point: Tensor, free: Tensor) -> QuasiNewtonState:
+        """The state from which to go on at another point, moving only the entries that are marked `free`."""
+        return replace(self._first_state(state.links, point, free), scale=state.scale)
+
+    def _first_state(self, links: Links, point: Tensor, free: Tensor | int) -> QuasiNewtonState:
+        reach = links.influence(point).rsqrt() * free
         value, gradient = self._evaluate(links, point)
-        empty = gradient.new_zeros(len(point), MEMORY, gradient.shape[-1])
-        scale = 0.1 / gradient.norm(dim=-1).clamp_min(1e-30)
-        return QuasiNewtonState(links, point, value, gradient, empty, empty, scale, torch.ones_like(scale))
+        gradient = gradient * reach
+        empty = gradient.new_zeros(len(point), self.memory, gradient.shape[-1])
+        scale = self.first_step / gradient.norm(dim=-1, keepdim=True).clamp_min(1e-30)
+        return QuasiNewtonState(links, point, reach, value, gradient, empty, empty, scale, torch.ones_like(scale))
 
     def progress(self, state: QuasiNewtonState) -> Tensor:
         return state.value
 
     def step(self, state: QuasiNewtonState, iteration: int) -> QuasiNewtonState:
-        move = state.length.unsqueeze(-1) * _direction(state)
-        point = state.links.move(state.point, move)
+        move = _direction(state)
+        move = move * (state.length * (LONGEST_STEP / move.norm(dim=-1, keepdim=True)).clamp(max=1))
+        point = state.links.move(state.point, move * state.reach)
         value, gradient = self._evaluate(state.links, point)
-        moved = replace(state, point=point, value=value, gradient=gradient, length=(2 * state.length).clamp(max=1))
-        bend = state.gradient - gradient
-        curvature = (move * bend).sum(-1)
-        taught = replace(
-            moved,
-            moves=torch.cat([move.unsqueeze(1), state.moves[:, :-1]], 1),
-            bends=torch.cat([bend.unsqueeze(1), state.bends[:, :-1]], 1),
-            scale=curvature / bend.square().sum(-1),
-        )
-        moved = choose(curvature > 1e-30, taught, replace(moved, scale=2 * state.scale))
+        gradient = gradient * state.reach
         gained = value - state.value > 1e-4 * (move * state.gradient).sum(-1)
-        return choose(gained, moved, replace(state, length=state.length / 4))
+
+        # Even a step that is not taken shows the curvature along it.
+        bend = state.gradient - gradient
+        curvature = (move * bend).sum(-1, keepdim=True)
+        taught = (curvature > 1e-30) & (gained | (state.length[:, 0] == 1)).unsqueeze(-1)
+        moves = torch.cat([state.moves[:, 1:], move.unsqueeze(1)], 1)
+        bends = torch.cat([state.bends[:, 1:], bend.unsqueeze(1)], 1)
+        if not taught.all():
+            moves, bends = choose(taught, moves, state.moves), choose(taught, bends, state.bends)
+        scale = torch.where(
+            taught, curvature / bend.square().sum(-1, keepdim=True), state.scale * (1 + gained[:, None])
+        )
+        length = torch.where(gained.unsqueeze(-1), (4 * state.length).clamp(max=1), state.length / 4)
+        if not gained.all():
+            point, gradient = choose(gained, point, state.point), choose(gained, gradient, state.gradient)
+            value = torch.where(gained, value, state.value)
+        return QuasiNewtonState(state.links, point, state.reach, value, gradient, moves, bends, scale, length)
 
     def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -73,15 +109,54 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
             return value.detach().to(step.dtype), torch.autograd.grad(value.sum(), step)[0]
 
 
+class Climb(QuasiNewton):
+    """The same for one of our own objectives, with its gradient in closed form.
+
+    Args:
+        objective: "sum_rate", "min_rate" or "min_power".
+        max_iterations: the most steps that a sample takes.
+        tolerance: the least relative gain that counts.
+        patience: a sample has converged after this many steps without such a gain.
+        temperature: of the soft minimum, as in `smooth_score`.
+        only_precoder: leave the surface as it is.
+    """
+
+    native = True
+    memory, first_step = 8, 0.5
+
+    def __init__(
+        self,
+        objective: str,
+        max_iterations: int,
+        tolerance: float = 1e-4,
+        patience: int = 4,
+        temperature: float = 0.01,
+        only_precoder: bool = False,
+    ) -> None:
+        super().__init__(objective, max_iterations, tolerance, patience)
+        self.temperature, self.only_precoder = temperature, only_precoder
+
+    def start(self, links: Links, point: Tensor) -> QuasiNewtonState:
+        free = torch.ones_like(links.influence(point))
+        if self.only_precoder:
+            free[:, : links.geometry.parameters(links.elements)] = 0
+        return self._first_state(links, point, free)
+
+    def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
+        rates, gradient = links.linearize(point)
+        value, shares = smooth_score(str(self.objective), links, rates, self.temperature)
+        return value, gradient(shares)
+
+
 def _direction(state: QuasiNewtonState) -> Tensor:
-    """The two-loop recursion. Empty places in the memory change nothing."""
-    weights = (state.moves * state.bends).sum(-1, keepdim=True).reciprocal().nan_to_num(0, 0, 0)
-    pairs = list(zip((weights * state.moves).unbind(1), state.moves.unbind(1), state.bends.unbind(1), strict=True))
-    direction, shares = state.gradient, []
-    for weighted, _, bend in pairs:
-        shares.append((weighted * direction).sum(-1, keepdim=True))
-        direction = direction - shares[-1] * bend
-    direction = state.scale.unsqueeze(-1) * direction
-    for (_, move, bend), weight, share in reversed(list(zip(pairs, weights.unbind(1), shares, strict=True))):
-        direction = direction + (share - weight * (bend * direction).sum(-1, keepdim=True)) * move
-    return direction
+    """The two-loop recursion, with each loop as one triangular solve. Empty places in the memory change nothing."""
+    moves, bends, gradient = state.moves, state.bends, state.gradient.unsqueeze(1)
+    overlap = moves @ bends.mT
+    curvature = overlap.diagonal(dim1=-2, dim2=-1)
+    curvature.masked_fill_(curvature == 0, 1)
+    first = torch.linalg.solve_triangular(overlap.mT, gradient @ moves.mT, upper=False, left=False)
+    middle = state.scale.unsqueeze(-1) * (gradient - first @ bends)
+    second = torch.linalg.solve_triangular(
+        overlap, curvature.unsqueeze(1) * first - middle @ bends.mT, upper=True, left=False
+    )
+    return (middle + second @ moves).squeeze(1).nan_to_num(0, 0, 0)

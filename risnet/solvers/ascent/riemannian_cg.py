@@ -4,8 +4,9 @@ from torch import Tensor
 
 from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step
 from risnet.solvers.driver import IterativeSolver
-from risnet.solvers.objectives import CRITERIA, rate_slopes
+from risnet.solvers.objectives import CRITERIA
 from risnet.systems.links import Links
+from risnet.systems.rates import rate_slopes
 
 
 class RiemannianCG(IterativeSolver[SearchState]):

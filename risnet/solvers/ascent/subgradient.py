@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.metrics import rates_of
 from risnet.solvers.driver import Iterate, IterativeSolver
 from risnet.solvers.initializers import random_start
-from risnet.solvers.objectives import rate_slopes
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project
 from risnet.systems.links import Links
+from risnet.systems.rates import rate_slopes, rates_of
 
 
 @dataclass(frozen=True)

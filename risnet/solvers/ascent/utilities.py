@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from risnet.metrics import max_isr_db_of, powers
 from risnet.solvers.ascent.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
 from risnet.solvers.nulling.base import TARGET_DB
 from risnet.solvers.solution import Status
@@ -10,6 +9,7 @@ from risnet.support.checks import number, whole
 from risnet.support.phasors import squared
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
+from risnet.systems.rates import max_isr_db_of, powers
 
 
 def _falling(first: float, last: float, iteration: int, steps: int) -> float:
@@ -43,14 +43,18 @@ class GaussNewtonAscent(GaussNewtonSolver):
         self.warm_up = whole("continuation", continuation)
         self.first_noise = number("first_noise", first_noise, 1)
 
+    def serves(self, links: Links) -> bool:
+        """Shared pairs are just more rows of the same least squares."""
+        return super().serves(links) or (type(links) is Links and not links.model.has_precoder)
+
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         signal, interference = powers(gains)
         signal = signal + TINY
         disturbance = interference + _falling(self.first_noise, 1.0, iteration, self.warm_up)
         sinr = signal / disturbance
         if iteration < self.warm_up:
-            return Utility((weights * sinr.log()).sum(-1), weights, signal, disturbance)
-        return Utility((weights * sinr.log1p()).sum(-1), weights * sinr / (1 + sinr), signal, disturbance)
+            return Utility((weights * sinr.log()).flatten(1).sum(-1), weights, signal, disturbance)
+        return Utility((weights * sinr.log1p()).flatten(1).sum(-1), weights * sinr / (1 + sinr), signal, disturbance)
 
 
 class SmoothedMaxMin(GaussNewtonSolver):

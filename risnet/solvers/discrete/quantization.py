@@ -1,11 +1,12 @@
 """Plain rounding to the elements' states, and rounding a few elements at a time."""
 
 import math
-from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from risnet.solvers.ascent.quasi_newton import Climb
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.solvers.solution import History, Solution
@@ -38,7 +39,7 @@ def rounded(states: Grid, v: Tensor) -> Tensor:
 class Rounding(Stage):
     """Round each phase to the nearest of 2^bits. It is the baseline: deep nulls do not survive it."""
 
-    systems, aims_at_null = ANY_SYSTEM, None
+    systems, universal, aims_at_null = ANY_SYSTEM, True, None
 
     def __init__(self, bits: int | None = None) -> None:
         super().__init__()
@@ -88,7 +89,7 @@ class GradualQuantization(Stage):
         self.bits = checked_bits(bits)
         self.rounds, self.steps = whole("rounds", rounds, 1), whole("steps", steps, 1)
         self.caution = number("caution", caution, 0)
-        self.ascent = (
+        self.ascent: Any = (
             GaussNewtonAscent()
             if one_of("objective", objective, ("sum_rate", "min_rate")) == "sum_rate"
             else SmoothedMaxMin(continuation=0, last_temperature=0.2)
@@ -98,10 +99,12 @@ class GradualQuantization(Stage):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         states, elements = states_of(links, self.bits), links.elements
         path = [self.ascent.default_start(links) if start is None else start.detach()]
-        leakage = links.model.leakage(squared(links.dense()).sum(-1))  # what independent errors of unit variance leak
-        error = (math.pi / states.count) ** 2 / 3  # the variance of a rounded phase
-        state = self.ascent.start(links.with_noise(1 + self.caution * error * leakage), path[0])
-        influence = squared(state.columns).sum((-2, -1)).sqrt()
+        power, noisy = squared(links.dense()), links
+        if not links.model.is_dual:  # there the precoder cancels what the errors leak
+            error = (math.pi / states.count) ** 2 / 3  # the variance of a rounded phase
+            noisy = links.with_noise(1 + self.caution * error * links.model.leakage(power.sum(-1)))
+        state, free = self.ascent.start(noisy, path[0]), torch.ones_like(links.influence(path[0]))
+        influence = power.flatten(1, -2).sum(1).sqrt()
         for done in range(1, self.rounds + 1):
             fit_threads()
             for _ in range(self.steps * (3 if done == 1 else 1)):
@@ -110,16 +113,19 @@ class GradualQuantization(Stage):
                     path.append(state.point)
             v, precoder = links.split(state.point)
             nearest = rounded(states, v)
-            reluctance = torch.where(state.free[:, :elements] > 0, (nearest - v).abs() / (influence + 1e-30), -1)
-            free = reluctance.argsort(stable=True).argsort() >= elements * (1 - (1 - done / self.rounds) ** 1.5)
-            point = links.point(torch.where(free, v, nearest), precoder)
-            state = replace(
-                state,
-                point=point,
-                gains=state.links.gains(point),
-                move=0 * state.move,
-                damping=state.damping.clamp(max=1),
-                free=torch.cat([free.to(state.free), state.free[:, elements:]], -1),
-            )
+            reluctance = torch.where(free[:, :elements] > 0, (nearest - v).abs() / (influence + 1e-30), -1)
+            moving = reluctance.argsort(stable=True).argsort() >= elements * (1 - (1 - done / self.rounds) ** 1.5)
+            free = torch.cat([moving.to(free), free[:, elements:]], -1)
+            state = self.ascent.resumed(state, links.point(torch.where(moving, v, nearest), precoder), free)
         record = History.along(links, [*path[:-1], state.point]) if history else None
         return Solution.of(state.point, self.steps * (self.rounds + 2), record)
+
+
+class AnyGradualQuantization(GradualQuantization):
+    """The same with quasi-Newton steps, for shared channels and dual uplinks."""
+
+    universal = True
+
+    def __init__(self, objective: str, rounds: int, caution: float = 0.1) -> None:
+        super().__init__(rounds=rounds, steps=6, caution=caution)
+        self.ascent = Climb(objective, max_iterations=1, temperature=0.1)

@@ -6,23 +6,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.metrics import powers
 from risnet.solvers.discrete.quantization import checked_bits, states_of
 from risnet.solvers.driver import IterativeSolver, PointIterate
-from risnet.solvers.objectives import CRITERIA
+from risnet.solvers.objectives import CRITERIA, smooth_score
+from risnet.solvers.stage import ANY_SYSTEM
 from risnet.support.checks import one_of
 from risnet.support.phasors import squared
 from risnet.systems.links import Links
-from risnet.systems.model import cross_only
+from risnet.systems.rates import cross_only, powers
 
 LONGEST_REST = 10
+PIECE = 2**17  # entries that are scored at once
 
 
 @dataclass(frozen=True)
 class TabuState(PointIterate):
     states: Tensor  # [B, N]
-    gains: Tensor  # [B, K, K]
-    energy: Tensor  # [B, 2, K, N]: each element's share of a receiver's signal and interference power
+    gains: Tensor  # [B, K, K]: what is received
+    effects: Tensor  # of each element, as the search keeps them
     released: Tensor  # [B, N]: the iteration from which an element may move again
     record: Tensor  # [B]: the best value so far
 
@@ -41,6 +42,8 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         patience: a sample has converged after this many moves without a new best.
     """
 
+    lowest = 0.0  # of the objective
+
     def __init__(
         self, bits: int | None = None, objective: str = "sum_rate", max_iterations: int = 5000, patience: int = 200
     ) -> None:
@@ -50,11 +53,15 @@ class DiscreteSearch(IterativeSolver[TabuState]):
 
     def start(self, links: Links, point: Tensor) -> TabuState:
         alphabet = states_of(links, self.bits)
-        states = alphabet.nearest(point)
-        point = alphabet.at(states, point.dtype)
-        energy = torch.stack(powers(links.dense().movedim(-1, 1)), 1).mT.contiguous()
-        no_record = torch.zeros_like(links.weights[:, 0])
-        return TabuState(links, point, states, links.gains(point), energy, torch.zeros_like(states), no_record)
+        setting, precoder = links.split(point)
+        states = alphabet.nearest(setting)
+        setting, no_record = alphabet.at(states, point.dtype), torch.full_like(point.real[:, 0], self.lowest)
+        point, received = links.point(setting, precoder), links.received(setting)
+        return TabuState(links, point, states, received, self._effects(links), torch.zeros_like(states), no_record)
+
+    def _effects(self, links: Links) -> Tensor:
+        """`[B, 2, K, N]`: each element's share of a receiver's signal and interference power."""
+        return torch.stack(powers(links.dense().movedim(-1, 1)), 1).mT.contiguous()
 
     def progress(self, state: TabuState) -> Tensor:
         return CRITERIA[self.objective](state.gains, state.links.weights)
@@ -63,10 +70,9 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         """Take the best move among those of elements that are not resting, and those that set a record."""
         links, alphabet = state.links, states_of(state.links, self.bits)
         candidates = alphabet.neighbours(state.states)  # [B, C, N]
-        reflected = links.geometry.coefficients
-        change = reflected(alphabet.at(candidates, state.point.dtype)) - reflected(state.point)[:, None]
-        after = _after(state, change) if alphabet.groups is None else _after_in_groups(state, change, alphabet.groups)
-        values = self._value(after, links.weights)
+        reflected, (setting, precoder) = links.geometry.coefficients, links.split(state.point)
+        change = reflected(alphabet.at(candidates, setting.dtype)) - reflected(setting)[:, None]
+        values = self._values(state, change, alphabet.groups)
 
         resting = (state.released > iteration).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
         value, move = values.masked_fill(resting, -math.inf).flatten(1).max(-1, keepdim=True)
@@ -75,16 +81,48 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         states = torch.where(moved, candidates.flatten(1).gather(1, move), state.states)
 
         rest = 2 + iteration * 7919 % 101 % max(2, min(links.elements // 2, LONGEST_REST))  # irregular, to break cycles
-        released, point = state.released.masked_fill(moved, iteration + rest), alphabet.at(states, state.point.dtype)
-        record = torch.maximum(state.record, value.squeeze(-1))
-        return TabuState(links, point, states, links.gains(point), state.energy, released, record)
+        released, setting = state.released.masked_fill(moved, iteration + rest), alphabet.at(states, setting.dtype)
+        point, record = links.point(setting, precoder), torch.maximum(state.record, value.squeeze(-1))
+        return TabuState(links, point, states, links.received(setting), state.effects, released, record)
 
-    def _value(self, after: Tensor, weights: Tensor) -> Tensor:
-        signal, interference = after.unbind(2)
+    def _values(self, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
+        """`[B, C, N]`: the objective after each `change` of one coefficient."""
+        after = _after(state, change) if groups is None else _after_in_groups(state, change, groups)
+        (signal, interference), weights = after.unbind(2), state.links.weights
         ratio = signal / (interference + 1) + 1
         if self.objective == "min_rate":
             return ratio.amin(-2).log2()
         return (weights[:, None, :, None] * ratio.log2()).sum(-2)
+
+
+class AnyStateSearch(DiscreteSearch):
+    """The same for shared channels and dual uplinks, whose rates have no such shortcut. It scores each move in full."""
+
+    systems, universal, lowest = ANY_SYSTEM, True, -math.inf
+
+    def __init__(self, objective: str, patience: int) -> None:
+        super().__init__(patience=patience, max_iterations=20 * patience + 200)
+        self.objective = objective
+
+    def _effects(self, links: Links) -> Tensor:
+        return links.dense().movedim(-1, 1).contiguous()
+
+    def progress(self, state: TabuState) -> Tensor:
+        return self._score(state, state.gains)
+
+    def _values(self, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
+        values, size = [], max(1, PIECE // state.gains.numel())
+        for one in change.unbind(1):
+            each = (state.effects * one.view(*one.shape, *[1] * (state.effects.ndim - 2))).movedim(1, 0)
+            each = each if groups is None else torch.zeros_like(each).index_add(0, groups, each)[groups]
+            values.append(torch.cat([self._score(state, state.gains + piece) for piece in each.split(size)]).T)
+        return torch.stack(values, 1)
+
+    def _score(self, state: TabuState, received: Tensor) -> Tensor:
+        """The minimum rate is a soft one, since the precoder will level the rates again."""
+        links, precoder = state.links, state.links.split(state.point)[1]
+        rates = links.model.linearize(received, precoder)[0]
+        return smooth_score(self.objective, links, rates, temperature=1e-3 if precoder is None else 0.1)[0]
 
 
 def _after(state: TabuState, change: Tensor) -> Tensor:
@@ -96,7 +134,7 @@ def _after(state: TabuState, change: Tensor) -> Tensor:
     on_signal = conjugate.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * links.desired()
     pulls = torch.stack([on_signal, links.paths.combine_rows(cross_only(conjugate))], 1).unsqueeze(1)
     now, change = torch.stack(powers(state.gains), 1)[:, None, :, :, None], change[:, :, None, None]
-    after = now.addcmul(state.energy.unsqueeze(1), squared(change))
+    after = now.addcmul(state.effects.unsqueeze(1), squared(change))
     return after.add_((pulls * change).real, alpha=2).clamp_min_(0)
 
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from risnet.metrics import powers
 from risnet.solvers.driver import IterativeSolver, PointIterate
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.solvers.objectives import score
@@ -12,7 +11,7 @@ from risnet.solvers.stage import ANY_SYSTEM, Stage
 from risnet.support.phasors import squared
 from risnet.systems.downlink import DOWNLINK, normalized
 from risnet.systems.links import Links
-from risnet.systems.model import cross_only
+from risnet.systems.rates import cross_only, powers
 from risnet.systems.uplink import Uplink
 
 
@@ -144,7 +143,7 @@ def _water_filling(cost: Tensor, weights: Tensor) -> Tensor:
 class NoSurface(Stage):
     """v = 0, so that only the direct links are left. It is the baseline of what a surface is worth."""
 
-    systems = ANY_SYSTEM
+    systems, universal = ANY_SYSTEM, True
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, links.point(links.direct.new_zeros(len(links), links.elements)), history)

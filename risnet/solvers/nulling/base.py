@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from risnet.metrics import NULLED_DB, max_isr_db_of
+from risnet.metrics import NULLED_DB
 from risnet.solvers.driver import Iterate, IterativeSolver
 from risnet.solvers.nulling.feasibility import is_infeasible
 from risnet.solvers.solution import Solution, Status
@@ -49,7 +49,7 @@ class NullingSolver(IterativeSolver[State]):
         return -10 * squared(self.residual(state)).sum(-1).clamp_min(1e-36).log10()
 
     def solved(self, state: State) -> Tensor:
-        return max_isr_db_of(state.links.gains(state.v)) < self.target_db
+        return state.links.max_isr_db(state.v) < self.target_db
 
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
@@ -60,5 +60,5 @@ class NullingSolver(IterativeSolver[State]):
             return solution
         status = solution.status.masked_fill(is_infeasible(links, missed), Status.INFEASIBLE)
         enough = NULLED_DB if self.target_db == TARGET_DB else self.target_db
-        status.masked_fill_(max_isr_db_of(links.gains(solution.v)) < enough, Status.CONVERGED)
+        status.masked_fill_(links.max_isr_db(solution.v) < enough, Status.CONVERGED)
         return replace(solution, status=status)

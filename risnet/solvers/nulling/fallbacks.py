@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.metrics import max_isr_db_of
 from risnet.solvers.nulling.single_precision import round_keeping_null
 from risnet.solvers.search import Search
 from risnet.solvers.solution import History, Solution, Status, null_verdict
@@ -28,7 +27,7 @@ def retry_null(search: Search, stage: Stage, even_if_infeasible: bool = False) -
         return
     links, old = take(search.links, index).double(), take(best, index)
     new = stage.solve(links, old.v.to(torch.complex128), False)
-    needs_care = links.geometry.is_ideal and old.v.dtype != new.v.dtype
+    needs_care = links.geometry.is_ideal and not links.shared and old.v.dtype != new.v.dtype
     v = round_keeping_null(links, new.v) if needs_care else new.v.to(old.v.dtype)
     before, after = _isr_db(links, old.v), _isr_db(links, v)
     v = torch.where((after < before).unsqueeze(-1), v, old.v)
@@ -43,4 +42,4 @@ def retry_null(search: Search, stage: Stage, even_if_infeasible: bool = False) -
 
 
 def _isr_db(links: Links, v: Tensor) -> Tensor:
-    return max_isr_db_of(links.gains(v.to(torch.complex128)))
+    return links.max_isr_db(v.to(torch.complex128))

@@ -7,16 +7,22 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
+from risnet.solvers.on_architecture import links_through
+from risnet.solvers.shared import Grouping, SharedAxes, checked_axes
 from risnet.solvers.solution import least_isr_db
 from risnet.solvers.stage import chunk_size
+from risnet.support import combinations
 from risnet.support.batching import concatenate, take, unflatten
+from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
 from risnet.support.threads import sharing_cores
+from risnet.surfaces.architecture import Architecture
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.surface import Surface
 from risnet.systems.links import Links
-from risnet.systems.model import PAIRS, cross_only
+from risnet.systems.model import PAIRS
 from risnet.systems.nullspace import significant, unit_rows
+from risnet.systems.rates import cross_only
 from risnet.systems.system import System
 
 ILL_CONDITIONED = 1e3
@@ -29,7 +35,7 @@ class Feasibility:
 
     Attributes:
         users: K.
-        elements: N, or the controls of a real surface.
+        elements: N; the controls of a real surface; or the parameters of a connected or two-sided one.
         rank: how many of the K(K-1) interference links are independent.
         condition: their condition number, after scaling each to unit norm and within that rank.
         counting_bound: the fewest elements that give as many phases as real equations: twice the rank,
@@ -115,10 +121,11 @@ class Feasibility:
 
 
 @sharing_cores()
-def feasibility(channel: System, surface: Surface | None = None) -> Feasibility:
+def feasibility(channel: System, surface: Surface | None = None, shared: SharedAxes = None) -> Feasibility:
     """Check the conditions for nulling a channel's interference, on an ideal surface or a real one of any phase.
 
-    On a real surface the report counts its controls: groups count once, and stuck elements as direct links.
+    On a real surface the report counts its controls: groups count once, and stuck elements as direct links. On a
+    connected or two-sided one it counts parameters. With `shared`, one setting must null all channels along those axes.
 
     >>> import risnet
     >>> print(feasibility(risnet.Scenario(users=4, elements=16).sample(2)))
@@ -129,27 +136,37 @@ def feasibility(channel: System, surface: Surface | None = None) -> Feasibility:
         raise ValueError("feasibility serves pairs only; a downlink's precoder nulls by itself where M >= K")
     if surface is not None and surface.state_count is not None:
         raise ValueError("a null does not survive a finite set of states, so there are no conditions to check")
-    controls, flat = Controls(surface or Surface(), channel.elements, channel.device), channel.flatten()
-    size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device)
-    parts = (
-        flat[i : i + size].reduced_to(controls).links().on(controls.geometry) for i in range(0, max(len(flat), 1), size)
-    )
-    exact = channel.uncertainty is None
-    report = concatenate([replace(examine(x), least_isr_db=None if exact else least_isr_db(x)) for x in parts])
-    report = replace(report, unit="elements" if controls.count == channel.elements else "controls")
-    return unflatten(report, channel.batch_shape)
+    surface, groups = surface or Surface(), Grouping(channel.batch_shape, checked_axes(shared))
+    check_combination(combinations.NULLING, *surface.features)
+    flat = groups.marked(channel) if groups.axes else channel.flatten()
+    size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device, channels=groups.channels)
+    reports = []
+    for first in range(0, max(len(flat), 1), size):
+        links, unit = _links_on(surface, flat[first : first + size])
+        least = None if channel.uncertainty is None else least_isr_db(links)
+        reports.append(replace(examine(links), unit=unit, least_isr_db=least))
+    return unflatten(concatenate(reports), groups.settings)
+
+
+def _links_on(surface: Surface, channel: System) -> tuple[Links, str]:
+    """The links through a surface, and the word for what is counted there."""
+    if isinstance(surface.geometry(), Architecture):
+        return links_through(surface, channel.links()), "parameters"
+    controls = Controls(surface, channel.elements, channel.device)
+    unit = "elements" if controls.count == channel.elements else "controls"
+    return channel.reduced_to(controls).links().on(controls.geometry), unit
 
 
 def direct_ratio(links: Links) -> Tensor:
     """The paper's eta, `[...]`: the largest |direct| / sum_n |cascaded| of an interfering link."""
     ratios = (links.direct.abs() / links.dense().abs().sum(-1)).nan_to_num(0, math.inf)
-    return cross_only(ratios).amax((-2, -1)).double()
+    return cross_only(ratios).amax((-3, -2, -1)[1 - links.shared :]).double()
 
 
 @torch.no_grad()
 def examine(links: Links) -> Feasibility:
     """`feasibility`, for one batch of links."""
-    dtype, elements = links.direct.dtype, links.elements
+    dtype, elements, parameters = links.direct.dtype, links.elements, links.geometry.parameters(links.elements)
     rows, direct = links.interfering()
     # A zero row changes nothing, and spares K = 1 from reductions over no links.
     rows, direct = torch.nn.functional.pad(rows, (0, 0, 0, 1)), torch.nn.functional.pad(direct, (0, 1))
@@ -162,19 +179,21 @@ def examine(links: Links) -> Feasibility:
     rank, basis, values = kept.sum(-1), right * kept.unsqueeze(-1), torch.where(kept, values, math.inf)
     offset = (left.mH @ direct) / values.unsqueeze(-1)
 
-    desired, scale = unit_rows(links.desired())
+    few = links.thinned(8)
+    desired, scale = unit_rows(few.desired().flatten(1, -2))
     overlap = desired @ basis.mH
-    own_direct = links.direct.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * torch.where(scale > 0, scale, 1)
+    own_direct = few.direct.diagonal(dim1=-2, dim2=-1).flatten(1).unsqueeze(-1) * torch.where(scale > 0, scale, 1)
     survivor = torch.cat([desired - overlap @ basis, (own_direct - overlap @ offset) / elements**0.5], -1)
     in_span = torch.linalg.vector_norm(survivor, dim=-1) < max(30 * torch.finfo(dtype).eps, 1e-10)
 
     # Links that outnumber the elements span everything. More elements would raise their rank.
-    capped = rank == elements
+    capped = rank >= min(elements, parameters)
     independent = torch.where(capped, (rows != 0).any(-1).sum(-1), rank)
-    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & (links.geometry.is_ideal))
+    lossless = links.geometry.is_ideal or isinstance(links.geometry, Architecture)
+    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & lossless)
     return Feasibility(
         users=links.users,
-        elements=elements,
+        elements=parameters,
         rank=rank,
         condition=torch.where(rank > 0, values[:, 0] / values.amin(-1), 1),
         counting_bound=bound,
@@ -193,7 +212,7 @@ def _likely_elements(bound: Tensor, demand: Tensor, for_eta: Tensor) -> Tensor:
 
 def is_infeasible(links: Links, suspects: Tensor) -> Tensor:
     """`[B]`: which of the `suspects` are `Feasibility.infeasible`. The count alone settles most."""
-    verdict = suspects & (links.elements < 2 * links.nullspace.rank)
+    verdict = suspects & (links.geometry.parameters(links.elements) < 2 * links.nullspace.rank)
     unclear = (suspects & ~verdict).nonzero().squeeze(-1)
     if len(unclear):
         verdict[unclear] = examine(take(links, unclear)).infeasible

@@ -22,6 +22,8 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
         damping: the damping over the norm of the residual.
     """
 
+    universal = True
+
     def __init__(self, max_iterations: int = 100, target_db: float = TARGET_DB, damping: float = 0.02) -> None:
         super().__init__(max_iterations, target_db, tolerance=0.1, patience=15, check_every=1)
         self.damping = number("damping", damping, 1e-9)

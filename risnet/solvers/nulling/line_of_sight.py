@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.metrics import NULLED_DB, max_isr_db_of
+from risnet.metrics import NULLED_DB
 from risnet.solvers.selection import best_answer
 from risnet.solvers.solution import History, Solution, Status
 from risnet.solvers.stage import Stage
@@ -15,6 +15,7 @@ from risnet.support.checks import whole
 from risnet.support.phasors import phasor
 from risnet.surfaces.layout import array_shape
 from risnet.systems.links import Links
+from risnet.systems.rates import max_isr_db_of
 
 ORDERINGS = 128
 

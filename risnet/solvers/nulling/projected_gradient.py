@@ -10,7 +10,7 @@ from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project, squared
 from risnet.systems.links import Links
-from risnet.systems.model import cross_only
+from risnet.systems.rates import cross_only
 
 PAPER_ENTRY_POWER = 0.1  # a cascaded entry's mean power in the units in which the paper's first step is 1
 

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from risnet.metrics import powers
-from risnet.solvers.objectives import by_link
 from risnet.support.phasors import squared
 from risnet.systems.links import Links
+from risnet.systems.rates import by_link, powers
 
 MOVES = 200
 LARGEST_MOVE = 3e-7  # from the plainly rounded value, so that the modulus stays 1 to single precision

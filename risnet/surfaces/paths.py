@@ -17,6 +17,10 @@ class Hops:
     rx: Tensor
     tx_columns: Tensor  # tx again, `[..., N, J]`: BLAS multiplies by it a quarter faster than by a transposed view
 
+    @staticmethod
+    def of(tx: Tensor, rx: Tensor) -> "Hops":
+        return Hops(tx.contiguous(), rx.contiguous(), tx.mT.contiguous())
+
     @property
     def elements(self) -> int:
         return self.tx.shape[-1]
@@ -37,9 +41,17 @@ class Hops:
         """With each receiver's links times `factor`, `[..., K, 1]`."""
         return replace(self, rx=self.rx * factor)
 
+    def copied(self, factors: Tensor) -> "Hops":
+        """Through several copies of the elements, side by side. Receiver k sees copy c times `factors[k, c]`."""
+        return Hops.of(self.tx.tile(factors.shape[-1]), (self.rx.unsqueeze(-2) * factors.unsqueeze(-1)).flatten(-2))
+
     def dense(self) -> Tensor:
         """Every a[k, j], `[..., K, J, N]`."""
         return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
+
+    def from_sender(self, sender: int) -> Tensor:
+        """Every a[k, sender], `[..., K, N]`."""
+        return replace(self, tx=self.tx[..., sender : sender + 1, :]).desired()
 
     def desired(self) -> Tensor:
         """Every a[k, k] of K pairs, `[..., K, N]`."""
@@ -75,14 +87,32 @@ class Cascade:
     def scaled(self, factor: Tensor) -> Self:
         return replace(self, cascaded=self.cascaded * factor.unsqueeze(-1))
 
+    def copied(self, factors: Tensor) -> Self:
+        return replace(self, cascaded=(self.cascaded.unsqueeze(-2) * factors[:, None, :, None]).flatten(-2))
+
     def dense(self) -> Tensor:
         return self.cascaded
+
+    def from_sender(self, sender: int) -> Tensor:
+        return self.cascaded[..., sender, :]
 
     def desired(self) -> Tensor:
         return self.cascaded.diagonal(dim1=-3, dim2=-2).mT
 
     def interfering(self, index: Tensor) -> Tensor:
         return self.cascaded.flatten(-3, -2).index_select(-2, index)
+
+
+@dataclass(frozen=True)
+class Stack(Cascade):
+    """The links `[B, C, K, J, N]` of channels that share their coefficients, `[B, 1, N]`, as one matrix a sample."""
+
+    def reflect(self, v: Tensor) -> Tensor:
+        return (v @ self.cascaded.flatten(1, 3).mT).view(self.cascaded.shape[:-1])
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """Already summed over the channels, `[B, 1, N]`."""
+        return weights.reshape(len(weights), 1, -1) @ self.cascaded.flatten(1, 3)
 
 
 Paths = Hops | Cascade

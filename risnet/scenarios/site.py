@@ -1,0 +1,135 @@
+"""What both scenarios share: the surface's place, the band, and the axes of draws and subcarriers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risnet.scenarios.places import ORIGIN, PathLoss, Region, array_response, extremes, path_amplitude, points
+from risnet.support.checks import number, whole
+from risnet.support.errors import warn
+from risnet.support.phasors import phasor
+from risnet.support.randomness import gaussian
+from risnet.surfaces.kinds import checked_behind
+
+LIGHT_SPEED = 299_792_458.0
+USUAL_CARRIER = 3.5e9  # in Hz; a scenario's path loss is that at this carrier
+MOST_TAPS = 512
+
+
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    """The keywords of both scenarios. With draws and subcarriers, the batch is `[samples, draws, subcarriers]`.
+
+    Args:
+        draws: so many draws of the fading for each sample, whose terminals stay in their places.
+        subcarriers: so many channels for each sample, evenly spread over the band.
+        bandwidth: in Hz.
+        delay_spread: in seconds; the root mean square of the exponential profile of each hop's scattered part.
+        carrier: in Hz. Every path loses 20 log10(carrier / 3.5 GHz) dB more than its stated loss.
+        spacing: of the surface's elements, in wavelengths at the carrier.
+        surface_position: (x, y, z), in metres.
+        facing: the surface's normal, in degrees from +x toward +y.
+        behind: the receivers that are behind a two-sided surface. Those that are drawn in front are mirrored in it.
+    """
+
+    draws: int | None = None
+    subcarriers: int | None = None
+    bandwidth: float = 20e6
+    delay_spread: float = 50e-9
+    carrier: float = USUAL_CARRIER
+    spacing: float = 0.5
+    surface_position: Sequence[float] = ORIGIN
+    facing: float = 0.0
+    behind: Sequence[int] | None = None
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """The sizes of the batch axes after the first, by name."""
+        sizes = {"draw": self.draws, "subcarrier": self.subcarriers}
+        return {name: size for name, size in sizes.items() if size is not None}
+
+    def _check_site(self, users: int) -> None:
+        for name, size in self.axes.items():
+            whole(f"{name}s", size, 1)
+        number("carrier, in Hz,", self.carrier, 1e6)
+        number("bandwidth, in Hz,", self.bandwidth, 1e3, self.carrier if self.subcarriers else math.inf)
+        number("delay_spread, in seconds,", self.delay_spread, 0, 1e-3)
+        number("spacing, in wavelengths,", self.spacing, 1e-3, 100)
+        number("facing", self.facing)
+        points("surface_position", [self.surface_position], 1, None)
+        if max(checked_behind(self.behind) or (0,)) >= users:
+            raise ValueError(f"behind={list(self.behind or ())} has an index that is not one of the {users} users")
+
+    def _warn_of_places(self, side: str, region: Region, positions: object, users: int) -> None:
+        """Warn of a terminal that may be behind the surface, unless it is meant to be."""
+        is_behind = self._seen_from_surface(extremes(region, positions))[:, 0] < -1e-9
+        is_behind = is_behind.any().expand(users) if positions is None else is_behind
+        meant = checked_behind(self.behind) or () if side == "rx" else ()
+        if any(is_behind[user] for user in range(users) if user not in meant):
+            name = side if side == "base_station" else f"{side}_region" if positions is None else f"{side}_positions"
+            warn(
+                f"{name} puts a terminal behind the surface, where a plain one does not reach; check facing and behind"
+            )
+
+    def _seen_from_surface(self, places: Tensor) -> Tensor:
+        """Places `[..., 3]` in the surface's frame, whose x is its normal."""
+        cosine, sine = math.cos(math.radians(self.facing)), math.sin(math.radians(self.facing))
+        turn = places.new_tensor([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
+        return (places - places.new_tensor(self.surface_position)) @ turn
+
+    def _receivers(self, places: Tensor) -> Tensor:
+        """The same for `[samples, K, 3]`, with those that are to be behind the surface put there."""
+        seen, behind = self._seen_from_surface(places), list(checked_behind(self.behind) or ())
+        seen[:, behind, 0] = -seen[:, behind, 0].abs()
+        return seen
+
+    def _spread(self, by_sample: Tensor) -> Tensor:
+        """`[samples, ...]`, with axes of size 1 for the draws and subcarriers."""
+        return by_sample[(slice(None), *[None] * len(self.axes))]
+
+    def _offsets(self, like: Tensor) -> Tensor:
+        """`[subcarriers]`: their distances from the carrier, in Hz. The one at `subcarriers // 2` is the carrier."""
+        count = self.subcarriers or 1
+        return (torch.arange(count, dtype=torch.float64, device=like.device) - count // 2) * (self.bandwidth / count)
+
+    def _in_frequency(self, own_axes: int, like: Tensor) -> Tensor | float:
+        """Each subcarrier's offset, shaped to broadcast against that many further axes."""
+        return 0.0 if self.subcarriers is None else self._offsets(like).view(-1, *[1] * own_axes)
+
+    def _response(self, directions: Tensor, shape: tuple[int, int]) -> Tensor:
+        """The surface's, to unit vectors with spread batch axes. Its beams squint across the band."""
+        squint = 1 + self._in_frequency(directions.ndim - 1 - len(self.axes), directions) / self.carrier
+        return array_response(directions * (2 * self.spacing * squint), shape)
+
+    def _path(self, name: str, loss: PathLoss, distance: Tensor) -> Tensor:
+        """A path's amplitude, for distances with spread batch axes. Across the band its phase turns with its delay."""
+        amplitude = path_amplitude(name, loss, distance) * (USUAL_CARRIER / self.carrier)
+        return amplitude * self._delayed(distance / LIGHT_SPEED)
+
+    def _delayed(self, seconds: Tensor) -> Tensor | float:
+        if self.subcarriers is None:
+            return 1.0
+        return phasor(-2 * math.pi * self._in_frequency(seconds.ndim - 1 - len(self.axes), seconds) * seconds)
+
+    def _delays(self, count: int, like: Tensor) -> Tensor:
+        """So many equally strong echoes, at the quantiles of the exponential profile."""
+        quantiles = -(1 - (torch.arange(count, dtype=torch.float64, device=like.device) + 0.5) / count).log()
+        return quantiles * (self.delay_spread / quantiles.std(correction=0).clamp_min(1e-30) if count > 1 else 0)
+
+    def _scattered(self, samples: int, own: Sequence[int], rng: torch.Generator) -> Tensor:
+        """Rayleigh fading of unit power, `[samples, draws, subcarriers, *own]`."""
+        lead = (samples,) if self.draws is None else (samples, self.draws)
+        if self.subcarriers is None:
+            return gaussian((*lead, *own), rng)
+        count = min(8 + math.ceil(8 * self.delay_spread * self.bandwidth), MOST_TAPS)
+        taps = gaussian((*lead, count, math.prod(own)), rng) / math.sqrt(count)
+        turns = phasor(-2 * math.pi * self._offsets(taps).unsqueeze(-1) * self._delays(count, taps))
+        return (turns @ taps).unflatten(-1, own)
+
+    def _rician(self, sight: Tensor, factor: float, samples: int, rng: torch.Generator) -> Tensor:
+        """A line of sight of unit modulus, with `factor` times less power scattered, at unit mean power."""
+        scattered = self._scattered(samples, sight.shape[1 + len(self.axes) :], rng)
+        return (math.sqrt(factor) * sight + scattered) / math.sqrt(1 + factor)

@@ -1,0 +1,106 @@
+"""Links through an active surface, where the two seams meet: the amplifiers' output depends on the precoder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risnet.support.phasors import squared
+from risnet.surfaces.active import Amplifiers, whitener
+from risnet.surfaces.architecture import Architecture
+from risnet.surfaces.paths import Hops
+from risnet.systems.links import Links
+from risnet.systems.rates import by_user, times_blocks
+
+
+def through(links: Links, geometry: Architecture) -> Links:
+    """`links.on(geometry)`, as the class that this geometry needs."""
+    moved = links.on(geometry)
+    if not isinstance(geometry, Amplifiers):
+        return moved
+    return AmplifiedLinks(**{name: getattr(moved, name) for name in moved.__dataclass_fields__})
+
+
+@dataclass(frozen=True)
+class AmplifiedLinks(Links):
+    """Every point is scaled onto the budget, on the most demanding of shared channels. The noise is kept at 1."""
+
+    paths: Hops
+    geometry: Amplifiers
+
+    @property
+    def complication(self) -> str:
+        return self.geometry.name
+
+    def point(self, setting: Tensor, precoder: Tensor | None = None) -> Tensor:
+        if precoder is None and self.model.has_precoder:
+            precoder = self.model.initial_precoder(self.received(self._on_budget(setting, None)))
+        return super().point(self._on_budget(setting, precoder), precoder)
+
+    def move(self, point: Tensor, step: Tensor) -> Tensor:
+        moved = super().move(point, step)
+        return moved if self.model.has_precoder else self.point(moved)
+
+    def with_slack(self, setting: Tensor, precoder: Tensor | None) -> Tensor:
+        """A start's setting, with what it leaves of the budget given to the element that reaches no one."""
+        load = self._load(precoder)
+        left = (self.geometry.power - (self.spread(squared(setting)) * load).sum(-1)) / load[..., -1].clamp_min(1e-36)
+        slack = (left.amin(-1) if self.shared else left).clamp_min(0).sqrt()
+        return torch.cat([setting[..., :-1], slack.unsqueeze(-1)], -1)
+
+    def received(self, setting: Tensor) -> Tensor:
+        return times_blocks(self._whitener(setting), super().received(setting))
+
+    def linearize(self, point: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        setting, precoder = self.split(point)
+        size, white = self.model.antennas, self._whitener(setting)
+        received = times_blocks(white, super().received(setting))
+        rates, pullback = self.model.linearize(received, precoder)
+
+        def gradient(shares: Tensor) -> Tensor:
+            on_received, on_precoder = pullback(shares)
+            # A stronger element adds noise, and so shrinks all that a user hears.
+            loss = by_user(received, size) @ by_user(on_received, size).mT
+            loss, rx = loss.triu() + loss.triu(1), times_blocks(white, self.paths.rx)
+            by_element = (rx.conj() * times_blocks(loss, rx)).real.sum(-2)
+            by_element = by_element.sum(-2) if self.shared else by_element
+            pull = self.pull(times_blocks(white.mT, on_received)) - self.geometry.noise * by_element * setting.conj()
+
+            # More output is taken back by scaling all of v. `price` is what that costs for each watt.
+            price = (pull * setting).real.sum(-1, keepdim=True) / self.geometry.power
+            load, tightest = self._tightest(setting, precoder)
+            if self._follows(precoder):
+                weight = (self.spread(price * squared(setting)) * tightest).unsqueeze(-2)
+                on_precoder = on_precoder - self.paths.tx @ (weight * (precoder.mT @ self.paths.tx)).mH
+            return self._gradient(setting, precoder, pull - price * load * setting.conj(), on_precoder)
+
+        return rates, gradient
+
+    def _follows(self, precoder: Any) -> bool:
+        """The dual uplink does not know its precoder, and so takes the power as spread evenly over the antennas."""
+        return precoder is not None and not self.model.is_dual
+
+    def _load(self, precoder: Any) -> Tensor:
+        """`[..., N]`: the watts that each element puts out at a magnitude of 1."""
+        if self._follows(precoder):
+            return squared(precoder.mT @ self.paths.tx).sum(-2) + self.geometry.noise
+        arriving = squared(self.paths.tx).sum(-2) / (self.senders if self.model.has_precoder else 1)
+        return arriving + self.geometry.noise
+
+    def _tightest(self, setting: Tensor, precoder: Any) -> tuple[Tensor, Any]:
+        """The load, `[B, N]`, of the channel with the highest output, and a mask `[B, C, 1]` of that channel."""
+        load = self._load(precoder)
+        if not self.shared:
+            return load, 1
+        highest = (load @ squared(setting).unsqueeze(-1)).argmax(-2, keepdim=True)
+        mask = torch.arange(self.channels, device=load.device).unsqueeze(-1) == highest
+        return load.take_along_dim(highest, -2).squeeze(-2), mask
+
+    def _on_budget(self, setting: Tensor, precoder: Any) -> Tensor:
+        output = (squared(setting) * self._tightest(setting, precoder)[0]).sum(-1, keepdim=True)
+        return setting * torch.where(output > 0, self.geometry.power / output.clamp_min(1e-37), 1).sqrt()
+
+    def _whitener(self, setting: Tensor) -> Tensor:
+        return whitener(self.paths.rx, self.spread(setting), self.geometry.noise, self.model.antennas)
