@@ -17,8 +17,8 @@ from risnet.solvers.initializers import RandomInit
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart, best_answer
-from risnet.solvers.shared import OnFewChannels, OnMeanChannel, varies_smoothly
 from risnet.solvers.stage import Stage
+from risnet.solvers.stand_ins import OnFewChannels, OnMeanChannel, varies_smoothly
 from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
@@ -63,13 +63,15 @@ def _first_steps(links: Links, objective: str) -> Stage:
 def _scout(search: Search) -> None:
     """Try several initial points on something cheaper than all channels, and take the best a little further."""
     links, objective = search.links, search.objective
-    onward = Climb(objective, max_iterations=12, tolerance=1e-3, temperature=0.05)
 
     def starts(count: int, steps: int) -> Stage:
         return Multistart(Climb(objective, steps, temperature=0.3), starts=count, objective=objective)
 
     if not _has_ridges(links):
-        stages = OnFewChannels(starts(4, steps=8), FEW), OnFewChannels(onward, MANY), _fit(links, objective)
+        onward = Climb(objective, max_iterations=12, tolerance=1e-3, temperature=0.05)
+        stages: list[Stage] = [OnFewChannels(starts(4, steps=8), FEW), OnFewChannels(onward, MANY)]
+        if links.channels > MANY and links.model.has_precoder:  # the other channels' precoders
+            stages.append(Climb(objective, max_iterations=8, temperature=0.05, only_precoder=True))
         search.run(InDual(Pipeline(*stages), objective))
     elif not links.shared:
         search.run(_first_steps(links, objective), climb(links, objective, steps=10, tolerance=1e-3))
@@ -81,19 +83,22 @@ def _scout(search: Search) -> None:
         search.run(RandomInit())
         search.run(on_few, where=smooth)
         search.run(OnMeanChannel(starts(12, steps=25)), where=~smooth)
-        search.run(OnFewChannels(onward, MANY), where=~smooth | (links.channels > MANY))
 
 
 def _finish(search: Search, tolerance: float) -> None:
     links, objective = search.links, search.objective
     if links.shared and _has_ridges(links) and objective == "sum_rate":
         smooth = varies_smoothly(links)
-        search.improve(Climb(objective, max_iterations=50, tolerance=2.5 * tolerance), where=~smooth)
+        search.improve(Climb(objective, max_iterations=80, tolerance=2.5 * tolerance), where=~smooth)
         on_a_ridge = OnFewChannels(_along_a_ridge(objective, steps=60, tolerance=100 * tolerance), MANY)
         search.improve(AtModerateSNR(on_a_ridge, on_a_ridge), where=smooth | ~search.converged)
-        if links.channels <= MANY and tolerance > 1e-4:
+        if tolerance > 1e-4:
+            search.improve(Climb(objective, 100, tolerance, patience=3), where=smooth & (links.channels > MANY))
             return
-    search.improve(climb(links, objective, steps=300, tolerance=tolerance))
+    is_near = links.channels > MANY and not links.model.has_precoder and objective == "sum_rate"
+    if is_near:
+        search.improve(OnFewChannels(climb(links, objective, steps=300, tolerance=tolerance), MANY))
+    search.improve(Climb(objective, 300, tolerance, patience=2) if is_near else climb(links, objective, 300, tolerance))
 
 
 def _along_a_ridge(objective: str, steps: int, tolerance: float) -> Stage:
@@ -126,11 +131,6 @@ def _ladder(objective: str, steps: int, tolerance: float, only_precoder: bool = 
     """A soft minimum is climbed at falling temperatures."""
     temperatures = (0.03, 0.005, 0.001) if objective == "min_rate" else (1,)
     return Pipeline(*(Climb(objective, steps, tolerance, 5, heat, only_precoder) for heat in temperatures))
-
-
-def _fit(links: Links, objective: str) -> Stage:
-    """The precoders of channels that the search has not seen."""
-    return Climb(objective, 8 * (links.channels > MANY), temperature=0.05, only_precoder=True)
 
 
 def discrete_climbs(search: Search, effort: str, refine: bool) -> None:

@@ -15,9 +15,9 @@ from risnet.solvers.objectives import CRITERIA, score
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import Multistart
-from risnet.solvers.shared import OnFewChannels
 from risnet.solvers.solution import Status
 from risnet.solvers.stage import Stage
+from risnet.solvers.stand_ins import OnFewChannels
 from risnet.surfaces.architecture import Architecture
 from risnet.systems.links import Links
 

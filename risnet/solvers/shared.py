@@ -11,14 +11,11 @@ from torch import Tensor, nn
 
 from risnet.metrics import Answer, as_answer
 from risnet.solvers.downlink.best_precoder import best_precoder
-from risnet.solvers.modules import run, run_converted
 from risnet.solvers.solution import Solution
 from risnet.solvers.stage import Composite, Stage
 from risnet.solvers.starts import OWN_AXES
 from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, per_user
 from risnet.support.limits import check_shared
-from risnet.support.phasors import squared
-from risnet.surfaces.paths import Cascade
 from risnet.systems.links import Links
 from risnet.systems.system import AnySystem, System, check_channel
 
@@ -148,53 +145,3 @@ def _grouped_start(groups: Grouping, answer: Any) -> Solution:
 def shared_axes_of(scheme: nn.Module) -> list[int]:
     """The axes along which a scheme keeps one setting."""
     return next((part.axes for part in scheme.modules() if isinstance(part, Shared)), [])
-
-
-class OnFewChannels(Composite):
-    """Run `stage` on at most `most` of each sample's channels. The others get a precoder in closed form."""
-
-    def __init__(self, stage: nn.Module, most: int) -> None:
-        super().__init__()
-        self.stage, self.most = stage, most
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        if links.channels <= self.most:
-            return run(self.stage, links, start, history)
-        few = links.thinned(self.most)
-        if start is not None:
-            setting, precoder = links.split(start)
-            start = few.point(setting, None if precoder is None else precoder[:, links.thinning(self.most)])
-
-        def on_all(point: Tensor) -> Tensor:
-            return links.point(few.split(point)[0])
-
-        return run_converted(self.stage, few, start, history, links, on_all)
-
-
-class OnMeanChannel(Composite):
-    """Run `stage` on the mean of shared pairs. What the channels leak beside that mean counts as noise."""
-
-    def __init__(self, stage: nn.Module) -> None:
-        super().__init__()
-        self.stage = stage
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        return run_converted(self.stage, mean_channel(links), start, history, links, Tensor.contiguous)
-
-
-def mean_channel(links: Links) -> Links:
-    """See `OnMeanChannel`."""
-    few = links.thinned(64)
-    dense, direct = few.dense(), few.direct.mean(1)
-    mean = dense.mean(1)
-    energy = torch.linalg.vector_norm(torch.view_as_real(dense), dim=(-2, -1)).square().mean(1)
-    spread = (energy - squared(mean).sum(-1) + squared(few.direct).mean(1) - squared(direct)).clamp_min(0)
-    plain = Links(Cascade(mean), direct, few.weights.mean(1), links.model, None, links.geometry)
-    return plain.with_noise(1 + links.model.leakage(spread))
-
-
-def varies_smoothly(links: Links) -> Tensor:
-    """`[B]`: whether channels that are a twelfth of the way apart are still alike, as subcarriers often are."""
-    some = links.thinned(12).desired().flatten(2)
-    some = some - some.mean(1, keepdim=True)
-    return (some[:, 1:] * some[:, :-1].conj()).sum(-1).abs().sum(1) >= 0.5 * squared(some[:, 1:]).sum((1, 2))

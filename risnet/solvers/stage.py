@@ -184,7 +184,9 @@ def chunk_size(
     """How many samples to work on at once."""
     _keep_freed_memory()
     budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    links = max(users, 3) * max(users, senders, 3) * -(-channels // 4)  # shared links get more, or chunks are tiny
+    # Shared links get a larger chunk, since most of their steps see only a few channels.
+    shared = users * max(users, senders) * max(min(channels, 96) // 4, channels // 8)
+    links = max(max(users, 3) * max(users, senders, 3), shared)
     return max(1, budget // (links * max(elements, users**2) * dtype.itemsize))  # the links, or their Gram matrix
 
 

@@ -47,7 +47,7 @@ def _jobs() -> dict[str, tuple[Any, Callable[[Any], torch.Tensor], Callable[...,
             more_peers.shared,
         ),
         "one link, N=400, 1,000 subcarriers": (
-            Scenario(1, 400, subcarriers=1000, rician_factor=1, power_dbm=10).sample(8, SEED),
+            Scenario(1, 400, subcarriers=1000, fading="rayleigh", direct_db=-100, power_dbm=20).sample(16, SEED),
             shared,
             more_peers.shared,
         ),

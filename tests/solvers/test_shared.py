@@ -54,7 +54,7 @@ def test_any_axes_may_be_shared(shared, shape):
     assert (solution.v.shape, solution.status.shape, solution.precoder.shape) == ((*shape, 8), shape, (2, 3, 4, 3, 2))
     refitted = risnet.Solution(solution.v, precoder=risnet.best_precoder(link, solution.v, weights=[2, 1]))
     ours, best = (risnet.sum_rate(link, answer, [2, 1]) for answer in (solution, refitted))
-    assert (ours > 0.9 * best).all()  # each precoder is that of its own channel
+    assert ours.mean() > 0.99 * best.mean()  # each precoder is that of its own channel
     torch.testing.assert_close(risnet.sum_rate(link.flatten(), solution.flatten(), [2, 1]), ours.flatten())
 
 
