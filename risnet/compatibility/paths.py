@@ -9,6 +9,7 @@ from typing import Any
 
 from risnet.compatibility import stages
 from risnet.learned.architecture import our_stages
+from risnet.systems import rates
 
 # Where a module is now, and then where it has been. All are below `risnet`.
 MOVED = {
@@ -42,6 +43,7 @@ RETIRED = {  # names that are now in `compatibility.stages`, by the module that 
     "solvers.nulling.alternating_projection": "Settling",
     "solvers.nulling.signal_seeking": "Approaching",
 }
+LOWERED = {"solvers.objectives": "by_link rate_slopes", "metrics": "rates_of"}  # they are now in `systems.rates`
 
 
 def keep_old_names() -> None:
@@ -54,6 +56,8 @@ def keep_old_names() -> None:
             _register(f"risnet.{old}", importlib.import_module(f"risnet.{new}"))
     for module, names in RETIRED.items():
         vars(sys.modules[f"risnet.{module}"]).update({name: getattr(stages, name) for name in names.split()})
+    for module, names in LOWERED.items():
+        vars(sys.modules[f"risnet.{module}"]).update({name: getattr(rates, name) for name in names.split()})
     for cls in set(our_stages().values()):
         for method in {"solve", "start"} & vars(cls).keys():
             setattr(cls, method, _taking_v(vars(cls)[method]))

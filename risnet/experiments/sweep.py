@@ -104,6 +104,8 @@ class Sweep:
         """In words, the sizes and levels that are the same at every point."""
         phrases = []
         for key, phrase in CAPTIONS.items():
+            if key == "data.power_dbm" and "rates" in rows[0]:  # it is then only a limit
+                continue
             if "." in key:
                 values = [plain(OmegaConf.select(cfg, key, throw_on_resolution_failure=False)) for cfg in self.configs]
             else:
@@ -132,6 +134,7 @@ class Sweep:
         elif channel.direct is not None:
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel[:4096]]).mean())
         conditions = Conditions(cfg, source)
+        facts |= {} if conditions.rates is None else {"rates": conditions.rates}
         schemes = build_schemes(cfg, conditions, *_groups(cfg))
         if self.measure is _summary:
             schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}

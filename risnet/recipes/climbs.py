@@ -6,24 +6,26 @@ there quasi-Newton steps are enough. With many channels, the first steps see onl
 
 from dataclasses import replace
 
+from risnet.recipes.min_rate import min_rate_of_pairs
+from risnet.recipes.sum_rate import sum_rate_of_pairs
 from risnet.solvers.ascent.quasi_newton import Climb
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.discrete.quantization import AnyGradualQuantization, Rounding
 from risnet.solvers.discrete.tabu_search import AnyStateSearch
+from risnet.solvers.downlink.best_precoder import OtherPrecoders
 from risnet.solvers.downlink.dual import InDual
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 from risnet.solvers.high_snr import AtModerateSNR
-from risnet.solvers.initializers import RandomInit
+from risnet.solvers.initializers import RandomInit, fixed_answer
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart, best_answer
 from risnet.solvers.stage import Stage
-from risnet.solvers.stand_ins import OnFewChannels, OnMeanChannel, varies_smoothly
+from risnet.solvers.stand_ins import FEW, MANY, OnFewChannels, OnMeanChannel, mean_channel, varies_smoothly
 from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
 
-FEW, MANY = 6, 96  # channels: to pick a local optimum on, and to come near it on
 RIDGE_WALK = GaussNewtonAscent(max_iterations=9, continuation=7, tolerance=0.05, patience=1)  # it switches no one off
 
 
@@ -81,8 +83,16 @@ def _scout(search: Search) -> None:
         on_few = Multistart(OnFewChannels(walk, FEW), starts=4, objective=objective)
         smooth = varies_smoothly(links)
         search.run(RandomInit())
-        search.run(on_few, where=smooth)
+        search.run(_from_the_centre, where=smooth & links.geometry.is_ideal)
+        search.improve(on_few, where=smooth)
         search.run(OnMeanChannel(starts(12, steps=25)), where=~smooth)
+
+
+def _from_the_centre(search: Search) -> None:
+    """In a narrow band, the tuned recipe's answer for the centre subcarrier is hard to beat."""
+    centre = Search(mean_channel(search.links.thinned(1)), search.objective, history=False)
+    (sum_rate_of_pairs if search.objective == "sum_rate" else min_rate_of_pairs)(centre, "fast", refine=False)
+    search.found = fixed_answer(search.links, centre.best.point, search.history)
 
 
 def _finish(search: Search, tolerance: float) -> None:
@@ -95,6 +105,8 @@ def _finish(search: Search, tolerance: float) -> None:
         if tolerance > 1e-4:
             search.improve(Climb(objective, 100, tolerance, patience=3), where=smooth & (links.channels > MANY))
             return
+    if links.shared and links.model.has_precoder and objective == "sum_rate":
+        search.improve(OtherPrecoders())
     is_near = links.channels > MANY and not links.model.has_precoder and objective == "sum_rate"
     if is_near:
         search.improve(OnFewChannels(climb(links, objective, steps=300, tolerance=tolerance), MANY))

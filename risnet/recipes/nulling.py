@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from risnet.recipes.climbs import FEW
 from risnet.recipes.initial_points import second_guess
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
 from risnet.solvers.high_snr import AtSNR, excess_snr
@@ -17,7 +16,7 @@ from risnet.solvers.search import Search
 from risnet.solvers.selection import Multistart
 from risnet.solvers.solution import Status
 from risnet.solvers.stage import Stage
-from risnet.solvers.stand_ins import OnFewChannels
+from risnet.solvers.stand_ins import FEW, OnFewChannels
 from risnet.surfaces.architecture import Architecture
 from risnet.systems.links import Links
 

@@ -10,6 +10,8 @@ from risnet.support.phasors import squared
 from risnet.surfaces.paths import Cascade
 from risnet.systems.links import Links
 
+FEW, MANY = 6, 96  # channels: to pick a local optimum on, and to come near it on
+
 
 class OnFewChannels(Composite):
     """Run `stage` on at most `most` of each sample's channels. The others get a precoder in closed form."""

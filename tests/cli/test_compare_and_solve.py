@@ -28,7 +28,8 @@ PILOT_SCHEMES += ("beam_sweep", "best_random", "greedy_flips", "sample_means", "
 
 @pytest.mark.parametrize("name", choices("scheme"))
 def test_every_scheme_runs(name):
-    data = ["data=downlink"] * (name in DOWNLINK_SCHEMES or name == "pretrained_pilots")
+    data = ["data=downlink"] * (name in DOWNLINK_SCHEMES or name == "pretrained_pilots" or "min_power" in name)
+    data += ["rates=0.1"] * ("min_power" in name)
     data += ["data.users=2", "data.elements=8", "data.power_dbm=20"] * (name != "pretrained_pilots")
     data = ["data=link", "surface.bits=1"] if name == "pretrained_powers" else data
     knowledge = "data.frames=3" if name in PILOT_SCHEMES else "data.csi_error=0.1"

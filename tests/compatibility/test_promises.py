@@ -24,9 +24,8 @@ def test_files_of_format_version_1_still_open(extension):
 def test_the_imports_and_class_paths_of_the_first_release_still_work(tmp_path):
     from risnet.solvers.driver import Iterate, IterativeSolver
     from risnet.solvers.nulling.alternating_projection import AlternatingProjection
-    from risnet.solvers.objectives import score
+    from risnet.solvers.objectives import rate_slopes, score
     from risnet.support.phasors import retraction, tangent
-    from risnet.systems.rates import rate_slopes
 
     for name in (AlternatingProjection, Iterate, IterativeSolver, rate_slopes, score, retraction, tangent):
         assert name is getattr(risnet, name.__name__)

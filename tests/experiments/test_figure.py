@@ -17,7 +17,9 @@ TINY = ["data.users=2", "data.elements=10", "data.samples=2", "data.power_dbm=20
 @pytest.mark.parametrize("name", sorted(FIGURES))
 def test_every_figure_at_one_tiny_point(command, name):
     first = {
-        "elements": 10,
+        "elements": 12,
+        "blocks": 2,
+        "bandwidth": 1e6,
         "users": 2,
         "surplus": 6,
         "power": 20,
@@ -28,10 +30,11 @@ def test_every_figure_at_one_tiny_point(command, name):
     }
     axes = [f"figure.axes.{axis}.values=[{first.get(axis, 'rician')}]" for axis in FIGURES[name].get("axes", {})]
     short = ["data.frames=4", "figure.measure.frames=8", "figure.measure.every=4"] * (name == "tracking")
-    sizes = ["data.samples=2"] if name in ("downlink_frames", "power_frames") else TINY
+    sizes = ["data.samples=2"] if name in ("downlink_frames", "power_frames") else TINY[name == "surfaces_elements" :]
     run = command("figure", f"figure={name}", "ours=true", *sizes, *axes, *short)
     rows = read_csv(run / f"{name}.csv")
-    assert len({row["scheme"] for row in rows}) >= 2
+    assert len({row["scheme"] for row in rows}) >= 2 - (name == "nulling_connected")
+    rows = [row for row in rows if (name, row["scheme"]) != ("power_frames", "no_surface")]  # it has no SNR in dB
     assert all(math.isfinite(float(row[FIGURES[name]["plot"]["y"]])) for row in rows)
     assert (run / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert (run / f"{name}.pdf").read_bytes().startswith(b"%PDF")

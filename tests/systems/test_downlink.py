@@ -120,7 +120,7 @@ def test_zero_forcing_leaks_nothing_and_wmmse_does_better():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (risnet.null_interference, "serves pairs only, but got a downlink"),
+        (risnet.null_interference, "nulling does not combine with a downlink"),
         (risnet.RiemannianCG(), "RiemannianCG serves pairs only"),
         (lambda link: risnet.rates(link, phases(link)), "need a precoder"),
         (lambda link: link.with_precoder(torch.ones(3, 4)), r"\[M, K\] = \[4, 3\]"),

@@ -99,12 +99,12 @@ class GradualQuantization(Stage):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         states, elements = states_of(links, self.bits), links.elements
         path = [self.ascent.default_start(links) if start is None else start.detach()]
-        power, noisy = squared(links.dense()), links
+        noisy = links
         if not links.model.is_dual:  # there the precoder cancels what the errors leak
             error = (math.pi / states.count) ** 2 / 3  # the variance of a rounded phase
-            noisy = links.with_noise(1 + self.caution * error * links.model.leakage(power.sum(-1)))
+            noisy = links.with_noise(1 + self.caution * error * links.model.leakage(squared(links.dense()).sum(-1)))
         state, free = self.ascent.start(noisy, path[0]), torch.ones_like(links.influence(path[0]))
-        influence = power.flatten(1, -2).sum(1).sqrt()
+        influence = squared(noisy.dense()).flatten(1, -2).sum(1).sqrt()
         for done in range(1, self.rounds + 1):
             fit_threads()
             for _ in range(self.steps * (3 if done == 1 else 1)):

@@ -8,7 +8,10 @@ from torch import Tensor
 from risnet.metrics import Answer, check_coefficients
 from risnet.solvers.ascent.quasi_newton import Climb
 from risnet.solvers.downlink.precoders import max_min_precoder
+from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.objectives import score, smooth_score
+from risnet.solvers.solution import Solution
+from risnet.solvers.stage import ANY_SYSTEM, Stage
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.support.batching import choose, map_tensors, take
 from risnet.support.checks import one_of
@@ -61,6 +64,28 @@ def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights:
         return (precoder.reshape(received.mT.shape) * amplitude).to(received.dtype)
 
 
+class OtherPrecoders(Stage):
+    """Under a shared setting, each channel may do better by serving other users. This tries that for the sum rate."""
+
+    systems, universal, unit_modulus = ANY_SYSTEM, True, False
+
+    @torch.no_grad()
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        assert start is not None
+        setting, precoder = links.split(start)
+        received, model = links.received(setting).flatten(0, 1), DualModel(links.model.antennas)
+        alone = _without_a_surface(received, links.weights.flatten(0, 1), model)
+        other = model.to_downlink(received, alone.split(_search(alone, "sum_rate", 9, 1e-3))[1]).view_as(precoder)
+        gain = (links.weights * (links.rates(links.point(setting, other)) - links.rates(start))).sum(-1)
+        return fixed_answer(
+            links, links.point(setting, torch.where(gain[..., None, None] > 0, other, precoder)), history
+        )
+
+
+def _without_a_surface(received: Tensor, weights: Tensor, model: DualModel) -> Links:
+    return Links(Cascade(received.new_zeros(*received.shape, 1)), received, weights, model, None)
+
+
 def heard_under(link: System, answer: Answer) -> Tensor:
     """`[..., K A, M]`: what each antenna hears from each of the base station's, in units of the noise at full power."""
     v, kind = coefficients(answer).to(link.device), maker_of(answer)
@@ -79,8 +104,7 @@ def _by_duality(received: Tensor, weights: Tensor, model: DualModel, objective: 
 
     A last Newton step is then taken with autograd. At a maximum it hardly moves, but it has the maximum's derivative.
     """
-    nowhere = Cascade(received.new_zeros(*received.shape, 1))
-    links = Links(nowhere, received, weights, model, None)
+    links = _without_a_surface(received, weights, model)
     if not len(links):
         return received.mT
     with torch.no_grad():
@@ -91,7 +115,7 @@ def _by_duality(received: Tensor, weights: Tensor, model: DualModel, objective: 
     return model.to_downlink(received, links.split(_newton_step(links, point, objective))[1])
 
 
-def _search(links: Links, objective: str) -> Tensor:
+def _search(links: Links, objective: str, steps: int = 100, tolerance: float = 1e-6) -> Tensor:
     """From equal powers; and for the sum rate, from each user's having most of the power."""
     count = links.users + 1 if objective == "sum_rate" and links.users > 1 else 1
     batch = torch.arange(len(links), device=links.direct.device)
@@ -102,7 +126,7 @@ def _search(links: Links, objective: str) -> Tensor:
         copies.direct.new_ones(len(copies), 1), normalized(factors * links.model.initial_precoder(copies.direct))
     )
     for temperature in TEMPERATURES[objective]:
-        point = Climb(objective, 100, 1e-6, 3, temperature, only_precoder=True).solve(copies, point, False).point
+        point = Climb(objective, steps, tolerance, 3, temperature, only_precoder=True).solve(copies, point, False).point
     return point[batch * count + score(objective, copies, point).view(-1, count).argmax(-1)]
 
 
