@@ -27,9 +27,13 @@ class DampedLeastSquares:
 
     def solve(self, residual: Tensor) -> Tensor:
         """x, `[B, N]`, for a complex r, `[B, R]`. It is zero where the factorization broke down."""
-        r = torch.view_as_real(residual).flatten(-2).unsqueeze(1)
+        return self.solve_each(residual.unsqueeze(1)).squeeze(1)
+
+    def solve_each(self, residuals: Tensor) -> Tensor:
+        """The same for several, `[B, count, R]` to `[B, count, N]`."""
+        r = torch.view_as_real(residuals).flatten(-2)
         x = self._divide(r) @ self.columns.mT if self.wide else self._divide(r @ self.columns.mT)
-        return -x.squeeze(1).nan_to_num(0, 0, 0)
+        return -x.nan_to_num(0, 0, 0)
 
     def apply(self, x: Tensor) -> Tensor:
         """J x as complex numbers, `[B, R]`."""
