@@ -140,14 +140,11 @@ class UnrolledDownlink(Stage):
 
     def _constants(self, t: int, uplink: Uplink, like: Tensor, output: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Inertia, exponent and momentum, each `[B, 1]`: from `HAND_SCHEDULE`, plus the network's correction."""
-        left, span = self.steps - 1 - t, max(self.steps - 1, 1)
-        elapsed = like.new_tensor([1 - left / span, max(1 - left / min(span, SETTLING_STEPS), 0), 1 - left / span])
-        first, last = like.new_tensor(HAND_SCHEDULE).unbind(1)
-        at_low_sinr, at_high_sinr = first.lerp(last, elapsed)
+        at_low_sinr, rise = like.new_tensor(_hand_constants(t, self.steps)).unbind()
         saturation = (uplink.powers * (1 - uplink.mse)).sum(-1, keepdim=True).to(like)  # the mean SINR / (1 + SINR)
         if self.objective == "min_rate":  # levelling needs the gentler steps of a high SINR
             saturation = saturation.clamp_min(0.9)
-        planned = at_low_sinr + (at_high_sinr - at_low_sinr) * saturation**4
+        planned = torch.addcmul(at_low_sinr, rise, saturation**4)
         if output is not None:
             planned = planned + output[..., :3].mean(1)
         log_inertia, log_exponent, momentum = planned.split(1, -1)
@@ -168,6 +165,14 @@ class UnrolledDownlink(Stage):
         crowding = torch.full_like(stride, min(users / antennas, 2))
         shared = torch.cat([outward, stride, 3 * onward, crowding], -1).unsqueeze(1).expand(-1, users, -1)
         return self.net(torch.cat([own - mean, mean, shared], -1), self.clock[t].to(weights)).clamp(-4, 4)
+
+
+def _hand_constants(t: int, steps: int) -> list[list[float]]:
+    """Step t's three entries of `HAND_SCHEDULE` for SINRs near zero, and how far they rise for high ones."""
+    left, span = steps - 1 - t, max(steps - 1, 1)
+    elapsed = 1 - left / span, max(1 - left / min(span, SETTLING_STEPS), 0), 1 - left / span
+    low, high = ([a + share * (b - a) for a, b, share in zip(*ends, elapsed, strict=True)] for ends in HAND_SCHEDULE)
+    return [low, [b - a for a, b in zip(low, high, strict=True)]]
 
 
 def aimed_starts(links: Links) -> Tensor:

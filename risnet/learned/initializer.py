@@ -6,6 +6,7 @@ from torch import Tensor
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
+from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.nulling.signal_seeking import signal_start
 from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Stage
@@ -59,8 +60,7 @@ class LearnedInit(Stage):
         desired = links.desired().conj_physical()
         own = squared(desired).sum(-1) + 1e-12
         toward_signals = Matrices.of(desired)
-        projection = SoftProjection(links)
-        projection.weigh(1 / (spare * weights + 1e-6))
+        projection = _first_projection(links, weights)
         v = signal_start(*projection.surviving_links()) if start is None else start
 
         plans = self.user_network.plan(links, own, projection.strength.sum(-1), weights)
@@ -102,3 +102,17 @@ class LearnedInit(Stage):
             if history:
                 path.append(v)
         return Solution.of(v, self.steps, History.along(links, path) if history else None)
+
+
+class SignalInit(Stage):
+    """The point at which a `LearnedInit` starts by itself, for equal weights. Any v passed in is ignored."""
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        projection = _first_projection(links, torch.ones_like(links.weights))
+        return fixed_answer(links, signal_start(*projection.surviving_links()), history)
+
+
+def _first_projection(links: Links, weights: Tensor) -> SoftProjection:
+    projection = SoftProjection(links)
+    projection.weigh(1 / (links.elements / links.users * weights + 1e-6))
+    return projection

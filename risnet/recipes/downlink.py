@@ -1,16 +1,21 @@
 """The recipe for a downlink on an ideal surface."""
 
 from risnet.learned.downlink import UnrolledDownlink
-from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.ascent.levelling import NewtonLevelling
+from risnet.solvers.ascent.quasi_newton import Climb
+from risnet.solvers.ascent.utilities import GaussNewtonAscent
+from risnet.solvers.downlink.dual import InDual
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import Multistart
 from risnet.solvers.stage import Stage
 
+HIGH_RATE = 2.0  # bit/s/Hz for every user
+
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:
-    """The unrolled layer finds a good local optimum. Gauss-Newton steps on phases and precoder together finish it."""
+    """The unrolled layer finds a good local optimum. Newton steps on phases and precoder together finish it."""
     objective, fair = search.objective, search.objective == "min_rate"
 
     def layer(steps: int, scouting: int = 0) -> Stage:
@@ -19,15 +24,20 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
 
     if refine:
         search.improve(layer(steps=4))
-    else:
+    elif fair:
         search.run(layer(steps=16, scouting=6))
+    else:  # at a low SINR, half as many steps are enough
+        search.run(layer(steps=8, scouting=3))
+        is_high = search.links.rates(search.best.point).amin(-1) > HIGH_RATE
+        search.improve(layer(steps=16, scouting=6), where=is_high, afresh=True)
     if effort == "fast":
         return
 
     if refine:
         search.improve(_climb(fair, steps=20, tolerance=0.003, patience=2))
     elif fair:  # the minimum has more local optima, so the initial points are followed for longer
-        search.improve(layer(steps=48, scouting=24), _climb(fair, steps=12, tolerance=0.01, patience=1), afresh=True)
+        level = InDual(Climb(objective, max_iterations=60, tolerance=5e-5, temperature=0.05), objective)
+        search.improve(UnrolledDownlink(14, 14, objective=objective), level, MaxMinPrecoder(), afresh=True)
     else:
         search.run(_climb(fair, steps=12, tolerance=0.01, patience=1))
     if effort == "balanced":
@@ -41,5 +51,4 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
 def _climb(fair: bool, steps: int, tolerance: float, patience: int) -> Stage:
     if not fair:
         return GaussNewtonAscent(steps, tolerance=tolerance, patience=patience)
-    level = SmoothedMaxMin(10 * steps, continuation=20, first_noise=1, first_temperature=0.3, tolerance=tolerance / 100)
-    return Pipeline(level, MaxMinPrecoder())
+    return Pipeline(NewtonLevelling(2 * steps, tolerance / 10), MaxMinPrecoder())

@@ -6,7 +6,7 @@ from functools import cache
 import torch
 
 from risnet.learned.downlink import UnrolledDownlink
-from risnet.learned.storage import pretrained
+from risnet.learned.storage import WEIGHTS, load_model
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.on_surface import OnCircle
@@ -26,7 +26,7 @@ def released(name: str, links: Links) -> Stage:
 @cache
 def load_released(name: str) -> Stage:
     """The one copy that all calls share."""
-    return pretrained(name)
+    return load_model(WEIGHTS / f"{name}.pt")
 
 
 @cache

@@ -1,44 +1,49 @@
 """The recipe for the minimum rate of pairs on an ideal surface."""
 
 from risnet.recipes.initial_points import released
-from risnet.recipes.nulling import try_the_null
+from risnet.recipes.nulling import has_room_for_a_null, try_the_null
+from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.utilities import SmoothedMaxMin
-from risnet.solvers.high_snr import AtModerateSNR
+from risnet.solvers.high_snr import AtModerateSNR, excess_snr
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart
-from risnet.solvers.stage import Stage
 
 FOLLOW_NOISE = SmoothedMaxMin(max_iterations=24, continuation=4, first_noise=1, first_temperature=1, tolerance=3e-3)
-
-
-def _level(steps: int) -> Stage:
-    """Max-min steps from a good point: the noise is true at once, and the temperature starts low."""
-    return SmoothedMaxMin(steps, continuation=8, first_noise=1, first_temperature=0.1)
+ROUGHLY, FULLY = NewtonLevelling(max_iterations=2), NewtonLevelling(max_iterations=40, tolerance=1e-3)
+POLISH = AtModerateSNR(FULLY, FOLLOW_NOISE)
+NEAR_A_NULL = SignalSeekingAP(steps=48, settle=32)  # it wins at the top of the models' range of SNRs
 
 
 def min_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
     """The minimum has many more local optima than the sum, so even `balanced` tries several initial points."""
-    model = released("min_rate", search.links)
-    search.run(_level(8) if refine else model)
+    links = search.links
+    is_easy = links.users <= 5 and has_room_for_a_null(links)  # then 12 steps of a model do, in place of 32
+    model = released("min_rate_scout" if is_easy else "min_rate", links)
+    high_snr = excess_snr(links) > 1
+    search.run(NewtonLevelling(max_iterations=6) if refine else Pipeline(model, ROUGHLY))
+    if is_easy and not refine:  # the short model's nulls are not deep enough there
+        search.improve(released("min_rate", links), where=high_snr, afresh=True)
     if effort == "fast":
         return
 
-    polish = AtModerateSNR(_level(40), FOLLOW_NOISE)
     if refine:
-        search.improve(polish)
+        search.improve(POLISH)
     else:
-        near_null = SignalSeekingAP(steps=48, settle=32)  # it wins at the top of the model's range of SNRs
-        starts = BestOf(Multistart(model, starts=4, objective="min_rate"), near_null, objective="min_rate")
-        search.improve(AtModerateSNR(Pipeline(starts, _level(40)), FOLLOW_NOISE))
-        try_the_null(search, polish)
+        others = Multistart(Pipeline(model, ROUGHLY), starts=4 if is_easy else 3, objective="min_rate")
+        search.improve(others, where=~high_snr, afresh=True)
+        search.improve(FULLY, where=~high_snr)
+        starts = BestOf(others, NEAR_A_NULL, objective="min_rate")
+        search.improve(AtModerateSNR(Pipeline(starts, FULLY), FOLLOW_NOISE), where=high_snr)
+        try_the_null(search, POLISH)
     if effort == "balanced":
         return
 
+    long_way = Pipeline(released("min_rate", links), NewtonLevelling(max_iterations=8))
     explore = BestOf(
-        Multistart(Pipeline(model, _level(12)), starts=32, objective="min_rate", seed=1),
+        Multistart(long_way, starts=32, objective="min_rate", seed=1),
         Multistart(SmoothedMaxMin(max_iterations=40), starts=8, objective="min_rate", seed=2),
         objective="min_rate",
     )
-    search.improve(AtModerateSNR(Pipeline(explore, _level(100)), FOLLOW_NOISE))
+    search.improve(AtModerateSNR(Pipeline(explore, NewtonLevelling(100, tolerance=1e-4)), FOLLOW_NOISE))

@@ -6,10 +6,11 @@ from torch import Tensor
 from risnet.recipes.initial_points import second_guess
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
 from risnet.solvers.high_snr import AtSNR, excess_snr
-from risnet.solvers.nulling.alternating_projection import FinishNull, MomentumAP
+from risnet.solvers.nulling.alternating_projection import CompleteNull, MomentumAP
 from risnet.solvers.nulling.fallbacks import retry_null, verify_null
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
-from risnet.solvers.nulling.signal_seeking import ApproachNull, SignalSeekingAP
+from risnet.solvers.nulling.schedules import TO_A_NULL
+from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.solvers.objectives import CRITERIA, score
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
@@ -20,7 +21,7 @@ from risnet.solvers.stand_ins import FEW, OnFewChannels
 from risnet.surfaces.architecture import Architecture
 from risnet.systems.links import Links
 
-QUICK_NULL = Pipeline(ApproachNull(), FinishNull())
+QUICK_NULL = Pipeline(TO_A_NULL, CompleteNull())
 NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # the margin leaves room for rounding
 
 

@@ -50,7 +50,8 @@ class Recipe(Stage):
             "sum_rate",
             "min_rate",
         ):  # now, so that it neither counts in a timing nor happens while torch is tracing
-            load_released(objective)
+            for name in (objective, *["min_rate_scout"] * (objective == "min_rate")):
+                load_released(name)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         search = Search(links, self.objective, history, start)

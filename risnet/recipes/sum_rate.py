@@ -5,27 +5,32 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from risnet.learned.initializer import SignalInit
 from risnet.recipes.initial_points import released
-from risnet.recipes.nulling import QUICK_NULL, has_room_for_a_null, try_the_null
+from risnet.recipes.nulling import has_room_for_a_null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.high_snr import AtModerateSNR, excess_snr
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
+from risnet.solvers.nulling.alternating_projection import CompleteNull
+from risnet.solvers.nulling.schedules import TO_A_RATE
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart
 from risnet.support.phasors import squared
+from risnet.systems.links import Links
 from risnet.systems.rates import powers
 
 STRONG_SNR = 6.0  # with every pair above it, and alike in weight, the best sum rate lies next to the null
+NEAR_A_NULL_DB = -20.0  # the maximum ISR below which `TO_A_RATE` has found a null to start from
+LONG_STEP = 0.09  # radians: a first step off the null that is longer than this leaves enough for another
 SHORT_STEP = 0.065  # radians: after a step this short for a typical element, the next would gain next to nothing
 
-ALONG_THE_NULL = SignalSeekingAP(steps=32, settle=6, first_push=0.35, last_push=0.1)  # a learned schedule only ties
 CLIMB = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
 FOLLOW = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)  # as the noise falls to its true value
 POLISH = AtModerateSNR(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), FOLLOW)
 ONE_STEP = ShortSteps("sum_rate", steps=1, damping=0.7, corrections=1)
+OFF_THE_NULL = ShortSteps("sum_rate", steps=1, damping=0.3, corrections=1)
 
 
 @torch.no_grad()
@@ -47,20 +52,44 @@ def sum_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
 def _from_a_null(search: Search, effort: str) -> None:
     """Cancel the interference, then give a little of it back for stronger signals. Else the network picks the point."""
     links = search.links
+    high_snr = excess_snr(links) > 1
     if has_room_for_a_null(links):
-        search.run(QUICK_NULL)
-        nulled, strong = search.converged, has_strong_null(search)
-        search.improve(ALONG_THE_NULL, CLIMB, where=strong)
+        search.run(TO_A_RATE)
+        nulled = links.max_isr_db(search.best.point) < NEAR_A_NULL_DB
+        strong = nulled & has_strong_null(search)
+        search.run(_off_the_null, where=strong & ~high_snr)
+        search.run(CompleteNull(), CLIMB, where=strong & high_snr)
         search.improve(_from_the_network, where=~strong, afresh=True)
     else:
         search.run(_from_the_network)
-        nulled = strong = torch.zeros_like(search.converged)
+        nulled = strong = torch.zeros_like(high_snr)
     if effort == "fast":
         return
 
-    finished = strong & search.converged & (excess_snr(links) == 1)
-    search.improve(POLISH, where=~finished)
+    direct = _has_direct_links(links)
+    search.improve(_from_more_points, where=direct)
+    search.improve(POLISH, where=~(strong & search.converged) | high_snr | direct)
     search.run(partial(try_the_null, polish=POLISH), where=~nulled)
+
+
+def _off_the_null(search: Search) -> None:
+    """One step gives back a little interference. Only where that was a long way are more needed."""
+    start = search.best.point
+    search.run(OFF_THE_NULL)
+    length = squared(search.best.point - start).mean(-1)
+    search.run(CLIMB, where=(length > LONG_STEP**2) | (length == 0))
+
+
+def _from_more_points(search: Search) -> None:
+    """Direct links fix each signal's phase, which leaves many local optima of unequal height."""
+    model = released("sum_rate", search.links)
+    search.run(AtModerateSNR(Pipeline(SignalInit(), Multistart(model, starts=10, seed=3), CLIMB), FOLLOW))
+
+
+def _has_direct_links(links: Links) -> Tensor:
+    """`[B]`: whether they are more than a trace beside what random phases reflect."""
+    direct = squared(links.direct).sum((1, 2))
+    return direct > 1e-3 * links.users * squared(links.desired()).sum((1, 2)) if direct.any() else direct > 0
 
 
 def _from_the_network(search: Search) -> None:
@@ -70,6 +99,13 @@ def _from_the_network(search: Search) -> None:
 def _from_the_start(search: Search, effort: str) -> None:
     """One step shows which samples were at their optimum already."""
     unfinished = take_one_step(search)
+    high_snr = excess_snr(search.links) > 1
+    if high_snr.any():  # all steps are short there, so it takes one at a moderate SNR to tell
+        search.run(ONE_STEP, where=high_snr)
+        noisy = search.links.with_noise(excess_snr(search.links).unsqueeze(-1))
+        length = squared(ONE_STEP.solve(noisy, search.best.point, False).point - search.best.point).mean(-1)
+        leaks = powers(search.links.gains(search.best.point))[1].amax(-1) > 0.1
+        unfinished = torch.where(high_snr, (length > SHORT_STEP**2) | (length == 0) | leaks, unfinished)
     search.run(CLIMB, where=unfinished)
     if effort != "fast":
         search.improve(POLISH, where=unfinished)

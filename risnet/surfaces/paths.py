@@ -31,7 +31,7 @@ class Hops:
 
     def combine_rows(self, weights: Tensor) -> Tensor:
         """sum_j weights[k, j] a[k, j] for each receiver, `[..., K, N]`."""
-        return (weights @ self.tx) * self.rx
+        return (weights @ self.tx_columns.mT) * self.rx
 
     def combine(self, weights: Tensor) -> Tensor:
         """sum_kj weights[k, j] a[k, j], `[..., N]`."""

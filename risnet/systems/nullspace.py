@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from risnet.support.modes import traced
-from risnet.support.phasors import squared
 from risnet.support.products import Matrices, divide
 
 # One Cholesky pass leaves the basis orthonormal to about eps * cond^2. This is the most that we accept.
@@ -71,7 +70,7 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
     rank = torch.full((batch,), count, device=rows.device)
 
     norms = gram.diagonal(dim1=-2, dim2=-1).real
-    squared_condition = (squared(whitener) * norms.unsqueeze(1)).sum((1, 2))
+    squared_condition = (torch.view_as_real(whitener.mT).square().flatten(2).sum(-1) * norms).sum(-1)
     sound = (failure == 0) & (squared_condition * torch.finfo(rows.dtype).eps < ORTHOGONALITY[rows.dtype])
     if not sound.all():
         basis[~sound], whitener[~sound], rank[~sound] = _reveal_rank(rows[~sound])

@@ -23,7 +23,10 @@ class DampedLeastSquares:
         normal = pad(normal, (0, self.padding) * 2) if self.padding else normal
         diagonal = normal.diagonal(dim1=-2, dim2=-1)
         diagonal.mul_(1 + 16 * torch.finfo(normal.dtype).eps).add_(1)  # the first term outweighs rounding
-        self.factor = torch.linalg.cholesky_ex(normal.mT, upper=True).L  # symmetric; this is LAPACK's layout
+        # The matrix is symmetric, and its transpose is in LAPACK's layout. With blocks, the lower factor is the faster.
+        is_blocked = normal.shape[-1] >= BLOCKED
+        factor = torch.linalg.cholesky_ex(normal.mT, upper=not is_blocked).L
+        self.factor = factor.mT if is_blocked else factor
 
     def solve(self, residual: Tensor) -> Tensor:
         """x, `[B, N]`, for a complex r, `[B, R]`. It is zero where the factorization broke down."""

@@ -27,7 +27,7 @@ def toward_null(
     residual = nullspace.residual(v if seen is None else seen)
     if isinstance(step_size, Tensor) or isinstance(momentum, Tensor):
         return v - step_size * nullspace.conjugated.weighted_by(residual) + momentum * (v - previous)
-    ahead = v.lerp(previous, -momentum) if momentum else v
+    ahead = v.add(v - previous, alpha=momentum) if momentum else v  # `lerp` is slow on complex numbers
     return nullspace.conjugated.weighted_by(residual, plus=ahead, alpha=-step_size)
 
 
@@ -105,3 +105,13 @@ class FinishNull(MomentumAP):
         for _ in range(count):
             v, previous = project(toward_null(state.nullspace, v, previous, self.step_size, self.momentum)), v
         return ProjectionState(state.links, v, state.nullspace, previous)
+
+
+class CompleteNull(FinishNull):
+    """The same from a point that is most often a null already."""
+
+    first_check = 0
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.check_every = 6

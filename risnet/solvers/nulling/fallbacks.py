@@ -5,18 +5,35 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risnet.metrics import NULLED_DB
 from risnet.solvers.nulling.single_precision import round_keeping_null
 from risnet.solvers.search import Search
 from risnet.solvers.solution import History, Solution, Status, null_verdict
 from risnet.solvers.stage import Stage
 from risnet.support.batching import take
+from risnet.surfaces.paths import Hops
 from risnet.systems.links import Links
+from risnet.systems.rates import powers
 
 
 def verify_null(search: Search) -> None:
     """Set the status by the answers as they will be returned, judged in double precision."""
     best = search.best
+    if search.converged.all() and _is_plainly_nulled(search.links, best.point):
+        return
     search.found = replace(best, status=null_verdict(_isr_db(search.links.double(), best.point), best.status))
+
+
+def _is_plainly_nulled(links: Links, point: Tensor) -> bool:
+    """Whether all are nulls whose signals are so strong that the rounding of sums cannot have faked them."""
+    if links.shared or not isinstance(links.paths, Hops) or not links.geometry.is_ideal:
+        return False
+    signal, interference = powers(links.gains(point))
+    rx, tx = (
+        torch.linalg.vector_norm(torch.view_as_real(hop), dim=(-2, -1)) for hop in (links.paths.rx, links.paths.tx)
+    )
+    rounding = 2 * torch.finfo(signal.dtype).eps * rx * tx.sum(-1, keepdim=True)  # far more than is ever seen
+    return bool((interference.sqrt() + rounding < 10 ** (NULLED_DB / 20) * signal.sqrt()).all())
 
 
 def retry_null(search: Search, stage: Stage, even_if_infeasible: bool = False) -> None:

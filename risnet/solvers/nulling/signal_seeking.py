@@ -1,5 +1,7 @@
 """Alternating projection that climbs toward strong desired signals on its way to a null."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -109,14 +111,17 @@ class SignalSeekingAP(Stage):
         self.step_size = number("step_size", step_size, 0)
         self.momentum = number("momentum", momentum, 0, 1)
 
+    def _schedule(self) -> Iterable[tuple[float, float, float]]:
+        return ((push, self.step_size, self.momentum) for push in self.pushes)
+
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         push = SignalPush.of(links, links.nullspace)
         v = signal_start(push.rows, push.direct, self.start_rounds) if start is None else start
         path, nullspace = [v, v], links.nullspace
-        for size in self.pushes:
+        for size, step_size, momentum in self._schedule():
             fit_threads()
-            target = toward_null(nullspace, v, path[-2], self.step_size, self.momentum)
+            target = toward_null(nullspace, v, path[-2], step_size, momentum)
             if size:
                 target = push.add(target, v, size)
             v = project(target)
