@@ -1,6 +1,6 @@
 """Learn the schedules of `risnet/solvers/nulling/schedules.py` on generated channels, and print them.
 
-    scripts/run python scripts/learn_schedules.py to_a_null 32
+    scripts/run python scripts/learn_schedules.py to_a_null 36
     scripts/run python scripts/learn_schedules.py to_a_rate 36
 
 A schedule is each step's push, step size and momentum. Each takes about a minute.
@@ -43,7 +43,7 @@ def merit(aim: str, links: Links, v: Tensor) -> Tensor:
     if aim == "to_a_rate":
         return (1 + signal / (1 + interference / 3)).log2().mean()
     isr_db = 10 * (interference / signal).amax(-1).log10()
-    return ((1 + signal).log2().mean(-1) - 0.015 * softplus(isr_db + 62, 0.5)).mean()
+    return ((1 + signal).log2().mean(-1) - 0.03 * softplus(isr_db + 63, 0.5)).mean()
 
 
 def main() -> None:
@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("aim", choices=["to_a_null", "to_a_rate"])
     parser.add_argument("steps", type=int)
     arguments = parser.parse_args()
-    pushing = 7 if arguments.aim == "to_a_null" else arguments.steps
+    pushing = 6 if arguments.aim == "to_a_null" else arguments.steps
     knots = torch.stack([torch.linspace(0.7, -3, KNOTS), torch.full((KNOTS,), 1.0), torch.full((KNOTS,), 1.0)])
     optimizer = torch.optim.Adam([knots.requires_grad_()], 0.03)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, ROUNDS)

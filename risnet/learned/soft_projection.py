@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.support.modes import traced
-from risnet.support.products import divide
+from risnet.support.products import divide, inverse_of_lower
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
 
@@ -51,8 +51,7 @@ class SoftProjection:
 
     def as_nullspace(self) -> Nullspace:
         """The same projection with its basis written out, which costs more at first and less at each step."""
-        identity = torch.eye(self.factor.shape[-1], dtype=self.factor.dtype, device=self.factor.device)
-        whitener = divide(self.factor.mT, identity.expand_as(self.factor), upper=False)
+        whitener = inverse_of_lower(self.factor.mT)
         offset = (whitener @ self.direct.unsqueeze(-1)).squeeze(-1)
         no_rank = torch.zeros_like(self.links.weights[:, 0], dtype=torch.long)  # nothing is nulled exactly
         return Nullspace.of(whitener @ self.rows, offset, whitener, no_rank)

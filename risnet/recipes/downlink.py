@@ -11,7 +11,7 @@ from risnet.solvers.search import Search
 from risnet.solvers.selection import Multistart
 from risnet.solvers.stage import Stage
 
-HIGH_RATE = 2.0  # bit/s/Hz for every user
+HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the climb slow
 
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:
@@ -26,9 +26,9 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
         search.improve(layer(steps=4))
     elif fair:
         search.run(layer(steps=16, scouting=6))
-    else:  # at a low SINR, half as many steps are enough
-        search.run(layer(steps=8, scouting=3))
-        is_high = search.links.rates(search.best.point).amin(-1) > HIGH_RATE
+    else:  # at a low SINR, a few steps are enough
+        search.run(layer(steps=9, scouting=3))
+        is_high = (search.links.rates(search.best.point) > HIGH_RATE).sum(-1) > 1
         search.improve(layer(steps=16, scouting=6), where=is_high, afresh=True)
     if effort == "fast":
         return
@@ -39,7 +39,7 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
         level = InDual(Climb(objective, max_iterations=60, tolerance=5e-5, temperature=0.05), objective)
         search.improve(UnrolledDownlink(14, 14, objective=objective), level, MaxMinPrecoder(), afresh=True)
     else:
-        search.run(_climb(fair, steps=12, tolerance=0.01, patience=1))
+        search.run(_climb(fair, steps=12, tolerance=0.01, patience=1), where=is_high)
     if effort == "balanced":
         return
 

@@ -1,5 +1,6 @@
 """The recipe for the minimum rate of pairs on an ideal surface."""
 
+from risnet.learned.initializer import SignalInit
 from risnet.recipes.initial_points import released
 from risnet.recipes.nulling import has_room_for_a_null, try_the_null
 from risnet.solvers.ascent.levelling import NewtonLevelling
@@ -21,20 +22,22 @@ def min_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
     links = search.links
     is_easy = links.users <= 5 and has_room_for_a_null(links)  # then 12 steps of a model do, in place of 32
     model = released("min_rate_scout" if is_easy else "min_rate", links)
-    high_snr = excess_snr(links) > 1
-    search.run(NewtonLevelling(max_iterations=6) if refine else Pipeline(model, ROUGHLY))
-    if is_easy and not refine:  # the short model's nulls are not deep enough there
-        search.improve(released("min_rate", links), where=high_snr, afresh=True)
+    scout, high_snr = Pipeline(model, ROUGHLY), excess_snr(links) > 1
+    several = Multistart(scout, starts=5 if is_easy else 4, objective="min_rate")
+    if refine:
+        search.run(NewtonLevelling(max_iterations=6))
+    else:  # the first of several initial points is that of `fast`
+        search.run(SignalInit(), scout if effort == "fast" else several)
+        if is_easy:  # the short model's nulls are not deep enough there
+            search.improve(released("min_rate", links), where=high_snr, afresh=True)
     if effort == "fast":
         return
 
     if refine:
         search.improve(POLISH)
     else:
-        others = Multistart(Pipeline(model, ROUGHLY), starts=4 if is_easy else 3, objective="min_rate")
-        search.improve(others, where=~high_snr, afresh=True)
-        search.improve(FULLY, where=~high_snr)
-        starts = BestOf(others, NEAR_A_NULL, objective="min_rate")
+        search.run(FULLY, where=~high_snr)
+        starts = BestOf(several, NEAR_A_NULL, objective="min_rate")
         search.improve(AtModerateSNR(Pipeline(starts, FULLY), FOLLOW_NOISE), where=high_snr)
         try_the_null(search, POLISH)
     if effort == "balanced":

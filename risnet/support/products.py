@@ -8,7 +8,6 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from risnet.support.modes import traced
 from risnet.support.threads import sharing_cores
@@ -62,8 +61,8 @@ class Matrices:
         else:
             weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)
             rows, index, offsets = self._bags
-            sums = embedding_bag(index, rows, offsets, mode="sum", per_sample_weights=weights).view(torch.complex64)
-            product = sums[::2].add(sums[1::2], alpha=1j)
+            sums = torch.embedding_bag(rows, index, offsets, per_sample_weights=weights)[0].view(torch.complex64)
+            product = torch.add(*sums.view(len(vector), 2, -1).unbind(1), alpha=1j)
         return product if plus is None else plus.add(product, alpha=alpha)
 
     @cached_property
@@ -96,3 +95,10 @@ def divide(factor: Tensor, columns: Tensor, upper: bool) -> Tensor:
     """
     with sharing_cores(most=1) if columns.shape[-1] > 1 and factor.shape[-1] <= 128 else nullcontext():
         return torch.linalg.solve_triangular(factor, columns, upper=upper)
+
+
+def inverse_of_lower(factor: Tensor) -> Tensor:
+    """The inverse of lower triangular factors, on threads as in `divide`. Solving from the right is the faster."""
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device).expand_as(factor)
+    with sharing_cores(most=1) if factor.shape[-1] <= 128 else nullcontext():
+        return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)

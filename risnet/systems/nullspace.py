@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risnet.support.modes import traced
-from risnet.support.products import Matrices, divide
+from risnet.support.products import Matrices, divide, inverse_of_lower
 
 # One Cholesky pass leaves the basis orthonormal to about eps * cond^2. This is the most that we accept.
 ORTHOGONALITY = {torch.complex64: 2e-3, torch.complex128: 1e-10}
@@ -63,9 +63,8 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
         return Nullspace.of(basis, (whitener @ direct.unsqueeze(-1)).squeeze(-1), whitener, rank)
     batch, count, _ = rows.shape
     gram = rows @ rows.mH
-    factor, failure = torch.linalg.cholesky_ex(gram)
-    identity = torch.eye(count, dtype=rows.dtype, device=rows.device)
-    whitener = divide(factor, identity.expand_as(gram), upper=False)
+    factor, failure = torch.linalg.cholesky_ex(gram.mT, upper=True)  # the transpose is in LAPACK's layout
+    whitener = inverse_of_lower(factor.mT)
     basis = whitener @ rows
     rank = torch.full((batch,), count, device=rows.device)
 

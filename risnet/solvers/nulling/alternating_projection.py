@@ -114,4 +114,4 @@ class CompleteNull(FinishNull):
 
     def __init__(self) -> None:
         super().__init__()
-        self.check_every = 6
+        self.check_every = 12

@@ -46,7 +46,7 @@ def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
         scale = (inner(mixes, gains).clamp_min(0) + 1e-12).rsqrt().unsqueeze(-1)
         gains = gains * scale + direct
         mixes = mixes * scale + gains / (users * (squared(gains) + 1e-3))
-    candidates = project(mixes @ rows.conj())
+    candidates = project(mixes @ rows.conj_physical())
     merit = (squared(candidates @ rows.mT + direct * elements**0.5) + 1e-3).log().sum(-1)
     return candidates.gather(1, merit.argmax(-1).view(-1, 1, 1).expand(-1, 1, elements)).squeeze(1)
 
