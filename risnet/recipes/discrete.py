@@ -4,7 +4,7 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from risnet.recipes.climbs import switch
+from risnet.recipes.discrete_climbs import switch
 from risnet.recipes.initial_points import first_guess
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding, states_of
 from risnet.solvers.discrete.tabu_search import DiscreteSearch

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from risnet.recipes.climbs import discrete_climbs, many_climbs
 from risnet.recipes.discrete import discrete_rates
+from risnet.recipes.discrete_climbs import discrete_climbs
 from risnet.recipes.downlink import downlink_rates
 from risnet.recipes.general import any_rates
 from risnet.recipes.initial_points import load_released
+from risnet.recipes.many_starts import many_starts
 from risnet.recipes.min_rate import min_rate_of_pairs
 from risnet.recipes.nulling import null
 from risnet.recipes.sum_rate import sum_rate_of_pairs
@@ -25,8 +26,9 @@ from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
 
 EFFORTS = ("fast", "balanced", "best")
+MODELS = {"sum_rate": ["sum_rate"], "min_rate": ["min_rate", "min_rate_scout"]}  # that the recipes use
 
-# Recipes that are tuned for one system and objective on an ideal surface. All others get `any_rates`.
+# Recipes that are tuned for one system and objective on an ideal surface. Others get `any_rates`.
 TUNED = {
     (PAIRS, "sum_rate"): sum_rate_of_pairs,
     (PAIRS, "min_rate"): min_rate_of_pairs,
@@ -46,12 +48,8 @@ class Recipe(Stage):
         self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
         self.discrete = flag("discrete", discrete)  # whether it keeps to the states of the surface that it runs on
         self.aims_at_null = objective == "nulling"
-        if objective in (
-            "sum_rate",
-            "min_rate",
-        ):  # now, so that it neither counts in a timing nor happens while torch is tracing
-            for name in (objective, *["min_rate_scout"] * (objective == "min_rate")):
-                load_released(name)
+        for name in MODELS.get(objective, ()):  # now, so that it is neither timed nor done while torch is tracing
+            load_released(name)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         search = Search(links, self.objective, history, start)
@@ -65,9 +63,9 @@ class Recipe(Stage):
                 raise ValueError(f"nulling serves pairs only, but got {links.model.name}; maximize a rate instead")
             return null
         if links.complication or self.objective == "min_power":
-            return discrete_climbs if self.discrete else many_climbs
+            return discrete_climbs if self.discrete else many_starts
         if self.discrete:
             return discrete_rates
         if links.geometry.is_ideal:
             return TUNED.get((links.model, self.objective), any_rates)
-        return many_climbs if isinstance(links.geometry, Architecture) else any_rates
+        return many_starts if isinstance(links.geometry, Architecture) else any_rates

@@ -1,7 +1,5 @@
 """The recipe for the sum rate of pairs on an ideal surface."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -55,21 +53,20 @@ def _from_a_null(search: Search, effort: str) -> None:
     high_snr = excess_snr(links) > 1
     if has_room_for_a_null(links):
         search.run(TO_A_RATE)
-        nulled = links.max_isr_db(search.best.point) < NEAR_A_NULL_DB
-        strong = nulled & has_strong_null(search)
+        strong = has_strong_null(search) & (links.max_isr_db(search.best.point) < NEAR_A_NULL_DB)
         search.run(_off_the_null, where=strong & ~high_snr)
         search.run(CompleteNull(), CLIMB, where=strong & high_snr)
         search.improve(_from_the_network, where=~strong, afresh=True)
     else:
         search.run(_from_the_network)
-        nulled = strong = torch.zeros_like(high_snr)
+        strong = torch.zeros_like(high_snr)
     if effort == "fast":
         return
 
     direct = _has_direct_links(links)
     search.improve(_from_more_points, where=direct)
     search.improve(POLISH, where=~(strong & search.converged) | high_snr | direct)
-    search.run(partial(try_the_null, polish=POLISH), where=~nulled)
+    try_the_null(search, POLISH)
 
 
 def _off_the_null(search: Search) -> None:

@@ -5,6 +5,7 @@ where S is real and symmetric. So a block has G (G + 1) / 2 parameters.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import torch
@@ -147,11 +148,7 @@ class ConnectedBlocks(Connected):
         return entries.unflatten(-1, (-1, self.size, self.size))
 
     def _entries(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Which parameter each entry of S is; and each parameter's factor, row and column. S has the step's norm."""
-        rows, others = torch.triu_indices(self.size, self.size, device=like.device)
-        place = rows.new_empty(self.size, self.size)
-        place[rows, others] = place[others, rows] = torch.arange(len(rows), device=like.device)
-        return place, (1 + (rows != others)).to(like.dtype).rsqrt(), rows, others
+        return _entries(self.size, like.dtype, like.device)
 
     def _by_parameter(self, by_entry: Tensor) -> Tensor:
         _, weight, rows, others = self._entries(by_entry)
@@ -165,3 +162,13 @@ class ConnectedBlocks(Connected):
             raise ValueError(f"the start has blocks of {blocks.shape[-1]}, which do not fit into blocks of {size}")
         groups = blocks.unflatten(-3, (-1, size // blocks.shape[-1]))
         return torch.diag_embed(groups.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2)
+
+
+@lru_cache(maxsize=32)
+def _entries(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Which parameter each entry of S is; and each parameter's factor, row and column. S has the step's norm."""
+    with torch.inference_mode(False):
+        rows, others = torch.triu_indices(size, size, device=device)
+        place = rows.new_empty(size, size)
+        place[rows, others] = place[others, rows] = torch.arange(len(rows), device=device)
+        return place, (1 + (rows != others)).to(dtype).rsqrt(), rows, others

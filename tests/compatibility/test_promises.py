@@ -45,6 +45,17 @@ def test_files_of_format_version_2_still_open():
     assert risnet.load_channel(stored / "estimate_v2.npz").uncertainty.shape == (2, 2, 2)
 
 
+def test_files_of_format_version_3_still_open():
+    stored = ROOT / "tests" / "stored"
+    link = risnet.load_channel(stored / "mimo_v3.npz")
+    for kind in ("connected", "two_sided", "active"):
+        arrays = np.load(stored / f"solution_v3_{kind}.npz")
+        names = {"v", "precoder", "scattering", "transmission", "behind", "amplifier_noise"} & set(arrays)
+        solution = risnet.Solution(**{name: torch.from_numpy(arrays[name]) for name in names})
+        assert (arrays["format_version"], solution.v.shape) == (3, (2, 1, 4))
+        np.testing.assert_allclose(risnet.rates(link, solution), arrays["rates"], rtol=1e-3, atol=1e-5)
+
+
 @pytest.mark.parametrize(("version", "frames", "drift"), [(1, 7, 0.0), (1, 10, 0.0), (2, 7, 1e-3), (2, 11, 1e-3)])
 def test_a_controllers_state_still_opens(version, frames, drift):
     saved = torch.load(ROOT / "tests" / "stored" / f"controller_v{version}.pt")[frames]

@@ -153,3 +153,9 @@ def test_an_empty_batch_and_a_saved_solver(tmp_path):
     )
     risnet.save_model(stage, tmp_path / "model.pt")
     torch.testing.assert_close(risnet.load_model(tmp_path / "model.pt")(channel).scattering, stage(channel).scattering)
+
+
+def test_a_narrow_band_does_not_lose_to_its_centre_subcarrier():
+    channel = risnet.Scenario(3, 64, subcarriers=8, bandwidth=2e5).sample(12, 0)
+    shared, centre = risnet.maximize_sum_rate(channel, shared=1), risnet.maximize_sum_rate(channel[:, 4:5], "fast")
+    assert (risnet.sum_rate(channel, shared).mean(1) > risnet.sum_rate(channel, centre).mean(1) - 0.01).all()
