@@ -7,7 +7,7 @@ from risnet.recipes.initial_points import second_guess
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
 from risnet.solvers.high_snr import AtSNR, excess_snr
 from risnet.solvers.nulling.alternating_projection import CompleteNull, MomentumAP
-from risnet.solvers.nulling.fallbacks import retry_null, verify_null
+from risnet.solvers.nulling.fallbacks import is_plainly_nulled, retry_null, verify_null
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
 from risnet.solvers.nulling.schedules import TO_A_NULL
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
@@ -21,7 +21,8 @@ from risnet.solvers.stand_ins import FEW, OnFewChannels
 from risnet.surfaces.architecture import Architecture
 from risnet.systems.links import Links
 
-QUICK_NULL = Pipeline(TO_A_NULL, CompleteNull())
+FINISH = CompleteNull()
+QUICK_NULL = Pipeline(TO_A_NULL, FINISH)
 NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # the margin leaves room for rounding
 
 
@@ -32,7 +33,10 @@ def null(search: Search, effort: str = "balanced", refine: bool = False) -> None
     if ideal and refine:
         search.improve(MomentumAP(max_iterations=120))
     elif ideal:
-        search.run(QUICK_NULL)
+        search.run(TO_A_NULL)
+        if len(search.links) == 1 and is_plainly_nulled(search.links, search.best.point):
+            return  # for one channel, the checks below would cost a sixth of the time
+        search.run(FINISH)
     elif refine:
         search.run(NEWTON)
     else:

@@ -1,17 +1,20 @@
 """The recipe for the sum rate of pairs on an ideal surface."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from risnet.learned.initializer import SignalInit
 from risnet.recipes.initial_points import released
-from risnet.recipes.nulling import has_room_for_a_null, try_the_null
+from risnet.recipes.nulling import has_room_for_a_null, null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.high_snr import AtModerateSNR, excess_snr
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.alternating_projection import CompleteNull
-from risnet.solvers.nulling.schedules import TO_A_RATE
+from risnet.solvers.nulling.schedules import TO_A_NULL, TO_A_RATE
+from risnet.solvers.objectives import score
 from risnet.solvers.pipeline import Pipeline
 from risnet.solvers.search import Search
 from risnet.solvers.selection import BestOf, Multistart
@@ -66,7 +69,9 @@ def _from_a_null(search: Search, effort: str) -> None:
     direct = _has_direct_links(links)
     search.improve(_from_more_points, where=direct)
     search.improve(POLISH, where=~(strong & search.converged) | high_snr | direct)
-    try_the_null(search, POLISH)
+    if (done := strong & ~high_snr).any():
+        search.improve(null, OFF_THE_NULL, where=done & _null_is_close(search), afresh=True)
+    search.run(partial(try_the_null, polish=POLISH), where=~done)
 
 
 def _off_the_null(search: Search) -> None:
@@ -75,6 +80,13 @@ def _off_the_null(search: Search) -> None:
     search.run(OFF_THE_NULL)
     length = squared(search.best.point - start).mean(-1)
     search.run(CLIMB, where=(length > LONG_STEP**2) | (length == 0))
+
+
+def _null_is_close(search: Search) -> Tensor:
+    """`[B]`: where `null_interference` might have found a better local optimum. Its last steps change little."""
+    links = search.links
+    signals = powers(links.gains(TO_A_NULL.solve(links, None, False).point))[0]
+    return (links.weights * (1 + signals).log2()).sum(-1) + 0.1 > score("sum_rate", links, search.best.point)
 
 
 def _from_more_points(search: Search) -> None:

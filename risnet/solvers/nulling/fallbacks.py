@@ -19,12 +19,12 @@ from risnet.systems.rates import powers
 def verify_null(search: Search) -> None:
     """Set the status by the answers as they will be returned, judged in double precision."""
     best = search.best
-    if search.converged.all() and _is_plainly_nulled(search.links, best.point):
+    if search.converged.all() and is_plainly_nulled(search.links, best.point):
         return
     search.found = replace(best, status=null_verdict(_isr_db(search.links.double(), best.point), best.status))
 
 
-def _is_plainly_nulled(links: Links, point: Tensor) -> bool:
+def is_plainly_nulled(links: Links, point: Tensor) -> bool:
     """Whether all are nulls whose signals are so strong that the rounding of sums cannot have faked them."""
     if links.shared or not isinstance(links.paths, Hops) or not links.geometry.is_ideal:
         return False
