@@ -1,5 +1,7 @@
 """The recipe for a downlink on an ideal surface."""
 
+from torch import Tensor
+
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.quasi_newton import Climb
@@ -27,8 +29,8 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
     elif fair:
         search.run(layer(steps=16, scouting=6))
     else:  # at a low SINR, a few steps are enough
-        search.run(layer(steps=9, scouting=3))
-        is_high = (search.links.rates(search.best.point) > HIGH_RATE).sum(-1) > 1
+        search.run(layer(steps=10, scouting=4))
+        is_high = _at_high_sinr(search)
         search.improve(layer(steps=16, scouting=6), where=is_high, afresh=True)
     if effort == "fast":
         return
@@ -38,6 +40,7 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
     elif fair:  # the minimum has more local optima, so the initial points are followed for longer
         level = InDual(Climb(objective, max_iterations=60, tolerance=5e-5, temperature=0.05), objective)
         search.improve(UnrolledDownlink(14, 14, objective=objective), level, MaxMinPrecoder(), afresh=True)
+        search.improve(_climb(fair, steps=12, tolerance=0.01, patience=1), where=_at_high_sinr(search))
     else:
         search.run(_climb(fair, steps=12, tolerance=0.01, patience=1), where=is_high)
     if effort == "balanced":
@@ -46,6 +49,10 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
     search.improve(layer(steps=64, scouting=32), afresh=True)
     search.improve(Multistart(layer(steps=32), starts=24, objective=objective, seed=1), afresh=True)
     search.improve(_climb(fair, steps=100, tolerance=3e-4, patience=3))
+
+
+def _at_high_sinr(search: Search) -> Tensor:
+    return (search.links.rates(search.best.point) > HIGH_RATE).sum(-1) > 1
 
 
 def _climb(fair: bool, steps: int, tolerance: float, patience: int) -> Stage:

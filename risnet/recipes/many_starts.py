@@ -12,11 +12,12 @@ from risnet.solvers.search import Search
 from risnet.solvers.selection import Multistart
 from risnet.solvers.stage import Stage
 from risnet.solvers.stand_ins import FEW, MANY, OnFewChannels
+from risnet.systems.taps import Taps, as_taps
 
 
 def many_starts(search: Search, effort: str, refine: bool) -> None:
     """Pick a local optimum in a few steps, and then climb it. `best` climbs many more to their top."""
-    search.links = links = search.links.stacked()
+    search.links = links = as_taps(search.links.stacked())
     objective = search.objective
     if refine:
         search.improve(climb(links, objective, steps=10, tolerance=1e-3))
@@ -47,7 +48,7 @@ def scout(search: Search) -> None:
     else:
         starts = Multistart(Climb(objective, max_iterations=8, temperature=0.3), starts=4, objective=objective)
         onward = Climb(objective, max_iterations=12, tolerance=1e-3, temperature=0.05)
-        stages: list[Stage] = [OnFewChannels(starts, FEW), OnFewChannels(onward, MANY)]
+        stages: list[Stage] = [OnFewChannels(starts, FEW if links.users > 1 else 4 * FEW), OnFewChannels(onward, MANY)]
         if links.channels > MANY and links.model.has_precoder:  # the other channels' precoders
             stages.append(Climb(objective, max_iterations=8, temperature=0.05, only_precoder=True))
         search.run(InDual(Pipeline(*stages), objective))
@@ -56,7 +57,7 @@ def scout(search: Search) -> None:
 def _finish(search: Search, tolerance: float) -> None:
     links, objective = search.links, search.objective
     to_the_top = climb(links, objective, steps=300, tolerance=tolerance)
-    if not links.shared or objective != "sum_rate":
+    if not links.shared or objective != "sum_rate" or isinstance(links.paths, Taps):
         search.improve(to_the_top)
     elif has_ridges(links):
         finish_shared_pairs(search, tolerance)

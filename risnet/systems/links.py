@@ -242,8 +242,11 @@ class Links:
         return ((torch.arange(most, device=self.direct.device) + 0.5) * (self.channels / most)).long()
 
     def _some_channels(self, index: Tensor | slice) -> Self:
+        def pick(part: Tensor) -> Tensor:
+            return part[:, index] if part.shape[1] == self.channels else part  # taps belong to all channels
+
         parts = {name: getattr(self, name) for name in ("paths", "direct", "weights", "model", "targets")}
-        some: Any = {name: map_tensors(lambda x: x[:, index], part) for name, part in parts.items()}
+        some: Any = {name: map_tensors(pick, part) for name, part in parts.items()}
         return replace(self, origin=None, **some)
 
     def with_noise(self, noise: Tensor) -> Self:

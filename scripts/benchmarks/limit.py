@@ -26,7 +26,7 @@ class Count(TorchFunctionMode):
         elif name == "linalg_solve_triangular":
             work = result.numel() * args[0].shape[-1]
         elif name == "embedding_bag":
-            work = 2 * args[0].numel() * args[1].shape[-1]
+            work = 2 * args[1].numel() * args[0].shape[-1]
         self.operations += work and work * (4 if args[0].is_complex() else 1)
         return result
 

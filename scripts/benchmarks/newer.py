@@ -34,6 +34,7 @@ def _minus_db(link: Downlink) -> torch.Tensor:
 def _jobs() -> dict[str, tuple[Any, Callable[[Any], torch.Tensor], Callable[..., float]]]:
     """The sizes and levels are about those of the reference sets."""
     shared, station = partial(_sum_rate, shared=1), _rayleigh(4, 64)
+    wide = Scenario(1, 400, subcarriers=1000, fading="rayleigh", direct_db=-100, power_dbm=20).sample(16, SEED)
     weak, direct = _rayleigh(4, 64, power=0.01), _rayleigh(4, 4)
     return {
         "3 pairs, N=64, 32 subcarriers": (
@@ -47,7 +48,7 @@ def _jobs() -> dict[str, tuple[Any, Callable[[Any], torch.Tensor], Callable[...,
             more_peers.shared,
         ),
         "one link, N=400, 1,000 subcarriers": (
-            Scenario(1, 400, subcarriers=1000, fading="rayleigh", direct_db=-100, power_dbm=20).sample(16, SEED),
+            Channel.from_cascaded(wide.cascaded, wide.direct, wide.power, wide.noise),
             shared,
             more_peers.shared,
         ),
@@ -84,9 +85,10 @@ def newer() -> None:
     lines = []
     for name, (channel, ours, peer) in _jobs().items():
         links, found = channel[:PEER_SAMPLES].to(torch.complex128).links(), ours(channel)[:PEER_SAMPLES]
-        theirs, own = [], []
+        rx = links.dense()[..., 0, :] if channel.tx is None else links.paths.rx  # of one link, with tx all ones
+        hops, theirs, own = (torch.ones_like(rx) if channel.tx is None else links.paths.tx, rx, links.direct), [], []
         for i in range(PEER_SAMPLES):
-            theirs.append(timed(partial(peer, *(x[i].numpy() for x in (links.paths.tx, links.paths.rx, links.direct)))))
+            theirs.append(timed(partial(peer, *(x[i].numpy() for x in hops))))
             own += [timed(partial(ours, channel))[1] / len(channel)] if i % 3 == 0 else []
         (figure, ms), mine = np.mean(theirs, 0), np.median(own)
         lines.append([name, f"{found.mean():.2f}", f"{figure:.2f}", f"{mine:.1f}", f"{ms / mine:.0f}x"])

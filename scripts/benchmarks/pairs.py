@@ -118,8 +118,17 @@ def neighbours() -> None:
 def schemes(directory: Path) -> None:
     """Rate against time for every scheme with continuous phases and perfect channels."""
     names = sorted(path.stem for path in (config_directory() / "scheme").glob("*.yaml"))
-    fair = [name for name in names if "min" in name or name in ("sdr", "sca", "subgradient")]
-    special = ("discrete", "rounding", "error_aware", "line_of_sight", *DOWNLINK_OR_PILOTS)
+    fair = [name for name in names if "min" in name.replace("min_power", "") or name in ("sdr", "sca", "subgradient")]
+    special: tuple[str, ...] = (
+        "discrete",
+        "rounding",
+        "error_aware",
+        "line_of_sight",
+        "min_power",
+        "centre_channel",
+        "each_channel",
+    )
+    special += ("beam_sweep", "best_random", "greedy_flips", "sample_means", "pretrained_powers", *DOWNLINK_OR_PILOTS)
     others = [name for name in names if name not in fair and not name.startswith(special)]
     for metric, scenario, chosen in (("sum_rate", PAPER, others), ("min_rate", FAIR, ["eigen_ap", "nulling", *fair])):
         with initialize_config_dir(str(config_directory()), version_base="1.3"):

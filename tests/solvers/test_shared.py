@@ -8,7 +8,8 @@ from hypothesis import given
 
 import risnet
 from risnet import Status
-from tests.helpers import EFFORTS, MAXIMIZERS, gaussian, numpy_any_rates, seeds, small
+from risnet.systems.taps import Taps, as_taps
+from tests.helpers import EFFORTS, MAXIMIZERS, gaussian, numpy_any_rates, phases, seeds, small
 
 
 def mean_of(metric, channel, solution):
@@ -159,3 +160,13 @@ def test_a_narrow_band_does_not_lose_to_its_centre_subcarrier():
     channel = risnet.Scenario(3, 64, subcarriers=8, bandwidth=2e5).sample(12, 0)
     shared, centre = risnet.maximize_sum_rate(channel, shared=1), risnet.maximize_sum_rate(channel[:, 4:5], "fast")
     assert (risnet.sum_rate(channel, shared).mean(1) > risnet.sum_rate(channel, centre).mean(1) - 0.01).all()
+
+
+def test_taps_stand_for_a_wide_link_only_where_they_hold_it():
+    band, draws = (risnet.Scenario(1, 100, **{axis: 300}).sample(2, 0) for axis in ("subcarriers", "draws"))
+    exact, v = band._replace(shares=True).links().stacked(), phases(band[:, 0])
+    assert as_taps(exact).paths.taps.shape[1] < 30
+    for ours, theirs in zip(*(x.linearize(v) for x in (as_taps(exact), exact)), strict=True):
+        ours, theirs = (x(exact.weights) if callable(x) else x for x in (ours, theirs))
+        torch.testing.assert_close(ours, theirs, atol=2e-3 * float(theirs.abs().max()), rtol=0)
+    assert not isinstance(as_taps(draws._replace(shares=True).links().stacked()).paths, Taps)
