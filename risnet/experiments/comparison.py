@@ -87,7 +87,11 @@ class Outcome:
 
     def differences(self, other: "Outcome") -> dict[str, float]:
         """This scheme's rates minus the other's, channel by channel. Pairing takes the channels' own spread out."""
+        power = {}
+        if self.power_dbm is not None and other.power_dbm is not None:
+            power = mean_interval("power_dbm_difference", self.power_dbm - other.power_dbm)
         return {
+            **power,
             **mean_interval("sum_rate_difference", self.sum_rate - other.sum_rate),
             **mean_interval("min_rate_difference", self.min_rate - other.min_rate),
         }
@@ -195,6 +199,7 @@ def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metr
     """A row a scheme, with its differences from the scheme `reference`, by default the first."""
     reference = reference or next(iter(outcomes))
     table = Table({"scheme": name, **o.summary(), **o.differences(outcomes[reference])} for name, o in outcomes.items())
+    metric = metric if outcomes[reference].power_dbm is None else "power_dbm"
     table.paired = (metric, reference) if len(table) > 1 else None
     return table
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from risnet.metrics import Answer, as_answer
+from risnet.metrics import Answer, as_answer, max_isr_db, rates
 from risnet.solvers.downlink.best_precoder import best_precoder
-from risnet.solvers.solution import Solution
+from risnet.solvers.solution import History, Solution
 from risnet.solvers.stage import Composite, Stage
 from risnet.solvers.starts import OWN_AXES
 from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, per_user
@@ -121,14 +121,17 @@ class OnCentreChannel(Shared):
         if weights is not None:
             weights = per_user("weights", weights, channel.noise.shape, channel.device)
         own = None if weights is None else as_tensor("weights", weights)[middle]
-        found: Solution = self.stage(
-            channel[middle] if axes else channel, v, weights=own, history=history, progress=progress
-        )
+        found: Solution = self.stage(channel[middle] if axes else channel, v, weights=own, progress=progress)
         if found.amplifier_noise is not None:
             raise ValueError("an active surface that is set for one channel would exceed its budget on others")
-        return (
-            found if found.precoder is None else replace(found, precoder=best_precoder(channel, found, weights=weights))
-        )
+        if found.precoder is not None:
+            found = replace(found, precoder=best_precoder(channel, found, weights=weights))
+        if not history:
+            return found
+        groups = Grouping(shape, axes)  # its way on the one channel would say little of the others
+        means, isr_db = groups.grouped(rates(channel, found)).mean(1), groups.grouped(max_isr_db(channel, found))
+        figures = torch.stack([means.sum(-1), means.amin(-1), isr_db.amax(1)], -1)
+        return replace(found, history=History(figures.view(*groups.settings, 1, 3)))
 
 
 def _grouped_start(groups: Grouping, answer: Any) -> Solution:

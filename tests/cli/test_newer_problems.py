@@ -48,6 +48,7 @@ def test_compare_picks_schemes_that_serve(command, problem):
     assert {row["samples"] for row in rows.values()} == {"2"}
     if problem == "least power":
         assert float(rows["min_power_balanced"]["power_dbm"]) < float(rows["min_power_random"]["power_dbm"])
+        assert float(rows["min_power_random"]["power_dbm_difference"]) > 0
     if problem == "subcarriers":
         assert sorted(rows, key=lambda name: float(rows[name]["sum_rate"]))[::3] == ["centre_channel", "each_channel"]
     assert (run / "plots" / "convergence.png").exists()

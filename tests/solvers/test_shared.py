@@ -8,6 +8,7 @@ from hypothesis import given
 
 import risnet
 from risnet import Status
+from risnet.solvers.shared import OnCentreChannel
 from risnet.systems.taps import Taps, as_taps
 from tests.helpers import EFFORTS, MAXIMIZERS, gaussian, numpy_any_rates, phases, seeds, small
 
@@ -170,3 +171,10 @@ def test_taps_stand_for_a_wide_link_only_where_they_hold_it():
         ours, theirs = (x(exact.weights) if callable(x) else x for x in (ours, theirs))
         torch.testing.assert_close(ours, theirs, atol=2e-3 * float(theirs.abs().max()), rtol=0)
     assert not isinstance(as_taps(draws._replace(shares=True).links().stacked()).paths, Taps)
+
+
+def test_the_centre_subcarriers_history_is_on_all_channels():
+    link = small("downlink", 2, 3)
+    solution = OnCentreChannel(risnet.solver("sum_rate", "fast"), 1)(link, history=True)
+    torch.testing.assert_close(solution.v, risnet.maximize_sum_rate(link[:, 1:2], "fast").v)
+    torch.testing.assert_close(solution.history.sum_rate.flatten(), risnet.sum_rate(link, solution).mean(1))
