@@ -22,7 +22,7 @@ def discrete_climbs(search: Search, effort: str, refine: bool) -> None:
 
     def quantize(rounds: int, patience: int, caution: float) -> Stage:
         stages = AnyGradualQuantization(objective, rounds, caution), AnyStateSearch(objective, patience)
-        return Pipeline(OnFewChannels(InDual(Pipeline(*stages), objective), MANY), _refit(links, objective))
+        return _on_states(Pipeline(*stages), links, objective)
 
     if refine:
         search.run(Rounding())
@@ -47,10 +47,12 @@ def discrete_climbs(search: Search, effort: str, refine: bool) -> None:
 
 def switch(links: Links, objective: str, patience: int) -> Stage:
     """A search over the states, and then the precoder for them."""
-    states = OnFewChannels(InDual(AnyStateSearch(objective, patience), objective), MANY)
-    return Pipeline(states, _refit(links, objective))
+    return _on_states(AnyStateSearch(objective, patience), links, objective)
 
 
-def _refit(links: Links, objective: str) -> Stage:
-    steps = 40 * (links.model.has_precoder and objective != "min_power")
-    return InDual(ladder(objective, steps, 1e-4, only_precoder=True), objective)
+def _on_states(stage: Stage, links: Links, objective: str) -> Stage:
+    """Run it on enough of the channels, and then fit the precoders, if a point holds any, to the states it chose."""
+    chosen = OnFewChannels(InDual(stage, objective), MANY)
+    if not links.model.has_precoder or objective == "min_power":
+        return chosen
+    return Pipeline(chosen, InDual(ladder(objective, 40, 1e-4, only_precoder=True), objective))

@@ -46,7 +46,8 @@ def scout(search: Search) -> None:
         if objective == "min_rate":  # those steps were for the sum
             search.improve(climb(links, objective, steps=10, tolerance=1e-3))
     else:
-        starts = Multistart(Climb(objective, max_iterations=8, temperature=0.3), starts=4, objective=objective)
+        steps = 12 if objective == "min_power" else 8  # before which the initial points cannot be ranked
+        starts = Multistart(Climb(objective, steps, temperature=0.3), starts=4, objective=objective)
         onward = Climb(objective, max_iterations=12, tolerance=1e-3, temperature=0.05)
         stages: list[Stage] = [OnFewChannels(starts, FEW if links.users > 1 else 4 * FEW), OnFewChannels(onward, MANY)]
         if links.channels > MANY and links.model.has_precoder:  # the other channels' precoders

@@ -21,7 +21,7 @@ def scout_shared_pairs(search: Search) -> None:
     links, objective, smooth = search.links, search.objective, varies_smoothly(search.links)
     walk = Pipeline(Climb(objective, 12, temperature=0.3), _along_a_ridge(objective, steps=12, tolerance=0.05))
     on_few = Multistart(OnFewChannels(walk, FEW), starts=4, objective=objective)
-    on_the_mean = OnMeanChannel(Multistart(Climb(objective, 25, temperature=0.3), starts=12, objective=objective))
+    on_the_mean = OnMeanChannel(Multistart(Climb(objective, 36, temperature=0.3), starts=12, objective=objective))
 
     search.run(RandomInit())
     search.run(_from_the_centre, where=smooth & links.geometry.is_ideal)
@@ -34,7 +34,7 @@ def finish_shared_pairs(search: Search, tolerance: float) -> None:
     smooth = varies_smoothly(search.links)
     on_a_ridge = OnFewChannels(_along_a_ridge("sum_rate", steps=60, tolerance=100 * tolerance), MANY)
 
-    search.improve(Climb("sum_rate", 80, 2.5 * tolerance), where=~smooth)
+    search.improve(Climb("sum_rate", 80, 2 * tolerance), where=~smooth)
     search.improve(AtModerateSNR(on_a_ridge, on_a_ridge), where=smooth | ~search.converged)
     if search.links.channels > MANY:
         search.improve(Climb("sum_rate", 100, tolerance, patience=3), where=smooth)

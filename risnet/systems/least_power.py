@@ -63,4 +63,4 @@ def _meeting(ratio: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
     """The powers p = ratio (cross p + 1), and `[..., 1]` whether they exist."""
     system = torch.diag_embed(torch.ones_like(ratio)) - ratio.unsqueeze(-1) * cross
     powers = torch.linalg.solve_ex(system, ratio.unsqueeze(-1)).result.squeeze(-1)
-    return powers, ((powers > -1e-12 * ratio.amax(-1, keepdim=True)) & (powers < OUT_OF_REACH)).all(-1, keepdim=True)
+    return powers, ((powers >= -1e-12 * ratio.amax(-1, keepdim=True)) & (powers < OUT_OF_REACH)).all(-1, keepdim=True)

@@ -73,7 +73,9 @@ def test_more_effort_or_a_start_is_never_worse(system, bits, maximize, metric):
 def test_one_bit_is_near_the_best_of_all_patterns():
     channel, patterns = small("pairs", 8, 4), 1.0 - 2 * ((np.arange(256)[:, None] >> np.arange(8)) & 1)
     best = risnet.sum_rate(channel, patterns[:, None, None]).mean(-1).amax(0)
-    assert risnet.sum_rate(channel, risnet.maximize_sum_rate(channel, bits=1, shared=1)).mean() > 0.99 * best.mean()
+    solution = risnet.maximize_sum_rate(channel, bits=1, shared=1)
+    assert risnet.sum_rate(channel, solution).mean() > 0.99 * best.mean()
+    assert (solution.status == Status.CONVERGED).all()
 
 
 def test_many_subcarriers_all_count():

@@ -1,6 +1,7 @@
 """The least power at which every user of a downlink gets its rate."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,13 @@ from risnet.solvers.downlink.precoders import max_min_precoder
 from risnet.solvers.solution import Solution, Status
 from risnet.solvers.stage import Composite, Stage
 from risnet.support import combinations
-from risnet.support.arrays import Array, per_user, require
+from risnet.support.arrays import Array, as_tensor, per_user, require
 from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.least_power import OUT_OF_REACH, LeastPower
 from risnet.systems.links import Links
+from risnet.systems.rates import powers
 from risnet.systems.system import System, check_channel
 
 MOST_RATE = 40.0  # bit/s/Hz
@@ -35,6 +37,9 @@ class AtLeastPower(Composite):
         super().__init__()
         self.stage, self.rates = stage, rates
 
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"rates": None if self.rates is None else as_tensor("rates", self.rates).tolist()}
+
     @torch.no_grad()
     def forward(
         self,
@@ -52,9 +57,10 @@ class AtLeastPower(Composite):
         margin = 1 + 100 * torch.finfo(channel.dtype).eps * (1 + targets).sqrt().clamp(max=100)
         precoder = LeastPower(targets * margin).solve(received, rounds=200, tolerance=1e-7)[0]
         needed = squared(precoder).sum((-2, -1))
-        if (hopeless := ~(needed < OUT_OF_REACH / 2)).any():
+        signal, interference = powers(received @ precoder)
+        if (hopeless := ~(signal >= 0.999 * targets * (interference + 1)).all(-1) | (needed > OUT_OF_REACH / 2)).any():
             precoder[hopeless] = max_min_precoder(received[hopeless])
-        short = (~(needed <= 1)).long().sum_to_size(found.batch_shape) > 0
+        short = (hopeless | (needed > 1)).long().sum_to_size(found.batch_shape) > 0
         precoder = (precoder * channel.power.sqrt()[..., None, None]).to(channel.dtype)
         return replace(found, precoder=precoder, status=found.status.masked_fill(short, Status.INFEASIBLE))
 

@@ -72,6 +72,8 @@ def test_more_users_than_antennas_can_have_low_rates_only():
 def test_a_user_may_need_nothing_but_not_have_no_path():
     link = small("downlink", 2)
     np.testing.assert_allclose(risnet.rates(link, risnet.minimize_power(link, [2, 0])), [[2, 0]] * 2, atol=1e-6)
+    assert power(risnet.minimize_power(link, 0)).max() < 1e-30
+    assert (risnet.minimize_power(risnet.Downlink(0 * link.tx, link.rx), 1).status == Status.INFEASIBLE).all()
     cut = risnet.Downlink(link.tx, link.rx * torch.tensor([[1], [0]]), noise=1.0)
     assert (risnet.minimize_power(cut, 1.0).status == Status.INFEASIBLE).all()
     assert (risnet.minimize_power(cut, [1, 0]).status != Status.INFEASIBLE).all()
