@@ -73,16 +73,16 @@ def _newer_preset(given: Mapping[str, str]) -> str | None:
     def is_set(*keys: str) -> bool:
         return any(given.get(key, "null") not in ("null", "[]") for key in keys)
 
-    if given.get("objective") == "min_power":
-        return "min_power"
+    if (objective := given.get("objective")) in ("min_power", "min_rate"):
+        return objective
     axes = given.get("data.axes", "")
     has_many = is_set("data.subcarriers", "data.draws") or re.search("subcarrier|draw", axes)
     shares = is_set("shared") if given.get("shared", "auto") != "auto" else has_many
     is_mimo = is_set("data.user_antennas") or "user_antenna" in axes or holds(_data_path(given), MIMO_MARK)
     if shares or is_mimo or is_set("surface.connected", "surface.behind", "data.behind", "surface.amplifier_power"):
         has_rivals = shares and not is_set("surface.amplifier_power")  # whose budget one subcarrier cannot tell
-        return "min_rate" if given.get("objective") == "min_rate" else "shared" if has_rivals else "efforts"
-    return "min_rate" if given.get("objective") == "min_rate" else None
+        return "shared" if has_rivals else "efforts"
+    return None
 
 
 def _data_path(given: Mapping[str, str]) -> Path:

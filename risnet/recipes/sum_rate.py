@@ -7,12 +7,11 @@ from torch import Tensor
 
 from risnet.learned.initializer import SignalInit
 from risnet.recipes.initial_points import released
-from risnet.recipes.nulling import has_room_for_a_null, null, try_the_null
+from risnet.recipes.nulling import FINISH, has_room_for_a_null, null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.high_snr import AtModerateSNR, excess_snr
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.nulling.alternating_projection import CompleteNull
 from risnet.solvers.nulling.schedules import TO_A_NULL, TO_A_RATE
 from risnet.solvers.objectives import score
 from risnet.solvers.pipeline import Pipeline
@@ -58,7 +57,7 @@ def _from_a_null(search: Search, effort: str) -> None:
         search.run(TO_A_RATE)
         strong = has_strong_null(search) & (links.max_isr_db(search.best.point) < NEAR_A_NULL_DB)
         search.run(_off_the_null, where=strong & ~high_snr)
-        search.run(CompleteNull(), CLIMB, where=strong & high_snr)
+        search.run(FINISH, CLIMB, where=strong & high_snr)
         search.improve(_from_the_network, where=~strong, afresh=True)
     else:
         search.run(_from_the_network)
@@ -78,8 +77,13 @@ def _off_the_null(search: Search) -> None:
     """One step gives back a little interference. Only where that was a long way are more needed."""
     start = search.best.point
     search.run(OFF_THE_NULL)
-    length = squared(search.best.point - start).mean(-1)
-    search.run(CLIMB, where=(length > LONG_STEP**2) | (length == 0))
+    search.run(CLIMB, where=_is_long_or_refused(search.best.point - start, LONG_STEP))
+
+
+def _is_long_or_refused(step: Tensor, limit: float) -> Tensor:
+    """`[B]`: where a typical element moved by more than `limit`, or none moved at all."""
+    length = squared(step).mean(-1)
+    return (length > limit**2) | (length == 0)
 
 
 def _null_is_close(search: Search) -> Tensor:
@@ -108,13 +112,14 @@ def _from_the_network(search: Search) -> None:
 def _from_the_start(search: Search, effort: str) -> None:
     """One step shows which samples were at their optimum already."""
     unfinished = take_one_step(search)
-    high_snr = excess_snr(search.links) > 1
+    excess = excess_snr(search.links)
+    high_snr = excess > 1
     if high_snr.any():  # all steps are short there, so it takes one at a moderate SNR to tell
         search.run(ONE_STEP, where=high_snr)
-        noisy = search.links.with_noise(excess_snr(search.links).unsqueeze(-1))
-        length = squared(ONE_STEP.solve(noisy, search.best.point, False).point - search.best.point).mean(-1)
+        noisy = search.links.with_noise(excess.unsqueeze(-1))
+        step = ONE_STEP.solve(noisy, search.best.point, False).point - search.best.point
         leaks = powers(search.links.gains(search.best.point))[1].amax(-1) > 0.1
-        unfinished = torch.where(high_snr, (length > SHORT_STEP**2) | (length == 0) | leaks, unfinished)
+        unfinished = torch.where(high_snr, _is_long_or_refused(step, SHORT_STEP) | leaks, unfinished)
     search.run(CLIMB, where=unfinished)
     if effort != "fast":
         search.improve(POLISH, where=unfinished)
@@ -130,5 +135,4 @@ def take_one_step(search: Search) -> Tensor:
     """Take it, and say which samples need more: it was long, or refused, or at an SNR where all steps are short."""
     start = eigen_start(search.links) if search.start is None else search.start
     search.run(ONE_STEP)
-    length = squared(search.best.point - start).mean(-1)
-    return (length > SHORT_STEP**2) | (length == 0) | (excess_snr(search.links) > 1)
+    return _is_long_or_refused(search.best.point - start, SHORT_STEP) | (excess_snr(search.links) > 1)

@@ -33,7 +33,7 @@ def score(objective: str | ObjectiveFunction, links: Links, v: Tensor) -> Tensor
     if objective == "nulling":
         return -links.max_isr_db(v)
     if objective == "min_power":
-        return smooth_score(objective, *_powers(links, v))[0]
+        return smooth_score(objective, links, _negated_powers(links, v))[0]
     rates = links.rates(v)
     return links.mean(links.weights * rates).sum(-1) if objective == "sum_rate" else links.mean(rates).amin(-1)
 
@@ -53,10 +53,10 @@ def smooth_score(objective: str, links: Links, rates: Tensor, temperature: float
     return sign * total.log().squeeze(-1), weights / links.spread(total * links.channels)
 
 
-def _powers(links: Links, point: Tensor) -> tuple[Links, Tensor]:
+def _negated_powers(links: Links, point: Tensor) -> Tensor:
     if links.targets is None:
         raise ValueError("the objective min_power needs the users' rates; use risnet.minimize_power")
-    return links, LeastPower(links.targets).linearize(links.received(links.split(point)[0]), None)[0]
+    return LeastPower(links.targets).linearize(links.received(links.split(point)[0]), None)[0]
 
 
 class OwnObjective:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
-from risnet.solvers.driver import IterativeSolver, PointIterate
+from risnet.solvers.driver import IterativeSolver, PointIterate, State
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.objectives import CRITERIA
 from risnet.solvers.solution import Solution
@@ -46,23 +46,28 @@ class AscentState(PointIterate):
     overshot: Tensor  # [B]: whether the last step promised a gain, but was too long to be taken
 
 
-class GaussNewtonSolver(IterativeSolver[AscentState]):
-    """The step. Subclasses say what is maximized, and how that changes with the iteration."""
+class SecondOrderSolver(IterativeSolver[State]):
+    """It begins at the eigen start, and ends by taking out the rounding that its moves have gathered."""
 
-    objective: str
-    momentum, first_damping, corrections = 0.5, 0.3, 6
     systems = ANY_SYSTEM
 
     def default_start(self, links: Links) -> Tensor:
         return links.point(links.geometry.setting_of(eigen_start(links)))
 
-    def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
-        """The function that step number `iteration` climbs."""
-        raise NotImplementedError
-
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         solution = super().solve(links, start, history)
         return solution.at(links.nearest(solution.point))
+
+
+class GaussNewtonSolver(SecondOrderSolver[AscentState]):
+    """The step. Subclasses say what is maximized, and how that changes with the iteration."""
+
+    objective: str
+    momentum, first_damping, corrections = 0.5, 0.3, 6
+
+    def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
+        """The function that step number `iteration` climbs."""
+        raise NotImplementedError
 
     def start(self, links: Links, point: Tensor) -> AscentState:
         columns = links.dense().movedim(-1, 1).contiguous()

@@ -9,12 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.solvers.ascent.gauss_newton import TINY
+from risnet.solvers.ascent.gauss_newton import TINY, SecondOrderSolver
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
-from risnet.solvers.driver import IterativeSolver, PointIterate
-from risnet.solvers.initializers import eigen_start
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM
+from risnet.solvers.driver import PointIterate
 from risnet.support.batching import choose
 from risnet.support.phasors import project
 from risnet.systems.links import Links
@@ -31,22 +28,14 @@ class LevellingState(PointIterate):
     promise: Tensor  # [B]: what the last step's model expected the minimum of f to gain
 
 
-class NewtonLevelling(IterativeSolver[LevellingState]):
+class NewtonLevelling(SecondOrderSolver[LevellingState]):
     """From a good point, at a moderate SNR. It has converged once a step promises less than `tolerance`, in nats."""
 
-    systems = ANY_SYSTEM
     first_damping = 0.1
 
     def __init__(self, max_iterations: int, tolerance: float = 2e-3) -> None:
         super().__init__(max_iterations, tolerance=0, patience=max_iterations + 1)
         self.least_promise = tolerance
-
-    def default_start(self, links: Links) -> Tensor:
-        return links.point(links.geometry.setting_of(eigen_start(links)))
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        solution = super().solve(links, start, history)
-        return solution.at(links.nearest(solution.point))
 
     def start(self, links: Links, point: Tensor) -> LevellingState:
         gains, levels = _visit(links, point)
