@@ -120,8 +120,10 @@ class OneLinkStrategy(ProbingStrategy):
         if self.model is not None:
             return self.model(estimate())
         (links, direct), surface = (x[:, 0] for x in kalman.estimate()), self.problem.surface
+        if surface is not None and surface.state_count:
+            return self.problem.solve(estimate(), "fast")  # exactly
         aimed = project(links.conj() * self.problem.best_heading(links, direct))
         start = self.problem.as_solution(*self.problem.realize(aimed))
-        if surface is None or (surface.groups is None and surface.states is None and not surface.lossy):
+        if surface is None or (surface.groups is None and not surface.lossy):
             return start  # lossless elements that are set one by one need no search
         return self.problem.step(estimate(), start, 2, start.status == Status.CONVERGED)

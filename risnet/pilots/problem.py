@@ -96,7 +96,7 @@ class ControlProblem:
     def step(self, estimate: System, start: Solution, steps: int, where: Tensor) -> Solution:
         """Short steps for the samples in `where`. This runs every frame, so it goes past `Stage.forward`."""
         links = estimate.links(self.weights)
-        stage = _short_steps(links.model, self.objective, self.surface, steps)
+        stage = _short_steps(links.model, self.objective, self.surface, steps, links.direct.shape[1:] == (1, 1))
         moved = unpacked(stage.solve(links, point_of(start, links), history=False), links)
         moved = at_power(moved, estimate.power)
         return moved if where.all() else choose(where, moved, start)
@@ -107,8 +107,10 @@ class ControlProblem:
 
 
 @lru_cache(maxsize=32)
-def _short_steps(model: SystemModel, objective: str, surface: Surface | None, steps: int) -> Stage:
+def _short_steps(model: SystemModel, objective: str, surface: Surface | None, steps: int, is_one_link: bool) -> Stage:
     """The estimate is good only near the last pattern, so the steps are strongly damped."""
+    if surface is not None and surface.state_count and is_one_link:
+        return solver(objective, "fast", surface=surface)  # which is exact, and as quick as a step
     if surface is not None and surface.state_count:
         stage = state_search(model, objective, patience=steps)
     else:

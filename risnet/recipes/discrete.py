@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from risnet.recipes.discrete_climbs import switch
 from risnet.recipes.initial_points import first_guess
+from risnet.solvers.discrete.exact_link import ExactLink, has_an_exact_answer
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding, states_of
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
 from risnet.solvers.downlink.alternating import AlternatingOptimization
@@ -69,6 +70,8 @@ class GroupedStates(Composite):
         self.objective, self.refine, self.levels = objective, refine, nn.ModuleList(levels)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        if has_an_exact_answer(links):
+            return ExactLink().solve(links, start, history)
         search = Search(links, self.objective, history, start)
         if self.refine:
             search.run(Rounding())

@@ -13,6 +13,7 @@ from risnet.recipes.many_starts import many_starts
 from risnet.recipes.min_rate import min_rate_of_pairs
 from risnet.recipes.nulling import null
 from risnet.recipes.sum_rate import sum_rate_of_pairs
+from risnet.solvers.discrete.exact_link import ExactLink, has_an_exact_answer
 from risnet.solvers.objectives import OBJECTIVES
 from risnet.solvers.search import Search
 from risnet.solvers.solution import Solution
@@ -62,6 +63,8 @@ class Recipe(Stage):
             if links.model is not PAIRS:
                 raise ValueError(f"nulling serves pairs only, but got {links.model.name}; maximize a rate instead")
             return null
+        if self.discrete and has_an_exact_answer(links):
+            return _exactly
         if links.complication or self.objective == "min_power":
             return discrete_climbs if self.discrete else many_starts
         if self.discrete:
@@ -69,3 +72,7 @@ class Recipe(Stage):
         if links.geometry.is_ideal:
             return TUNED.get((links.model, self.objective), any_rates)
         return many_starts if isinstance(links.geometry, Architecture) else any_rates
+
+
+def _exactly(search: Search, effort: str, refine: bool) -> None:
+    search.run(ExactLink())
