@@ -26,7 +26,6 @@ from risnet.pilots.controller import Controller as Controller
 from risnet.pilots.estimation import estimate_channel as estimate_channel
 from risnet.pilots.frames import measure as measure
 from risnet.pilots.loops import ClosedLoop as ClosedLoop, OpenLoop as OpenLoop
-from risnet.pilots.misfit import MisfitWarning as MisfitWarning
 from risnet.pilots.policy import PilotPolicy as PilotPolicy
 from risnet.pilots.rivals import (
     BeamSweep as BeamSweep,
@@ -34,6 +33,7 @@ from risnet.pilots.rivals import (
     ConditionalSampleMeans as ConditionalSampleMeans,
     GreedyFlips as GreedyFlips,
 )
+from risnet.pilots.verdict import MisfitWarning as MisfitWarning
 from risnet.scenarios.downlink import DownlinkScenario as DownlinkScenario
 from risnet.scenarios.pairs import Scenario as Scenario
 from risnet.solve import (

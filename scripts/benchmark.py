@@ -3,7 +3,7 @@
     scripts/run python scripts/benchmark.py [PART ...]
 
 The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
-readings, newer, growth and limit.
+readings, records, newer, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
 
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from benchmarks import limit, newer, pairs, sizes, systems
+from benchmarks import limit, newer, pairs, records, sizes, systems
 from threadpoolctl import threadpool_limits
 
 
@@ -31,6 +31,7 @@ def main() -> None:
         "exhaustive": systems.exhaustive,
         "tracking": systems.tracking,
         "readings": systems.readings,
+        "records": records.records,
         "newer": newer.newer,
         "growth": newer.growth,
         "limit": limit.limit,

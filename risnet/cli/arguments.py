@@ -21,6 +21,10 @@ PATH_KEYS = (
     "hydra.run.dir",
     "hydra.sweep.dir",
 )
+NAME_KEYS = (  # of variables and columns, such as sites{3}.H or power (dBm)
+    *(f"data.{role}" for role in ("tx", "rx", "cascaded", "direct", "patterns", "measured")),
+    "surface.parameter",
+)
 OPEN_SECTIONS = ("trainer", "optimizer", "scheduler", "logger", "callbacks")  # any argument of a class may be set
 ONE_CLASS = ("optimizer", "scheduler", "logger")
 OWN_CONFIGS = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}  # which may choose the data
@@ -97,7 +101,8 @@ def _quote_path(argument: str, sweeping: bool) -> str:
     """Quote a path for Hydra, whose grammar rejects brackets and non-ASCII letters, and splits at commas."""
     key, _, value = argument.partition("=")
     as_meant = value in ("", "null") or value[0] in "'\"" or "${" in value or value[0] + value[-1] == "[]"
-    if key not in PATH_KEYS or as_meant or (sweeping and "," in value):
+    is_text = key in PATH_KEYS or (key in NAME_KEYS and re.search(r"[^\w.,-]", value))
+    if not is_text or as_meant or (sweeping and "," in value):
         return argument
     escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * len(m[2]), value)  # only before a quote is \ special
     return f"{key}='{escaped}'"

@@ -1,10 +1,13 @@
 """What the four commands share: finding the configs, running a job, and failing in one line."""
 
+import logging
 import os
+import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ from risnet.cli.hydra_fixes import mended_hydra
 from risnet.cli.runs import Result
 from risnet.cli.schema import unknown_key, validate
 from risnet.cli.unused_settings import warn_of_unused_settings
+from risnet.support.errors import READERS
 from risnet.support.threads import sharing_cores
 from risnet.version import __version__
 
@@ -54,6 +58,9 @@ def launch(config_name: str, job: Job) -> None:
             if os.environ.get("HYDRA_FULL_ERROR") == "1":
                 raise
             raise SystemExit(f"error: {_one_line(error)}") from None
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            raise SystemExit(128 + signal.SIGINT) from None
 
 
 def _run(command: str, job: Job, cfg: DictConfig) -> Result:
@@ -62,7 +69,7 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
     # A user's own classes may sit in the working directory, or beside their configs.
     sys.path += [runtime.cwd, *(s.path for s in runtime.config_sources if s.provider == "command-line")]
     try:
-        with warnings.catch_warnings(), sharing_cores():
+        with warnings.catch_warnings(), sharing_cores(), _printing_what_is_read():
             warnings.showwarning = _show_warning
             if cfg.get("resume") is None:  # a resumed run's config is checked once it is known
                 validate(cfg, command, OmegaConf.to_yaml(settings))
@@ -80,6 +87,27 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
         if brief:
             raise SystemExit(message) from None
         raise
+
+
+@contextmanager
+def _printing_what_is_read() -> Iterator[None]:
+    """Print what the readers took each column for. A job may read a file several times, but it is told once."""
+    told = set()
+
+    def show(record: logging.LogRecord) -> bool:
+        if (message := record.getMessage()) not in told:
+            told.add(message)
+            print(message)
+        return False  # Hydra would print it again
+
+    level = READERS.level
+    READERS.setLevel(logging.INFO)
+    READERS.addFilter(show)
+    try:
+        yield
+    finally:
+        READERS.removeFilter(show)
+        READERS.setLevel(level)
 
 
 def _settle_bits(cfg: DictConfig, overrides: Sequence[str]) -> None:

@@ -28,7 +28,7 @@ SCHEMAS = {
     "solve": COMPARE
     | PROBLEM
     | _keys(objective=str, effort=str, csi_error=float | None)
-    | _keys(format=str, corner=str, output=str | None, overwrite=bool, save_channels=bool),
+    | _keys(format=str, corner=str | None, output=str | None, overwrite=bool, save_channels=bool),
     "train": COMPARE
     | _keys("model trainer optimizer scheduler logger callbacks", objective=str, temperature=float, learning_rate=float)
     | _keys(batch_size=int, steps_per_epoch=int, seed=int)

@@ -4,21 +4,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from omegaconf import DictConfig
 
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.files.writing import save_channel
 from risnet.metrics import rates as rates_under
+from risnet.pilots.problem import ControlProblem
 from risnet.solve import solver
 from risnet.solvers.error_aware import ErrorAware
 from risnet.solvers.on_surface import surface_of
 from risnet.solvers.shared import shared_axes_of
 from risnet.solvers.stage import Stage
-from risnet.support.atomic import refuse_existing
+from risnet.support.atomic import check_writable
 from risnet.support.batching import unflatten
 from risnet.support.checks import one_of
+from risnet.surfaces.layout import reading_order
 from risnet.surfaces.surface import Surface
+from risnet.systems.system import System
 
 if TYPE_CHECKING:
     from risnet.experiments.schemes import Conditions
@@ -28,37 +32,36 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     """Channels in, surface configuration out."""
     from risnet.experiments.comparison import explain_failures, run_scheme
     from risnet.experiments.data import describe
+    from risnet.experiments.recorded import RecordedPilots
     from risnet.experiments.schemes import Conditions, build_source, plain
     from risnet.experiments.tables import results_table
-    from risnet.files.solutions import (
-        FORMATS,
-        check_hex,
-        reading_order,
-        save_hex,
-        save_solution,
-        solution_format,
-    )
+    from risnet.files.solutions import FORMATS, check_hex, save_hex, save_solution, solution_format
 
     default = run_dir / f"solution.{one_of('format', cfg.format, FORMATS)}"
     output = default if cfg.output is None else Path(str(cfg.output)).expanduser()
     channel_file = run_dir / ("channels.mat" if solution_format(output) == "mat" else "channels.npz")
-    if not cfg.overwrite:
-        refuse_existing(output)
+    check_writable(output, cfg.overwrite)
     source = build_source(cfg.data, cfg, cfg.bits)
     conditions = Conditions(cfg, source, cfg.bits)
     name, scheme = _scheme(cfg, conditions)
     batch, surface = source.everything(), conditions.surface or surface_of(scheme) or Surface()
-    order = reading_order(batch.true.elements, source.shape, cfg.get("corner", "top_left"))
+    order, how = _hex_order(batch.true, source.shape, cfg.get("corner"))
+    print(f"Channels: {describe(batch.true)}")
     if solution_format(output) == "hex":
         check_hex(surface)
-    print(f"Channels: {describe(batch.true)}")
+        print(f"Hex: {how}")
     if cfg.save_channels:
         save_channel(batch.true, channel_file, cfg.overwrite)
         print(f"Wrote {channel_file}")
 
     outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
-    if (verdict := getattr(source, "verdict", None)) is not None:  # of recorded frames
-        outcome = replace(outcome, solution=verdict.mark(outcome.solution))
+    if isinstance(source, RecordedPilots) and outcome.whole is None:
+        answer = outcome.solution
+        if name in ("sum_rate", "min_rate"):  # and not a scheme that the user has named
+            answer = source.checked(answer, ControlProblem(name, outcome.weights, conditions.surface, seed=0))
+        outcome = replace(
+            outcome, solution=source.verdict.mark(answer), rates=rates_under(batch.true.flatten(), answer)
+        )
     shape = batch.true.batch_shape
     solution = unflatten(outcome.solution, shape) if outcome.whole is None else outcome.whole
     rates = unflatten(outcome.rates, shape) if outcome.whole is None else rates_under(batch.true, solution)
@@ -72,6 +75,15 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     explain_failures(batch.seen, {name: outcome}, surface, shared_axes_of(scheme))
     print(f"Wrote {output}")
     return Result(rows)
+
+
+def _hex_order(channel: System, shape: tuple[int, int] | None, corner: str | None) -> tuple[np.ndarray, str]:
+    """The elements in the order of a hex line, and a sentence on how that was chosen."""
+    own = channel.layout
+    reason = "as corner says" if corner else "as the channel says" if own else "by default; if it is not, give corner="
+    corner = corner or (own.corner if own else "top_left")
+    order = reading_order(channel.elements, shape or (own.shape if own else None), corner)
+    return order, f"row by row from the top left, with the channel's first element at corner={corner}, {reason}"
 
 
 def _scheme(cfg: DictConfig, conditions: "Conditions") -> tuple[str, Stage]:

@@ -6,6 +6,7 @@ surface:          # real elements, to which every scheme is held; see risnet.Sur
   bits: null
   states: null    # a table, a file for each state as in [off.s1p, on.s1p], or values such as [0.55, -0.02+0.58j]
   frequency: null # in Hz, where those files hold several
+  parameter: null # such as S11, where they hold several parameters
   labels: null    # what the hardware calls each state; by default the table's own
   min_amplitude: null
   steepness: null

@@ -13,7 +13,7 @@ shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. au
 rates: null   # what each user must get at the least power, in bit/s/Hz
 
 format: npz          # npz, mat, csv or hex, for solution.FORMAT in the run directory
-corner: top_left     # for format=hex: where the first element is; also top_right, bottom_left, bottom_right
+corner: null         # for format=hex: where the first element is, such as bottom_left; by default the channel's own
 output: null         # or a path of your own, whose extension gives the format
 overwrite: false
 save_channels: false # also write the channels, in risnet's layout, to the run directory

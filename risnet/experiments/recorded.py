@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
-
 from risnet.experiments.data import HeldChannels, watts
 from risnet.files.frames import Recording, read_frames
-from risnet.pilots.estimation import estimate_and_judge
+from risnet.pilots.best_measured import unless_in_doubt
+from risnet.pilots.estimation import as_patterns, estimate_and_judge
+from risnet.pilots.feedback import as_gains
+from risnet.pilots.problem import ControlProblem
+from risnet.solvers.solution import Solution
+from risnet.support.errors import warn
 from risnet.support.units import PAPER_NOISE
 from risnet.surfaces.layout import checked_shape
 from risnet.surfaces.surface import Surface
@@ -46,30 +49,45 @@ class RecordedPilots(HeldChannels):
         noise = None if noise_dbm is None or noise_dbm == "auto" else watts("noise", cast(Any, noise_dbm))
         try:
             names = {"patterns": str(patterns), "measured": str(measured)}
-            recording = read_frames(Path(path).expanduser(), names, axes, surface, shape, corner)
-            shape, feedback = shape or recording.shape, _feedback(feedback, recording)
+            recording = read_frames(Path(path).expanduser(), names, axes, surface, shape, corner, feedback)
+            shape, feedback = shape or recording.shape, _feedback(recording)
             frames = recording.patterns, recording.measured
             how: Any = pilots, downlink, method, None, feedback, surface
-            channel, self.verdict = estimate_and_judge(*frames, power, noise, shape, direct, *how)
-            found = float(channel.noise.median())
+            estimate = estimate_and_judge(*frames, power, noise, shape, direct, *how)
+            found = float(estimate.channel.noise.median())
             if noise_dbm == "auto" and feedback == "gain" and PAPER_NOISE / 30 < found < 30 * PAPER_NOISE:
                 usual = estimate_and_judge(*frames, power, PAPER_NOISE, shape, direct, *how)
-                channel, self.verdict = (channel, self.verdict) if usual[1].misfit.any() else usual
+                estimate = estimate if usual.verdict.misfit.any() else usual
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-        super().__init__(channel)
-        self.shape = checked_shape(shape, channel.elements)
+        super().__init__(estimate.channel)
+        self.shape, self.estimate, self.verdict = (
+            checked_shape(shape, self.channel.elements),
+            estimate,
+            estimate.verdict,
+        )
+        self.patterns, self.readings = as_patterns(recording.patterns, surface), as_gains(recording.measured, feedback)
+        kind = ", which are near copies of each other, as in a search" * bool(estimate.searches.any())
         print(
-            f"Frames: {recording.patterns.shape[-2]} with feedback={feedback}. Each is predicted from the others, "
-            f"which accounts for {float(self.verdict.predicted.mean()):.0%} of their variation."
+            f"Frames: {recording.patterns.shape[-2]} with feedback={feedback}{kind}. "
+            f"For unseen patterns, the fit predicts {float(self.verdict.predicted.mean()):.0%} of their variation."
         )
         self.verdict.warn()
 
+    def checked(self, answer: Solution, problem: ControlProblem) -> Solution:
+        """A flat answer, with the best measured pattern wherever the fit is not sure of a better one."""
+        safe, replaced = unless_in_doubt(answer, self.estimate, self.patterns, self.readings, problem, bool(self.shape))
+        if replaced:
+            frame = f", frame {next(iter(replaced.values())) + 1}" * (len(answer) == 1)
+            which = f" of {len(replaced)} of {len(answer)} samples" * (len(answer) > 1)
+            warn(
+                f"the log{which} does not determine a better pattern than the best that was measured, "
+                f"so that is the answer{frame}. Random patterns would tell more"
+            )
+        return safe
 
-def _feedback(given: str | None, recording: Recording) -> str:
-    implied = recording.feedback
-    if given is None and implied is None and recording.measured.ndim == 1 and not np.iscomplexobj(recording.measured):
+
+def _feedback(recording: Recording) -> str:
+    if recording.feedback is None and recording.measured.ndim == 1:
         raise ValueError("nothing says what the readings are; give data.feedback=power_db or data.feedback=power")
-    if implied == "power_db" and given not in (None, implied):
-        raise ValueError(f"data.feedback={given}, but the readings' title says that they are in dB")
-    return given or implied or "gain"
+    return recording.feedback or "gain"

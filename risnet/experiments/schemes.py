@@ -42,7 +42,7 @@ def build_source(data: DictConfig, cfg: DictConfig | None = None, bits: int | No
     settings = {key: value for key, value in plain(data).items() if key not in simulated}
     hardware = {}
     if cfg is not None and settings["_target_"].endswith(".RecordedPilots"):
-        hardware = {"surface": as_surface(plain(cfg.get("surface")), bits), "corner": cfg.get("corner", "top_left")}
+        hardware = {"surface": as_surface(plain(cfg.get("surface")), bits), "corner": cfg.get("corner") or "top_left"}
     source: ChannelSource = instantiate(settings, _convert_="all", _partial_=True)(**hardware)
     return source
 

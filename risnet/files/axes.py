@@ -8,6 +8,7 @@ from itertools import permutations, product
 
 import numpy as np
 
+from risnet.support.errors import warn
 from risnet.support.limits import MAX_USERS
 
 Words = tuple[str, ...]
@@ -174,6 +175,8 @@ def _readings(options: Mapping[str, list[Layout]]) -> list[Reading]:
 
 
 def _stated(shapes: Mapping[str, Shape], axes: Axes, order: Order) -> dict[str, Words]:
+    if isinstance(axes, Mapping):  # one string serves both hops, so only a dict's words are each hop's own
+        _refuse_overruling(axes, order)
     if isinstance(axes, str):
         axes = {
             role: re.sub(r"\buser_antenna\b", "" if role == "tx" else r"\g<0>", axes) for role in shapes if role in MAIN
@@ -194,6 +197,34 @@ def _stated(shapes: Mapping[str, Shape], axes: Axes, order: Order) -> dict[str, 
             raise ValueError(f"the axes of {role} must be an order of '{wanted}', got '{text}'")
         stated[role] = words
     return stated
+
+
+def _refuse_overruling(axes: Mapping[str, str], order: Order) -> None:
+    """Users are not antennas: those of a base station cooperate, and share its power."""
+    tx, rx = (re.findall(r"\w+", str(axes.get(role)).lower()) for role in ("tx", "rx"))
+    if "antenna" in rx and "antenna" not in tx and "user" not in rx:
+        raise ValueError(
+            "axes puts 'antenna' on rx, as for an uplink, and uplinks are not served. "
+            "For the downlink on the same paths, swap tx and rx"
+        )
+    if "antenna" in rx:
+        raise ValueError("axes puts 'antenna' on rx, but that is a base station's; write 'user' or 'user_antenna'")
+    if "antenna" in tx and "antenna" not in order["tx"]:
+        raise ValueError("axes puts 'antenna' on tx, but downlink is false; for pairs, write 'user'")
+    if "user" in tx and "antenna" in order["tx"]:
+        warn("axes puts 'user' on tx, yet the file is read as a downlink, whose senders are a base station's antennas")
+
+
+def unflattened(shape: Shape, text: str, sizes: Mapping[str, int]) -> Shape:
+    """The shape that the words of `text` stand for, if one axis holds several of them, whose `sizes` are known."""
+    words = text.lower().replace(",", " ").split()
+    for extra in range(max(len(words) - len(shape), 1), len(words)):
+        for first in range(len(words) - extra):
+            own = [sizes.get(word, 0) for word in words[first : first + extra + 1]]
+            at = first + (len(shape) == 2 and len(words) - extra == 1 and shape[0] == 1)  # a row, as MATLAB has it
+            if at < len(shape) and math.prod(own) == shape[at] and max(own) < shape[at]:
+                return (*shape[:at], *own, *shape[at + 1 :])
+    return shape
 
 
 def _fit(role: str, words: Words, shape: Shape, order: Words, matlab: bool) -> Layout:

@@ -113,7 +113,7 @@ def _npy(opener: Callable[[], IO[bytes]]) -> Found:
         first = np.lib.format.read_magic(file) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
     other = "pickled objects; save plain arrays" if dtype.hasobject else "not numeric"
-    return {"": Variable(shape, dtype, read) if dtype.kind in "iufc" else other}
+    return {"": Variable(shape, dtype, read) if dtype.kind in "biufc" else other}
 
 
 def read_torch(path: Path) -> Any:

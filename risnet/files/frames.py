@@ -9,14 +9,15 @@ import numpy as np
 
 from risnet.files.formats import TABLES, open_contents
 from risnet.files.roles import joined, named_parts
-from risnet.files.solutions import check_hex, reading_order
+from risnet.files.solutions import check_hex
 from risnet.files.variables import Contents
 from risnet.support.checks import one_of
-from risnet.support.errors import damage_report
+from risnet.support.errors import damage_report, tell
 from risnet.support.limits import check_bytes
-from risnet.surfaces.layout import checked_shape
+from risnet.surfaces.layout import checked_shape, reading_order
 from risnet.surfaces.surface import Surface
-from risnet.tables.logs import Log, feedback_in, read_log
+from risnet.tables.logs import Log, read_log
+from risnet.tables.readings import as_readings
 
 WORDS = {"patterns": ("sample", "frame", "element"), "measured": ("sample", "frame", "receiver", "sender")}
 GRID = ("row", "column")
@@ -25,7 +26,7 @@ GRID = ("row", "column")
 class Recording(NamedTuple):
     patterns: np.ndarray  # [..., F, N]: coefficients, or states
     measured: np.ndarray  # [..., F, K, J], or [..., F] for one link
-    feedback: str | None  # if the file says which
+    feedback: str | None  # if the file or the user says which
     shape: tuple[int, int] | None  # if the patterns came as grids
 
 
@@ -36,26 +37,32 @@ def read_frames(
     surface: Surface | None,
     shape: Sequence[int] | None,
     corner: str,
+    feedback: str | None = None,
 ) -> Recording:
-    """`names` and `axes` have the keys of `WORDS`. The last three arguments say what hex digits stand for."""
+    """`names` and `axes` have the keys of `WORDS`. `surface`, `shape` and `corner` say what hex digits stand for."""
     if not isinstance(axes, Mapping | None):
         example = "{patterns: element frame, measured: receiver sender frame}"
         raise ValueError(f"data.axes must be like {example}, got {axes!r}")
     if path.suffix.lower() in (*TABLES, ".log"):
         if axes:
             raise ValueError("a log has a row for each frame, so it takes no data.axes")
-        log = read_log(path, *(None if names[role] == role else names[role] for role in WORDS))
+        if surface is None or surface.state_count is None:
+            raise ValueError("a log's patterns are states, so it needs surface.bits or surface.states")
+        patterns_title, measured_title = (None if names[role] == role else names[role] for role in WORDS)
+        log = read_log(path, patterns_title, measured_title, feedback, surface.state_count)
         return Recording(_states_of(log, surface, shape, corner), log.readings, log.feedback, None)
 
     roles = {name: role for role, name in names.items()}
     words = {one_of("a key of data.axes", roles.get(key, key), WORDS): text for key, text in (axes or {}).items()}
-    with open_contents(path, lambda file: file.startswith(tuple(names.values()))) as contents:
+    with open_contents(path, lambda file: file.startswith(tuple(names.values()))) as opened:
+        contents = opened.with_cells(names.values())
         patterns, measured = (_read(contents, role, names[role], words.get(role)) for role in WORDS)
     grid = None
     if "row" in words.get("patterns", "").split():
         patterns, grid = patterns.reshape(*patterns.shape[:-2], -1), (patterns.shape[-1], patterns.shape[-2])
-    feedback = None if np.iscomplexobj(measured) else feedback_in(names["measured"])
-    return Recording(patterns, measured, feedback, grid)
+    readings = as_readings(names["measured"], f"the variable {names['measured']}", measured, feedback)
+    tell(path.name, {f"the variable {names['patterns']}": "the patterns"} | readings.roles)
+    return Recording(patterns, readings.values, readings.feedback, grid)
 
 
 def _read(contents: Contents, role: str, name: str, axes: str | None) -> np.ndarray:
@@ -67,7 +74,7 @@ def _read(contents: Contents, role: str, name: str, axes: str | None) -> np.ndar
     if axes is None and contents.matlab:
         raise ValueError(f"a MATLAB file needs data.axes, with an order of '{' '.join(WORDS[role])}' for {role}")
     with damage_report("the expected"):
-        array = variable.read()
+        array = variable.read() * 1  # true and false become states
     if axes is None:
         return array
     words, own = axes.split(), WORDS[role][2:]
@@ -92,16 +99,14 @@ def _read(contents: Contents, role: str, name: str, axes: str | None) -> np.ndar
     return array[..., None, None] if not own else array
 
 
-def _states_of(log: Log, surface: Surface | None, shape: Sequence[int] | None, corner: str) -> np.ndarray:
+def _states_of(log: Log, surface: Surface, shape: Sequence[int] | None, corner: str) -> np.ndarray:
     """`[F, N]`. Hex digits are read as `save_hex` writes them."""
-    if surface is None or surface.state_count is None:
-        raise ValueError("a log's patterns are states, so it needs surface.bits or surface.states")
     states = log.patterns
     if states.ndim == 1:
         check_hex(surface)
         states = _from_hex(log, surface, None if shape is None else math.prod(shape))
         states = states[:, np.argsort(reading_order(states.shape[1], checked_shape(shape, states.shape[1]), corner))]
-    if (wrong := np.flatnonzero((states >= surface.state_count).any(1))).size:
+    if (wrong := np.flatnonzero((states >= (surface.state_count or 0)).any(1))).size:
         raise ValueError(f"line {log.lines[wrong[0]]}: the pattern has a state that {surface} does not have")
     return states
 

@@ -49,8 +49,8 @@ class _Reader:
 
     def _walk(self, item: Any, parents: tuple[Any, ...]) -> Found:
         kind = _text(item.attrs.get("MATLAB_class", "double"))
-        if kind not in (*MATLAB_NUMBERS, "struct", "cell"):
-            return {"": "text" if kind == "char" else "not numeric" if kind == "logical" else AN_OBJECT}
+        if kind not in (*MATLAB_NUMBERS, "logical", "struct", "cell"):
+            return {"": "text" if kind == "char" else AN_OBJECT}
         if isinstance(item, h5py.Dataset):
             return self._dataset(item, parents)
         members = _members(item) if isinstance(item, h5py.Group) else {}
@@ -84,7 +84,7 @@ class _Reader:
         if kind.startswith("sparse"):
             shape = int(value["nr"][()]), int(value["nc"][()])
             return _sparse(shape, value.get("data"), value.get("ridx"), value["cidx"])
-        numeric = kind.endswith(("matrix", "scalar", "struct")) and not kind.startswith(("bool", "null"))
+        numeric = kind.endswith(("matrix", "scalar", "struct")) and not kind.startswith("null")
         return self.walk(value, parents) if numeric else {"": "text" if "string" in kind else f"Octave's {kind}"}
 
 
@@ -95,7 +95,7 @@ def _parts(dataset: h5py.Dataset) -> tuple[str, str] | None:
 def _dtype(dataset: h5py.Dataset) -> np.dtype | None:
     if parts := _parts(dataset):
         return np.result_type(dataset.dtype[parts[0]], "c8")
-    return dataset.dtype if dataset.dtype.kind in "iufc" else None
+    return dataset.dtype if dataset.dtype.kind in "biufc" else None
 
 
 def _read(dataset: h5py.Dataset, reverse: bool = False) -> np.ndarray:

@@ -1,48 +1,72 @@
 """What is valid in a file, yet more often a mistake than not."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
+from itertools import chain, product
 
 import numpy as np
 
 from risnet.files.axes import LEVELS, USERS, Reading
 from risnet.files.roles import LOOKS_DIRECT, Name, Sources
-from risnet.files.variables import Contents
+from risnet.files.variables import Contents, Variable
 from risnet.files.writing import UNCERTAINTY
 
-LOOKS_LIKE = {"power": re.compile(r"^(?!.*noise).*power", re.IGNORECASE), "noise": re.compile(r"noise|sigma_?2", re.I)}
+# A level's name, without the struct that holds it. Any other name that ends in dBm may be either.
+LOOKS_LIKE = {
+    "noise": re.compile(r"noise|sigma|^(n_?0?|p_?n)_?(dbm?|m?w|lin\w*)?$(?<!^n)", re.IGNORECASE),
+    "power": re.compile(
+        r"pow|pwr|^(p|p_?(t|tx|max|tot\w*|bs|ap|t_?max)|tx_?p)_?(dbm?|m?w|lin\w*)?$|dbm$", re.IGNORECASE
+    ),
+}
 
 
 def likely_mistakes(
-    contents: Contents, sources: Sources, reading: Reading, named: Mapping[str, Name | bool], guessed: bool
+    contents: Contents,
+    sources: Sources,
+    variables: Mapping[str, Variable],
+    reading: Reading,
+    named: Mapping[str, Name | bool],
+    guessed: bool,
 ) -> Iterator[str]:
-    """The warnings for a reading. `guessed` says that its axes were neither given nor written by risnet."""
-    variables, role = contents.variables, next(iter(sources))
-    name, layout = sources[role][0], reading[role]
-    stored, users, elements = variables[name].shape, reading.size(*USERS), reading.size("element")
+    """The warnings for a reading of the `variables`, by role. `guessed` says that nothing gave its axes."""
+    role = next(iter(sources))
+    name, layout, hop = sources[role][0], reading[role], variables[role]
+    stored, users, elements = hop.shape, reading.size(*USERS), reading.size("element")
     if contents.matlab and any(word != "sample" for word in layout.words[len(stored) :]):
         yield (
             f"{name} {list(stored)} is read as {list(layout.shape)}, because MATLAB drops trailing axes; "
             "for a single drop, leave 'sample' out of axes"
         )
-    if guessed and (users > elements or (elements == 1 and variables[name].size > 1)):
+    if guessed and (users > elements or (elements == 1 and hop.size > 1)):
         yield f"{name} {list(stored)} is read as K={users} and N={elements}; if that is wrong, give axes"
-    if len(sources[role]) == 1 and variables[name].dtype.kind != "c" and "part" not in layout.words:
+    if hop.dtype.kind != "c" and "part" not in layout.words:
         yield f"{name} is real; if its imaginary part is stored apart, name both as a pair"
 
-    used = [variables[part] for parts in sources.values() for part in parts] + [variables.get(UNCERTAINTY)]
-    unused = {name: x for name, x in variables.items() if not any(x is other for other in used)}
+    every = contents.variables
+    used = [every[part] for parts in sources.values() for part in parts] + [every.get(UNCERTAINTY)]
+    unused = {name: x for name, x in every.items() if not any(x is y for y in used) and not name.startswith("risnet_")}
     if "direct" not in sources and named["direct"] is not False:
-        square = (users, reading.size("antenna") if "antenna" in layout.order else users)
-        shapes = [_long(square), _long((*reading.batch, *square))]
-        for name, variable in unused.items():
-            by_shape = _long(variable.shape) in shapes and (min(square) > 1 or variable.dtype.kind == "c")
-            if by_shape or (LOOKS_DIRECT.search(name) and variable.dtype.kind in "fc"):
-                sign = "shape" if by_shape else "name"
-                yield f"{name} has the {sign} of direct links but is left out; name it as direct, or set that to False"
-    for level in (level for level in LEVELS if level not in sources and named[level] is None):
-        for name in (name for name, x in unused.items() if LOOKS_LIKE[level].search(name) and x.dtype.kind != "c"):
+        yield from _direct_links_left_out(unused, reading)
+    for name, variable in unused.items():
+        own_name = re.sub(r"\.(npy|csv|txt|tsv|mat)$", "", name).rpartition(".")[2]
+        level = next((level for level, look in LOOKS_LIKE.items() if look.search(own_name)), None)
+        if level and level not in sources and named[level] is None and variable.dtype.kind != "c":
             yield f"{name} is not used, and the {level} is the default; name it as {level}, or give a value"
+
+
+def _direct_links_left_out(unused: Mapping[str, Variable], reading: Reading) -> Iterator[str]:
+    """Direct links may lack any of the batch axes, or be flattened."""
+    users, is_downlink = reading.size(*USERS), any("antenna" in layout.order for layout in reading.values())
+    own = users, reading.size("user_antenna"), reading.size("antenna") if is_downlink else users
+    batches = product([(), reading.batch], *([(), (size,)] for size in reading.named.values()))
+    shapes = [_long((*chain(*batch), *sizes)) for batch in batches for sizes in (own, [math.prod(own)])]
+    for name, variable in unused.items():
+        is_matrix = len(_long(own)) > 1 and all(size in variable.shape for size in _long(own))
+        by_shape = _long(variable.shape) in shapes and (is_matrix or variable.dtype.kind == "c")
+        if by_shape or (LOOKS_DIRECT.search(name) and variable.dtype.kind in "fc"):
+            sign = "shape" if by_shape else "name"
+            yield f"{name} has the {sign} of direct links but is left out; name it as direct, or set that to False"
 
 
 def _long(shape: tuple[int, ...]) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from risnet.files.variables import Found, Variable, cells, nested, walk
+from risnet.files.variables import CELLS, Found, Variable, cells, nested, walk
 from risnet.support.errors import LimitError
 from risnet.support.limits import check_bytes
 
@@ -116,7 +116,8 @@ def _walk(value: Any) -> Found:
         return {"": AN_OBJECT}
     if value.dtype.names:
         structs = [nested({name: _walk(item[name]) for name in value.dtype.names}) for item in value.ravel("F")]
-        return structs[0] if len(structs) == 1 else cells(structs, value.shape)
+        every = cells(structs, value.shape)
+        return structs[0] | {CELLS: every[CELLS]} if len(structs) == 1 else every
     if value.dtype == object:
         return cells([_walk(item) for item in value.ravel("F")], value.shape)
     return {"": "text"} if value.dtype.kind == "U" else walk(value)

@@ -41,7 +41,7 @@ def _next(blocks: deque[str]) -> tuple[str, Found]:
         return name, cells([_next(blocks)[1] for _ in range(math.prod(shape))], shape)
     if kind in ("struct", "scalar struct", "class"):  # a struct array keeps each field as a cell
         return name, nested(dict(_next(blocks) for _ in range(int(keys["length"]))))
-    if not kind.endswith(("matrix", "scalar")) or any(word in kind for word in ("bool", "null", "permutation")):
+    if not kind.endswith(("matrix", "scalar")) or any(word in kind for word in ("null", "permutation")):
         return name, {"": f"Octave's {kind}"}
     single = kind.startswith("float")
     dtype = np.dtype(("c8" if single else "c16") if "complex" in kind else ("f4" if single else "f8"))

@@ -9,24 +9,28 @@ import numpy as np
 
 from risnet.files.axes import (
     DOWNLINK_AXES,
+    GRID,
     LEVELS,
+    MAIN,
     MIMO_AXES,
     PAIR_AXES,
+    SAMPLES,
     USERS,
     Axes,
     DisagreementError,
     Order,
     Reading,
     resolve,
+    unflattened,
 )
 from risnet.files.formats import open_contents
 from risnet.files.likely_mistakes import in_dbm, likely_mistakes, refuse_decibels
-from risnet.files.roles import Name, choose, is_wanted, joined
+from risnet.files.roles import Name, choose, given_names, is_wanted, joined
 from risnet.files.variables import Contents, Variable
-from risnet.files.writing import BATCH_AXES, DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY, version_of
+from risnet.files.writing import BATCH_AXES, DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY, read_layout, version_of
 from risnet.support.arrays import Array
-from risnet.support.checks import flag
-from risnet.support.errors import damage_report, warn
+from risnet.support.checks import flag, one_of, whole
+from risnet.support.errors import damage_report, tell, warn
 from risnet.support.limits import check_bytes, check_size
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.systems.channel import Channel
@@ -34,6 +38,9 @@ from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
 
 ORDERS = {Channel: PAIR_AXES, Downlink: DOWNLINK_AXES, MimoDownlink: MIMO_AXES}
+FLATTENED = (
+    ". If one axis holds a flattened matrix, put the word that runs fastest last, and give sizes={'element': 64, ...}"
+)
 
 
 def load_channel(
@@ -48,13 +55,15 @@ def load_channel(
     power: Array | str | None = None,
     noise: Array | str | None = None,
     downlink: bool | None = None,
+    conjugate_direct: bool | None = None,
+    sizes: Mapping[str, int] | None = None,
 ) -> Any:
     """Read a channel or a downlink from a MATLAB, Octave, NumPy, HDF5 or PyTorch file, or from a directory.
 
     Args:
         path: the file; or a directory, whose files (also `.npy` and CSV) are then the variables.
-        tx: the name of the transmitter-to-surface variable: "H_t", or "data.H_t" inside a struct, or a
-            pair of names for its real and imaginary parts. By default "tx".
+        tx: the name of the transmitter-to-surface variable: "H_t", or "data.H_t" inside a struct, or "sites{3}.H_t"
+            inside one cell, counted from 1; or a pair of names for its real and imaginary parts. By default "tx".
         rx: the name of the surface-to-receiver variable, in the same forms.
         cascaded: the name of the cascaded links, in place of `tx` and `rx`.
         direct: the name of the direct links. By default "direct", if the file has it. True insists on that
@@ -72,6 +81,10 @@ def load_channel(
         noise: the noise in the same forms. By default the variable "noise" or "noise_dbm", else 1e-13.
         downlink: whether `tx` is from a base station's antennas. By default it is if `axes` has the word
             "antenna", or if risnet wrote the file from a `Downlink`.
+        conjugate_direct: the direct links are conjugated too, as in (h_r^H diag(v) G + h_d^H) w. With `conjugate_rx`
+            and direct links, leaving this unsaid brings a warning.
+        sizes: by word, such as {"antenna": 6, "element": 12}. They are needed where one axis of a variable holds a
+            flattened matrix. Of its words in `axes`, the last runs fastest: MATLAB's N x M is "antenna element".
 
     Raises:
         ValueError: the file is damaged, too large or inconsistent, or can be read in more than one way.
@@ -85,11 +98,9 @@ def load_channel(
     named |= {role: value if isinstance(value, str) or value is None else False for role, value in levels.items()}
     try:
         with open_contents(path, lambda file: is_wanted(file, named)) as contents:
-            system, arrays = _read(contents, named, axes, downlink)
-        if conjugate_rx:
-            if "rx" not in arrays:
-                raise ValueError("conjugate_rx needs per-hop channels, and these are cascaded")
-            arrays["rx"] = arrays["rx"].conj()
+            system, arrays = _read(contents.with_cells(given_names(named)), named, axes, downlink, _checked(sizes))
+            layout = read_layout(contents)
+        arrays = _conjugated(arrays, conjugate_rx, conjugate_direct)
         watts = [
             arrays.get(role, default) if value is None or isinstance(value, str) else value
             for (role, value), default in zip(levels.items(), (PAPER_POWER, PAPER_NOISE), strict=True)
@@ -98,6 +109,7 @@ def load_channel(
             channel = system.from_cascaded(arrays["cascaded"], arrays.get("direct"), *watts)
         else:
             channel = system(arrays["tx"], arrays["rx"], arrays.get("direct"), *watts)
+        channel = channel if layout is None else channel.with_layout(*layout)
         if UNCERTAINTY in arrays:
             return channel.with_uncertainty(arrays[UNCERTAINTY].reshape(*channel.noise.shape, channel.senders))
         return channel
@@ -105,8 +117,29 @@ def load_channel(
         raise ValueError(f"{path}: {error}") from error
 
 
+def _checked(sizes: Any) -> dict[str, int]:
+    if not isinstance(sizes, Mapping | None):
+        raise ValueError(f"sizes must be a dict such as {{'antenna': 6, 'element': 12}}, got {sizes!r}")
+    words = dict.fromkeys([*SAMPLES, *GRID, *USERS, *MIMO_AXES["cascaded"]])
+    return {one_of("a key of sizes", word, words): whole(f"sizes[{word!r}]", x, 1) for word, x in (sizes or {}).items()}
+
+
+def _conjugated(arrays: dict[str, np.ndarray], rx: bool, direct: bool | None) -> dict[str, np.ndarray]:
+    if rx and "rx" not in arrays:
+        raise ValueError("conjugate_rx needs per-hop channels, and these are cascaded")
+    if rx and direct is None and "direct" in arrays:
+        warn(
+            "conjugate_rx leaves the direct links as they are. If the convention is (h_r^H diag(v) G + h_d^H) w, pass "
+            "conjugate_direct=True (data.conjugate_direct=true); and if it is not, conjugate_direct=False"
+        )
+    wanted = {"rx": rx, "direct": direct is not None and flag("conjugate_direct", direct)}
+    if wanted["direct"] and "direct" not in arrays:
+        raise ValueError("conjugate_direct is true, but no direct links are read; name them as direct")
+    return {role: array.conj() if wanted.get(role) else array for role, array in arrays.items()}
+
+
 def _read(
-    contents: Contents, named: Mapping[str, Name | bool], axes: Axes, downlink: bool | None
+    contents: Contents, named: Mapping[str, Name | bool], axes: Axes, downlink: bool | None, sizes: Mapping[str, int]
 ) -> tuple[type[Channel | Downlink], dict[str, np.ndarray]]:
     """The kind of system, and its variables by role, in our order and with the levels in watts."""
     own_axes, marked = _own_batch_axes(contents), DOWNLINK_MARK in contents.found
@@ -118,9 +151,11 @@ def _read(
             raise ValueError(f"risnet wrote this file from {'a downlink' if marked else 'pairs'}")
         sources = choose(contents, named)
         variables = {role: joined(contents, names) for role, names in sources.items()}
+        variables = {role: _unflattened(role, x, axes, sizes) for role, x in variables.items()}
         default_names = all(names[0].split(".")[0] == role for role, names in sources.items() if role not in LEVELS)
         default_axes = own_axes if own_axes is not None or contents.matlab else 1
         reading = _resolve(variables, axes, ORDERS[system], contents.matlab, default_axes if default_names else None)
+        _check_sizes(reading, sizes)
         check_bytes("the channel", _bytes_in_memory(variables, reading))
         check_size(reading.size(*USERS), reading.size("element"), reading.size("antenna"))
     except ValueError as error:
@@ -135,9 +170,26 @@ def _read(
             arrays[UNCERTAINTY] = contents.variables[UNCERTAINTY].read()
     refuse_decibels(contents, sources, arrays)
     arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
-    for warning in likely_mistakes(contents, sources, reading, named, guessed=axes is None and own_axes is None):
+    for warning in likely_mistakes(contents, sources, variables, reading, named, axes is None and own_axes is None):
         warn(warning)
     return system, arrays
+
+
+def _unflattened(role: str, variable: Variable, axes: Axes, sizes: Mapping[str, int]) -> Variable:
+    text = axes.get(role) if isinstance(axes, Mapping) else axes if role in MAIN else None
+    known = dict.fromkeys(("receiver", "transmitter"), sizes.get("user", 0)) | dict(sizes)
+    shape = unflattened(variable.shape, str(text or ""), known)
+    if shape == variable.shape:
+        return variable
+    tell("sizes", {f"{role} {list(variable.shape)}": f"'{text}' {list(shape)}, whose last word runs fastest"})
+    return Variable(shape, variable.dtype, lambda: variable.read().reshape(shape))
+
+
+def _check_sizes(reading: Reading, sizes: Mapping[str, int]) -> None:
+    for word, size in sizes.items():
+        found = {math.prod(layout.sizes(word)) for layout in reading.values() if word in layout.words}
+        if size not in (found or {reading.size(*USERS) if word in USERS else reading.size(word)}):
+            raise ValueError(f"sizes says that '{word}' has the size {size}, but the variables do not have that")
 
 
 def _resolve(variables: Mapping[str, Variable], axes: Axes, order: Order, *form: Any) -> Reading:
@@ -146,11 +198,11 @@ def _resolve(variables: Mapping[str, Variable], axes: Axes, order: Order, *form:
         return resolve(shapes, axes, order, *form)
     except DisagreementError as error:
         if order is not PAIR_AXES:
-            raise
+            raise ValueError(f"{error}{FLATTENED}") from None
         try:
             resolve(shapes, axes, DOWNLINK_AXES, *form)
         except DisagreementError:
-            raise error from None
+            raise ValueError(f"{error}{FLATTENED}") from None
         except ValueError:  # several readings fit
             pass
         raise ValueError(

@@ -41,12 +41,17 @@ def choose(contents: Contents, named: Mapping[str, Name | bool]) -> Sources:
 
 def is_wanted(file: str, named: Mapping[str, Name | bool]) -> bool:
     """Whether a file of a directory could play a role."""
-    given = [part for name in named.values() if not isinstance(name, bool | None) for part in _parts(name)]
+    given = given_names(named)
     usual = [*PAIR_AXES, *(name for names in USUAL_NAMES.values() for name in names)]
     stem = file.rpartition(".")[0]
     return any(stem.lower().startswith(name) for name in usual) or bool(
         LOOKS_DIRECT.search(file) or any(name.startswith(stem) or stem.startswith(name) for name in given)
     )
+
+
+def given_names(named: Mapping[str, Name | bool]) -> list[str]:
+    """Every variable that the user has named."""
+    return [part for name in named.values() if not isinstance(name, bool | None) for part in _parts(name)]
 
 
 def _parts(name: str | Sequence[str]) -> tuple[str, ...]:
@@ -61,7 +66,7 @@ def named_parts(contents: Contents, role: str, name: str | Sequence[str]) -> tup
     for part in found:
         if isinstance(instead := contents.found.get(part), str):
             raise ValueError(f"{part}, named as {role}, is {instead}")
-    if len(found) not in (1, 2) or not all(part in contents.found for part in found):
+    if len(found) not in (1, 2) or not all(part in contents.variables for part in found):
         raise ValueError(f"there is no numeric variable {name!r} for {role}")
     return found
 

@@ -15,7 +15,6 @@ from risnet.surfaces.surface import Surface
 
 FORMATS = ("npz", "mat", "csv", "hex")
 NEWER_PARTS = ("scattering", "transmission", "behind", "amplifier_noise")
-CORNERS = ("top_left", "top_right", "bottom_left", "bottom_right")
 
 
 def solution_format(path: Path) -> str:
@@ -77,14 +76,6 @@ def _write_rows(arrays: dict[str, np.ndarray], header: dict[str, int], path: Pat
         for sample, index in enumerate(np.ndindex(arrays["status"].shape))
     ]
     write_csv(rows, path, overwrite)
-
-
-def reading_order(elements: int, shape: tuple[int, int] | None, corner: str) -> np.ndarray:
-    """The elements' indices row by row from the top left, if the first is in `corner` and they run along rows."""
-    if one_of("corner", corner, CORNERS) != "top_left" and shape is None:
-        raise ValueError(f"corner={corner} needs the surface's layout; give data.shape=[per row, rows]")
-    grid = np.arange(elements).reshape((1, -1) if shape is None else shape[::-1])
-    return grid[:: 1 if corner.startswith("top") else -1, :: 1 if corner.endswith("left") else -1].ravel()
 
 
 def check_hex(surface: Surface) -> None:

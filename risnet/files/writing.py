@@ -7,14 +7,18 @@ import numpy as np
 import torch
 
 from risnet.files.formats import EXTENSIONS
-from risnet.support.atomic import atomic_write
+from risnet.files.variables import Contents
+from risnet.support.atomic import atomic_write, save_tensors
+from risnet.support.errors import damage_report
 from risnet.support.limits import check_bytes
+from risnet.surfaces.layout import CORNERS, ArrayLayout
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
 from risnet.systems.system import System
 
 DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY = "risnet_downlink", "risnet_mimo", "risnet_uncertainty"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
+LAYOUT = "risnet_layout"  # the elements a row, the rows, and the first element's place in `CORNERS`
 
 
 def version_of(variables: Container[str]) -> int:
@@ -40,8 +44,19 @@ def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> 
     check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
     marks = {BATCH_AXES: len(channel.batch_shape)} | ({DOWNLINK_MARK: 1} if isinstance(channel, Downlink) else {})
     marks |= {MIMO_MARK: 1} if isinstance(channel, MimoDownlink) else {}
+    if channel.layout is not None:
+        arrays[LAYOUT] = np.array([*channel.layout.shape, CORNERS.index(channel.layout.corner)])
     marks["format_version"] = version_of([*arrays, *marks])
     write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
+
+
+def read_layout(contents: Contents) -> ArrayLayout | None:
+    """What `save_channel` has stored of the elements' layout, if anything."""
+    if LAYOUT not in contents.variables:
+        return None
+    with damage_report("risnet's"):
+        across, down, corner = map(int, contents.variables[LAYOUT].read().ravel())
+        return ArrayLayout((across, down), CORNERS[corner])
 
 
 def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) -> None:
@@ -57,7 +72,7 @@ def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) 
 
             scipy.io.savemat(file, arrays)
         elif extension in (".pt", ".pth"):
-            torch.save({name: torch.tensor(array) for name, array in arrays.items()}, file)
+            save_tensors({name: torch.tensor(array) for name, array in arrays.items()}, file)
         else:
             import h5py
 

@@ -11,7 +11,7 @@ from torch import nn
 from risnet.files.formats import read_torch
 from risnet.learned.architecture import build, check_limits, describe, is_ours
 from risnet.solvers.pipeline import Pipeline
-from risnet.support.atomic import atomic_write
+from risnet.support.atomic import atomic_write, save_tensors
 from risnet.support.checks import one_of
 
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ def save_model(model: nn.Module, path: str | Path, overwrite: bool = False) -> N
     check_limits(entry["architecture"])
     _check_finite(model)
     with atomic_write(path, overwrite) as temporary, temporary.open("wb") as file:
-        torch.save({"risnet": entry}, file)
+        save_tensors({"risnet": entry}, file)
 
 
 def model_entry(model: nn.Module) -> dict[str, Any]:

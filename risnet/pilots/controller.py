@@ -146,7 +146,7 @@ class Controller:
     def _warn_of_misfit(self) -> None:
         verdicts = [self._strategy.for_samples(c.samples).verdict(c.progress) for c in self._cohorts]
         verdict = concatenate(sorted(verdicts, key=lambda verdict: not verdict.misfit.any()))  # the first has the cause
-        self._warned = bool(verdict.misfit.any())
+        self._warned = bool((verdict.misfit | verdict.unsure).any())
         verdict.warn()
 
     def solution(self) -> Solution:

@@ -1,7 +1,7 @@
 """A channel from any frames of pilots, with its uncertainty."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +11,14 @@ from risnet.pilots.baselines import per_link, with_site
 from risnet.pilots.feedback import FEEDBACKS, as_gains
 from risnet.pilots.frames import surface_for_pilots
 from risnet.pilots.linear import Frames, has_arrived
-from risnet.pilots.misfit import Verdict, fit_frames, judge
+from risnet.pilots.misfit import fit_frames, judge
 from risnet.pilots.radio_setup import RadioSetup
+from risnet.pilots.search_estimate import Piece, from_a_search
+from risnet.pilots.search_logs import is_a_search
+from risnet.pilots.verdict import Verdict
 from risnet.solvers.stage import chunk_size
 from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, require, require_finite
-from risnet.support.batching import take
+from risnet.support.batching import map_tensors, take
 from risnet.support.checks import flag, one_of
 from risnet.support.errors import warn
 from risnet.support.limits import check_frames
@@ -27,6 +30,7 @@ from risnet.systems.system import System
 CHUNK_BYTES = 2**25  # of the frames that are worked on at once, in double precision
 SITE_BYTES = 2**28  # likewise with a site's prior, whose filter takes long to compute
 
+DETERMINED = 0.9  # the predicted share from which a search's log needs no warning
 METHODS = ("bilinear", "least_squares", "lmmse")
 
 
@@ -48,7 +52,8 @@ def estimate_channel(
     """A cascaded `Channel` or `Downlink`, whose `uncertainty` the maximizers count as noise.
 
     It is in the unit of the readings, and right up to what they cannot show, such as each link's phase. Outliers are
-    left out. Frames that do not fit the model bring a `MisfitWarning`.
+    left out. Frames that do not fit the model, or are too few to tell, bring a `MisfitWarning`. The log of a search
+    brings a warning too, if its patterns are too alike to determine the channel.
 
     Args:
         patterns: what the elements reflected, `[F, N]` or `[..., F, N]`. With `surface`, whole numbers are its states.
@@ -67,9 +72,25 @@ def estimate_channel(
         surface: the real elements.
     """
     arguments = power, noise, shape, direct, pilot_power, downlink, method, site, feedback, surface
-    estimate, verdict = estimate_and_judge(patterns, measured, *arguments)
-    verdict.warn()
-    return estimate
+    estimate = estimate_and_judge(patterns, measured, *arguments)
+    estimate.verdict.warn()
+    open_ended = estimate.searches & (estimate.verdict.predicted < DETERMINED) & ~estimate.verdict.misfit
+    if open_ended.any():
+        warn(
+            "the patterns are near copies of each other, as in a search, so the log does not determine the channel "
+            f"({float(estimate.verdict.predicted[open_ended].mean()):.0%} of the variation of other patterns is "
+            "predicted). Measure an answer before you prefer it to the log's best pattern"
+        )
+    return estimate.channel
+
+
+class Estimate(NamedTuple):
+    """All but the channel are for the flattened samples."""
+
+    channel: System
+    verdict: Verdict
+    searches: Tensor  # [B]: which logs are those of a search
+    plausible: dict[int, System]  # for each of those, a batch of channels that all fit the log
 
 
 @torch.no_grad()
@@ -86,8 +107,9 @@ def estimate_and_judge(
     site: System | None,
     feedback: str,
     surface: Surface | None,
-) -> tuple[System, Verdict]:
-    """`estimate_channel`, with its verdict on the flattened samples in place of a warning."""
+    may_be_a_search: bool = True,
+) -> Estimate:
+    """`estimate_channel`, with its verdict in place of a warning."""
     v, gains = _checked(
         patterns, as_gains(measured, one_of("feedback", feedback, FEEDBACKS)), surface_for_pilots(surface)
     )
@@ -106,23 +128,56 @@ def estimate_and_judge(
     links = gains.new_empty(len(setup.noise), setup.users * setup.senders, setup.elements)
     around, variance = torch.empty_like(links[..., 0]), torch.empty_like(links[..., 0].real)
     scale, predicted = torch.ones_like(variance[:, 0]), torch.full_like(variance[:, 0], torch.nan)
-    misfit, cause = torch.zeros_like(scale, dtype=torch.bool), None
+    misfit, unsure, searches = (torch.zeros_like(scale, dtype=torch.bool) for _ in range(3))
+    plausible: dict[int, System] = {}
+    cause, looks = None, may_be_a_search and method == "bilinear"
     with numerics(gains.device):
         for samples, frames, part in _chunks(v, gains, setup, None if site is None else SITE_BYTES):
-            if site is None:
-                fit = fit_frames(frames, part) if method == "bilinear" else per_link(frames, part, method)
-                found = fit.posterior.links, fit.posterior.direct, fit.posterior.variance()
-                verdict = judge(fit, frames, part, cause=cause)
-                scale[samples], predicted[samples] = fit.calibration.scale, verdict.predicted.to(scale)
-                misfit[samples], cause = verdict.misfit, verdict.cause if verdict.misfit.any() else cause
-            else:
-                found = with_site(frames, part, site)
-            for whole, some in zip((links, around, variance), found, strict=True):
-                whole[samples] = some.reshape(-1, *whole.shape[1:])
-    estimate = setup.rescaled(scale).system(links, around if direct or around.any() else None, variance)
-    return estimate[torch.arange(len(links), device=links.device).view(gains.shape[:-3])], Verdict(
-        misfit, predicted, cause
-    )
+            if looks:
+                searches[samples] = is_a_search(_by_control(frames.patterns, surface), frames.arrived)
+            for some, own_frames, own_setup, is_search in _by_kind(samples, frames, part, searches[samples]):
+                if is_search:
+                    piece = from_a_search(own_frames, own_setup)
+                    plausible |= {} if piece.plausible is None else {int(some): piece.plausible}
+                else:
+                    piece = _from_any_frames(own_frames, own_setup, method, site, cause)
+                for whole, found in zip((links, around, variance), piece[:3], strict=True):
+                    whole[some] = found.reshape(-1, *whole.shape[1:]).to(whole)
+                if (verdict := piece.verdict) is not None:
+                    scale[some], predicted[some] = piece.scale.to(scale), verdict.predicted.to(scale)
+                    misfit[some], unsure[some] = verdict.misfit, verdict.unsure
+                    cause = cause or (verdict.cause if verdict.misfit.any() else None)
+    flat = setup.rescaled(scale).system(links, around if direct or around.any() else None, variance)
+    channel = flat[torch.arange(len(links), device=links.device).view(gains.shape[:-3])]
+    return Estimate(channel, Verdict(misfit, predicted, cause, unsure), searches, plausible)
+
+
+def _from_any_frames(frames: Frames, setup: RadioSetup, method: str, site: System | None, cause: str | None) -> Piece:
+    if site is not None:
+        return Piece(*with_site(frames, setup, site), torch.ones_like(setup.noise[:, 0]), None)
+    fit = fit_frames(frames, setup) if method == "bilinear" else per_link(frames, setup, method)
+    return Piece.of(fit, judge(fit, frames, setup, cause=cause))
+
+
+def _by_control(patterns: Tensor, surface: Surface | None) -> Tensor:
+    """With one element of each group, since the others cannot but copy it."""
+    if surface is None or surface.groups is None:
+        return patterns
+    surface.check_size(patterns.shape[-1])
+    return patterns[..., np.unique(surface.groups.numpy(), return_index=True)[1]]
+
+
+def _by_kind(
+    samples: Tensor, frames: Frames, setup: RadioSetup, searches: Tensor
+) -> Iterator[tuple[Tensor, Frames, RadioSetup, bool]]:
+    """Each log of a search alone, and all other samples together."""
+    if not searches.any():
+        yield samples, frames, setup, False
+        return
+    frames = map_tensors(lambda x: x.expand(len(samples), *x.shape[1:]), frames)
+    for index in (*searches.nonzero(), (~searches).nonzero().squeeze(-1)):
+        if len(index):
+            yield samples[index], take(frames, index), take(setup, index), bool(searches[index[0]])
 
 
 def _checked(patterns: Array, gains: Tensor, surface: Surface | None) -> tuple[Tensor, Tensor]:

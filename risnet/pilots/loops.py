@@ -136,7 +136,7 @@ class OpenLoop(Loop):
             patterns = torch.cat([aimed, patterns[len(aimed) :]])
         known = channel.power, channel.noise, self.shape, setup.direct, self.pilot_power, setup.downlink
         measured, how = self.read(channel, patterns, rng), (self.method, self.site, self.feedback, None)
-        estimate, verdict = estimate_and_judge(patterns, measured, *known, *how)
+        estimate, verdict, *_ = estimate_and_judge(patterns, measured, *known, *how, may_be_a_search=False)
         assert estimate.uncertainty is not None
         verdict.warn()
         scaled = estimate.with_uncertainty(problem.reflectance * estimate.uncertainty)

@@ -2,26 +2,32 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from risnet.pilots.calibration import median, typical_amplitude
+from risnet.pilots.calibration import median, random_frames, typical_amplitude
+from risnet.pilots.chance import FEW, aiming_helped, is_stuck, predicts_held_out_frames
 from risnet.pilots.coherent import GainEstimator
 from risnet.pilots.feedback import POWERS, as_gains
 from risnet.pilots.fit import Check, Fit
 from risnet.pilots.linear import Frames
 from risnet.pilots.phaseless.estimator import PhaselessEstimator
 from risnet.pilots.radio_setup import RadioSetup
-from risnet.solvers.solution import Solution, Status
+from risnet.pilots.verdict import Verdict
 from risnet.support.batching import map_tensors, take
-from risnet.support.errors import warn
 from risnet.support.phasors import squared
 
-
-class MisfitWarning(UserWarning):
-    """The frames do not fit what risnet was told of them, so its answer may be poor. It names the likely cause."""
+DOUBLED = "The dB values seem doubled, as if they were 20 log10 of a power; if so, halve them."
+STUCK = "All readings are the same, so the receiver is stuck or saturated, or the surface does not switch."
+NO_EFFECT = (
+    "The readings do not seem to depend on the pattern: the surface may change them by less than their noise, "
+    "or the patterns may not reach it. A link without a line of sight also looks so, with fewer than 2N frames."
+)
+MANY = 400  # readings, of which a fit predicts little by chance
+BY_CHANCE = 10  # frames' worth of their variation that the best of many plane waves predicts of jitter
+RAYLEIGH_DB = 5.6  # the deviation of a power in dB under random patterns, without a direct link
 
 
 def fit_frames(frames: Frames, setup: RadioSetup, drift: float = 0.0, random: int | None = None) -> Fit:
@@ -29,36 +35,82 @@ def fit_frames(frames: Frames, setup: RadioSetup, drift: float = 0.0, random: in
     return (GainEstimator if setup.feedback == "gain" else PhaselessEstimator)(setup, drift, random).fit(frames)
 
 
-@dataclass(frozen=True)
-class Verdict:
-    misfit: Tensor  # [B]
-    predicted: Tensor  # [B], as in `Check`
-    cause: str | None = None  # of the first sample that does not fit
-
-    def mark(self, solution: Solution) -> Solution:
-        """The answer of a flat batch, with this verdict in it."""
-        status = solution.status.masked_fill(self.misfit, Status.MISFIT)
-        return replace(solution, status=status, predicted=self.predicted)
-
-    def warn(self) -> None:
-        """Tell the user, if any sample does not fit."""
-        if self.misfit.any():
-            count, total = int(self.misfit.sum()), len(self.misfit)
-            which = "the frames" if total == 1 else f"the frames of {count} of {total} samples"
-            share = f"{float(self.predicted[self.misfit].mean()):.0%} of the variation of unseen frames is predicted"
-            warn(f"{which} do not fit the model ({share}). {self.cause}", MisfitWarning)
-
-
 def judge(
     fit: Fit, frames: Frames, setup: RadioSetup, drift: float = 0.0, random: int | None = None, cause: str | None = None
+) -> Verdict:
+    """Whether the frames fit the model, and tell anything at all. The `cause` of earlier samples spares some work."""
+    frames = map_tensors(lambda x: x.expand(len(setup.noise), *x.shape[1:]), frames)
+    check, stuck = fit.check(), is_stuck(frames)
+    if stuck.all():
+        return Verdict(stuck, torch.zeros_like(check.predicted), STUCK)
+    verdict = _judge_the_model(fit, check, frames, setup, drift, random, cause)
+    doubled = _seems_doubled(check, frames, setup, drift, random)
+    idle = _tells_nothing(check, frames, setup, drift, random, ~(verdict.misfit | doubled | stuck))
+    enough = check.ample
+    if random is not None:  # a loop's patterns can aim once they know a plane wave, or most of the elements
+        can_aim = frames.arrived.sum(-1) >= (0 if setup.shape else 1.5 * setup.elements)
+        enough = enough | (can_aim & (frames.arrived[:, random:].sum(-1) >= FEW))
+    causes = {STUCK: stuck, DOUBLED: doubled, verdict.cause: verdict.misfit, NO_EFFECT: idle & enough}
+    misfit = torch.stack(list(causes.values())).any(0)
+    predicted = check.predicted.masked_fill(idle | stuck, 0)
+    return Verdict(misfit, predicted, next((text for text, mask in causes.items() if mask.any()), None), idle & ~misfit)
+
+
+def _seems_doubled(check: Check, frames: Frames, setup: RadioSetup, drift: float, random: int | None) -> Tensor:
+    """`[B]`: whether half the dB values fit far better, or fit better and vary about as much as a link can."""
+    counted, doubled = frames.arrived & random_frames(frames, random), torch.zeros_like(check.ample)
+    if setup.feedback != "power_db":
+        return doubled
+    levels = 20 * frames.measured.flatten(2).abs().clamp_min(1e-30).log10().masked_fill(~counted[..., None], torch.nan)
+    low, high = levels.nanquantile(levels.new_tensor([0.1, 0.9]), 1)
+    spread = (high - low).mean(-1) / 2.4 / RAYLEIGH_DB  # those quantiles lie 2.4 deviations apart
+    is_long = frames.arrived.sum(-1) >= 2 * setup.elements
+    index = ((check.predicted < 0.95) & (counted.sum(-1) > 3 * FEW) & (is_long | (spread > 1.3))).nonzero().squeeze(-1)
+    if not len(index):
+        return doubled
+    frames, part, predicted = (
+        take(frames, index),
+        replace(take(setup, index), infers_noise=True),
+        check.predicted[index],
+    )
+    halved = replace(frames, measured=frames.measured.abs().sqrt().to(frames.measured))
+    other = fit_frames(halved, part, drift, random).check().predicted
+    fits_better = (1 - other < 0.5 * (1 - predicted)) | ((spread[index] > 1.6) & (other > predicted))
+    return doubled.index_copy(0, index, fits_better)
+
+
+def _tells_nothing(
+    check: Check, frames: Frames, setup: RadioSetup, drift: float, random: int | None, where: Tensor
+) -> Tensor:
+    """`[B]`: the samples in `where` whose readings may be chance. Under a stated noise, weak ones are no surprise."""
+    count, links = frames.arrived.sum(-1), setup.users * setup.senders
+    # About the most that a fit predicts of pure noise.
+    by_chance = torch.where(check.ample, 0.25, torch.where(count * links > MANY, 0.5, 0.75 + 0.25 * (count < 4 * FEW)))
+    where = where & (check.predicted <= by_chance) & (setup.infers_noise | (_variation(frames) > 10))
+    if setup.feedback == "gain":  # whose first few frames are of use even so
+        where = where & (count > FEW) & setup.infers_noise
+    if random is not None:
+        where = where & ~aiming_helped(frames, random)
+    # Of beams, only a few carry the signal, and leaving those out shows nothing. So the fit's own figure decides.
+    are_beams = 2 * (random_frames(frames, random) & frames.arrived).sum(-1) < count * (random is None)
+    where = where & ~(are_beams & (check.predicted * count > BY_CHANCE))
+    is_hopeless = are_beams | (count <= FEW) | ((count * links > MANY) & (check.predicted < 0.05))
+    index = (where & ~is_hopeless).nonzero().squeeze(-1)
+    if not len(index):
+        return where
+    part = take(setup, index)
+    tells = predicts_held_out_frames(take(frames, index), part, lambda some: fit_frames(some, part, drift, random))
+    return where.index_copy(0, index, ~tells)
+
+
+def _judge_the_model(
+    fit: Fit, check: Check, frames: Frames, setup: RadioSetup, drift: float, random: int | None, cause: str | None
 ) -> Verdict:
     """A quick look picks the suspects. They are fitted again with a free noise, since the first fit may be at fault.
 
     A suspect does not fit if that noise is far from the stated one, if nothing is predicted, or if another model
     predicts far better. Trying the other models takes several fits, which the `cause` of earlier samples spares.
     """
-    check, batch = fit.check(), len(setup.noise)
-    frames = map_tensors(lambda x: x.expand(batch, *x.shape[1:]), frames)
     count, snr = frames.arrived.sum(-1), (typical_amplitude(frames) / fit.calibration.scale) ** 2
     misfit = _are_real(frames, setup) | ((frames.arrived & ~fit.calibration.kept).sum(-1) > 0.3 * count + 2)
     suspect = check.uneven | ((check.predicted < 0.25) & check.ample & (setup.infers_noise | (_variation(frames) > 10)))

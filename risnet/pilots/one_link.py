@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from risnet.pilots.chance import FEW
 from risnet.pilots.fit import Fit
 from risnet.pilots.kalman import Kalman
 from risnet.pilots.linear import Frames
@@ -90,7 +91,8 @@ class OneLinkStrategy(ProbingStrategy):
             kalman = follow_frame(state.kalman, usual, frame.over(self.scale(state)), self.setup, self.drift)[0]
             return replace(state, kalman=kalman)
         fit = self.fit(state)
-        return self.with_fit(replace(state, kalman=fit.posterior.as_kalman(self.dense)), fit)
+        state = self.with_fit(replace(state, kalman=fit.posterior.as_kalman(self.dense)), fit)
+        return replace(state, answer=self.best(state)) if state.count == self.length <= FEW else state
 
     def fit(self, state: ControllerState) -> Fit:
         assert state.frames is not None

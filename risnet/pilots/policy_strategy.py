@@ -91,6 +91,10 @@ class PowerPolicyStrategy(OneLinkStrategy):
         fit = self.fit(replace(state, knowledge=None))
         return replace(self.with_fit(state, fit), knowledge=state.knowledge, kalman=fit.posterior.as_kalman(self.dense))
 
+    def best(self, state: ControllerState) -> Solution:
+        """It knows the site, and so makes good use of even a few readings."""
+        return Strategy.best(self, state)
+
     def conclude(self, state: ControllerState) -> Solution:
         if self.search.training and torch.is_grad_enabled():
             soft = self.search.soft_beam(self._sums(state), self._like())

@@ -6,6 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from risnet.pilots.best_measured import frame_scores
+from risnet.pilots.chance import FEW
 from risnet.pilots.coherent import GainEstimator
 from risnet.pilots.fit import Fit
 from risnet.pilots.kalman import Kalman
@@ -98,6 +100,19 @@ class ProbingStrategy(Strategy):
         assert state.frames is not None
         verdict = judge(fit, state.frames, self.setup, self.drift, self.random) if state.count == self.length else None
         return replace(state, knowledge=fit.knowledge, calibration=fit.calibration, verdict=verdict)
+
+    def best(self, state: ControllerState) -> Solution:
+        """A few frames mislead a fit more than they inform it, unless they are gains that it can follow closely."""
+        setup, surface = self.setup, self.problem.surface
+        has_states = surface is not None and surface.state_count is not None
+        can_follow = setup.feedback == "gain" and (not has_states or setup.shape_after(state.count) is not None)
+        if state.frames is None or state.count > FEW or can_follow or setup.downlink:
+            return super().best(state)
+        frames, weights = state.frames, self.problem.weights
+        gains = frames.measured * setup.deviation.unsqueeze(1).to(frames.measured.real)
+        noise = None if setup.infers_noise else setup.noise
+        best = frame_scores(gains, setup.power, noise, self.problem.objective, weights).argmax(1)
+        return self.problem.as_measured(frames.patterns.take_along_dim(best.view(-1, 1, 1), 1)[:, 0])
 
     def conclude(self, state: ControllerState) -> Solution:
         return self.solve(self.fit(state), caution=1.0)

@@ -42,6 +42,13 @@ class ControlProblem:
         aimed = controls.centre.to(point.dtype) + controls.radius.to(point.dtype).abs() * point
         return controls.realize(controls.setting(aimed))
 
+    def as_measured(self, v: Tensor) -> Solution:
+        """The answer that is the pattern v, which the elements have reflected."""
+        if self.surface is None:
+            return self.as_solution(v, None)
+        controls = _controls(self.surface, v.shape[-1], v.device)
+        return self.as_solution(*controls.realize(controls.setting(v)))
+
     def as_solution(self, v: Tensor, states: Tensor | None) -> Solution:
         """The answer that is just this pattern."""
         plain, kind = Solution.of(v), Solution if self.surface is None else SurfaceSolution

@@ -1,7 +1,7 @@
 """A controller's state as plain values and tensors, and back.
 
-Version 2 holds a list of cohorts. Version 1 held one progress for the whole batch, and did not say which objective,
-weights, drift, seed and model it was made with.
+Version 3 holds a list of cohorts. Version 2 lacks a verdict's `unsure`, which is then false. Version 1 holds one
+progress for the whole batch, and does not say which objective, weights, drift, seed and model it was made with.
 """
 
 import math
@@ -17,14 +17,14 @@ from risnet.pilots.calibration import Calibration
 from risnet.pilots.cohorts import Cohort
 from risnet.pilots.kalman import DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.linear import Frames
-from risnet.pilots.misfit import Verdict
 from risnet.pilots.phaseless.rounds import PhaselessState
 from risnet.pilots.policy import PolicyState
 from risnet.pilots.site_filter import WhitenedFrames
 from risnet.pilots.strategies import ControllerState
+from risnet.pilots.verdict import Verdict
 from risnet.solvers.solution import Solution, SurfaceSolution
 
-VERSION = 2
+VERSION = 3
 # The names are part of the format, and stay as they are if a class is renamed.
 KINDS: dict[str, Any] = {
     "Cohort": Cohort,
@@ -55,14 +55,14 @@ def save_state(arguments: Mapping[str, Any], batch: Sequence[int], cohorts: Sequ
 def load_state(state: Mapping[str, Any], arguments: Mapping[str, Any]) -> tuple[list[int], list[Cohort]]:
     """The batch shape and the cohorts, unless the state is of a controller with other `arguments`."""
     version = state.get("format_version") if isinstance(state, Mapping) else None
-    if version not in (1, VERSION):
-        raise ValueError(f"this is no controller's state of format version 1 or {VERSION}")
+    if version not in range(1, VERSION + 1):
+        raise ValueError(f"this is no controller's state of format version 1 to {VERSION}")
     stored = {"feedback": "gain"} | state["job"]
     if arguments["direct"] is None and stored["direct"] is False:  # which used to be the default
         del stored["direct"]
     if changed := [name for name, value in stored.items() if arguments.get(name) != value]:
         raise ValueError(f"the state is of a controller with other values for {', '.join(changed)}")
-    cohorts = state["cohorts"] if version == VERSION else [_from_version_1(state)]
+    cohorts = [_from_version_1(state)] if version == 1 else state["cohorts"]
     return state["batch"], [_restored(cohort) for cohort in cohorts]
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from risnet.pilots.calibration import Calibration
 from risnet.pilots.kalman import Kalman, fits_densely
 from risnet.pilots.linear import Frames
-from risnet.pilots.misfit import Verdict
 from risnet.pilots.problem import ControlProblem
 from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.tracking import MISFIT_SURPRISE, MOVING, exploring_period, follow_frame, toward_hops
+from risnet.pilots.verdict import Verdict
 from risnet.solvers.solution import Solution, Status
 from risnet.support.batching import take
 from risnet.systems.system import System
@@ -75,7 +75,7 @@ class Strategy:
         return self.acquire(replace(state, count=state.count + 1, frames=frames), frame)
 
     def _track(self, state: ControllerState, frame: Frames) -> ControllerState:
-        answer, explored = self._best(state), self.is_due_for_a_random_pattern(state)
+        answer, explored = self.best(state), self.is_due_for_a_random_pattern(state)
         kalman = state.knowledge if isinstance(state.knowledge, Kalman) else self.first_filter(state)
         scale = self.scale(state)
         usual = torch.ones_like(scale) if state.surprise is None else state.surprise
@@ -114,11 +114,11 @@ class Strategy:
         verdict = state.verdict or Verdict(unknown > 0, unknown)
         if state.surprise is None or not (lost := state.surprise > MISFIT_SURPRISE).any():
             return verdict
-        return Verdict(verdict.misfit | lost, verdict.predicted, verdict.cause if verdict.misfit.any() else MOVING)
+        return replace(verdict, misfit=verdict.misfit | lost, cause=verdict.cause if verdict.misfit.any() else MOVING)
 
     def solution(self, state: ControllerState) -> Solution:
         """The best answer so far. Its status is `CONVERGED` only once the budget of frames is spent."""
-        best = self._best(state) if state.count else self._uninformed()
+        best = self.best(state) if state.count else self._uninformed()
         early = (best.status == Status.CONVERGED) & (state.count < min(self.budget, self.length))
         return self.verdict(state).mark(replace(best, status=best.status.masked_fill(early, Status.OUT_OF_ITERATIONS)))
 
@@ -129,7 +129,8 @@ class Strategy:
         status = torch.full_like(first.status, Status.STALLED)
         return replace(first, status=status, precoder=even.to(first.v) if setup.downlink else None)
 
-    def _best(self, state: ControllerState) -> Solution:
+    def best(self, state: ControllerState) -> Solution:
+        """The answer so far, before its verdict."""
         return self.conclude(state) if state.answer is None else state.answer
 
     def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:

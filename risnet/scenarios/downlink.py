@@ -102,9 +102,9 @@ class DownlinkScenario(Site, Distribution[Downlink]):
             direct = (around * self._scattered(samples, (rx.shape[-2], self.antennas), direct_rng)).to(dtype)
         levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
         if self.user_antennas is None:
-            return Downlink(tx, rx, direct, *levels)
+            return self._described(Downlink(tx, rx, direct, *levels), self.shape)
         rows = by_user(rx, self.user_antennas), None if direct is None else by_user(direct, self.user_antennas)
-        return MimoDownlink(tx, *rows, *levels)
+        return self._described(MimoDownlink(tx, *rows, *levels), self.shape)
 
     def _hop(
         self, places: Tensor, antennas: int, along: Tensor, sense: int, samples: int, rng: torch.Generator

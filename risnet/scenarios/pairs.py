@@ -101,7 +101,8 @@ class Scenario(Site, Distribution[Channel]):
                 self._spread((receivers.unsqueeze(-2) - senders.unsqueeze(-3)).norm(dim=-1)) / LIGHT_SPEED
             )
             direct = (amplitude * delay * self._scattered(samples, (self.users, self.users), direct_rng)).to(dtype)
-        return Channel(tx, rx, direct, dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm))
+        levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
+        return self._described(Channel(tx, rx, direct, *levels), self.shape)
 
     def _placing(self, side: str) -> Callable[[int, torch.Generator], Tensor]:
         region, positions = getattr(self, f"{side}_region"), getattr(self, f"{side}_positions")

@@ -13,6 +13,7 @@ from risnet.support.errors import warn
 from risnet.support.phasors import phasor
 from risnet.support.randomness import gaussian
 from risnet.surfaces.kinds import checked_behind
+from risnet.systems.system import AnySystem
 
 LIGHT_SPEED = 299_792_458.0
 USUAL_CARRIER = 3.5e9  # in Hz; a scenario's path loss is that at this carrier
@@ -50,6 +51,10 @@ class Site:
         """The sizes of the batch axes after the first, by name."""
         sizes = {"draw": self.draws, "subcarrier": self.subcarriers}
         return {name: size for name, size in sizes.items() if size is not None}
+
+    def _described(self, channel: AnySystem, shape: tuple[int, int]) -> AnySystem:
+        """With what its numbers do not show. The rows of `array_response` rise along z."""
+        return channel.with_layout(shape, "bottom_left")
 
     def _check_site(self, users: int) -> None:
         for name, size in self.axes.items():

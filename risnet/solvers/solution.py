@@ -1,17 +1,18 @@
 """What every stage returns."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Any, Self
+from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
-from risnet.support.arrays import as_tensor
+from risnet.support.arrays import as_tensor, broadcasts
 from risnet.support.records import Record
 from risnet.systems.links import Links
 from risnet.systems.rates import max_isr_db_of
@@ -186,9 +187,34 @@ class Solution(Record):
         wide = replace(self, precoder=None)._map(lambda part: part.expand(*batch_shape, *part.shape[dims:]))
         return replace(wide, precoder=None if precoder is None else precoder.expand(*batch_shape, -1, -1))
 
+    @property
+    def _channels(self) -> torch.Size:
+        """The channels' batch shape. Where they share a setting, only the precoders show it."""
+        return self.batch_shape if self.precoder is None else self.precoder.shape[:-2]
+
     def flatten(self) -> Self:
-        shares = self.precoder is not None and self.precoder.shape[:-2] != self.batch_shape
-        return Record.flatten(self.expand(self.precoder.shape[:-2]) if shares else self)  # type: ignore[union-attr]
+        return Record.flatten(self if self._channels == self.batch_shape else self.expand(self._channels))
+
+    def __getitem__(self, index: Any) -> Self:
+        """With shared settings, an index may pick channels. A mask may also be of the settings, as `status` gives."""
+        settings, channels = self.batch_shape, self._channels
+        if channels == settings or len(channels) != len(settings):
+            return super().__getitem__(index)
+        numbers = torch.arange(settings.numel(), device=self.v.device).view(settings)
+        places = torch.arange(channels.numel(), device=self.v.device).view(channels)
+        if getattr(index, "dtype", None) in (torch.bool, np.bool_) and tuple(index.shape) == settings:
+            shared = [axis for axis, size in enumerate(settings) if size != channels[axis]]
+            kept = [axis for axis in range(len(settings)) if axis not in shared]
+            numbers, places = (
+                x.permute(*kept, *shared).reshape(-1, *(x.shape[a] for a in shared)) for x in (numbers, places)
+            )
+            index = torch.as_tensor(index).flatten()
+        owners, places = numbers.expand_as(places)[index], places[index]
+        with suppress(IndexError):  # the settings stay shared, unless the index has picked among their channels
+            if broadcasts(numbers[index].shape, owners.shape) and (numbers[index] == owners).all():
+                owners = numbers[index]
+        picked = Record.flatten(replace(self, precoder=None))._map(lambda part: part[owners])
+        return replace(picked, precoder=cast(Tensor, self.precoder).flatten(0, -3)[places])
 
     @classmethod
     def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:

@@ -1,9 +1,12 @@
 """The errors and warnings that several readers and checks share."""
 
+import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+
+READERS = logging.getLogger("risnet.files")
 
 
 class LimitError(ValueError):
@@ -32,3 +35,8 @@ def warn(message: str, kind: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("risnet", "torch", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
+
+
+def tell(file: str, roles: Mapping[str, str]) -> None:
+    """Log what each column or variable of a file was taken for. The commands print this."""
+    READERS.info("%s: read %s", file, "; ".join(f"{name} as {role}" for name, role in roles.items()))

@@ -27,15 +27,19 @@ def register_for_collating(kind: type, collate: Callable[..., Any]) -> None:
     _find("torch.utils.data._utils.collate", "default_collate_fn_map", {})[kind] = collate
 
 
-def register_for_tracing(kind: type) -> None:
-    """Let objects whose attributes are tensors, such objects or None pass into `torch.export` and `torch.vmap`."""
+def register_for_tracing(kind: type, left_out: tuple[str, ...]) -> None:
+    """Let objects whose attributes are tensors, such objects or None pass into `torch.export` and `torch.vmap`.
+
+    The attributes that are `left_out` fall back to their class's defaults there.
+    """
     register, key = (_find("torch.utils._pytree", name) for name in ("register_pytree_node", "GetAttrKey"))
     if register is None or key is None:
         return
 
     def flatten(record: Any) -> tuple[list[Any], Any]:
-        present = {name: part for name, part in sorted(vars(record).items()) if part is not None}
-        return list(present.values()), [list(present), sorted(vars(record).keys() - present.keys())]
+        parts = {name: part for name, part in sorted(vars(record).items()) if name not in left_out}
+        present = {name: part for name, part in parts.items() if part is not None}
+        return list(present.values()), [list(present), sorted(parts.keys() - present.keys())]
 
     def flatten_with_keys(record: Any) -> tuple[list[Any], Any]:
         parts, names = flatten(record)

@@ -1,7 +1,7 @@
 """What makes a channel or a solution at home in PyTorch: indexing, moving, joining and collating as a tensor does."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
@@ -18,8 +18,11 @@ class Record:
     Every subclass is a node of torch's pytrees, so it can enter and leave `torch.export` and `torch.vmap`.
     """
 
+    # Attributes that describe the record, and that no arithmetic needs. Joining keeps those on which all agree.
+    labels: ClassVar[tuple[str, ...]] = ()
+
     def __init_subclass__(cls) -> None:
-        register_for_tracing(cls)
+        register_for_tracing(cls, cls.labels)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -64,6 +67,9 @@ class Record:
         record = type(self).__new__(type(self))
         for name, part in vars(self).items():
             matching = [vars(other).get(name) for other in others]
+            if name in self.labels:
+                vars(record).update({name: part} if all(other == part for other in matching) else {})
+                continue
             if any((other is None) != (part is None) for other in matching):
                 raise ValueError(f"only some have {name}")
             if isinstance(part, Tensor):

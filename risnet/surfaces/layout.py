@@ -2,9 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from risnet.support.checks import whole
+import numpy as np
+
+from risnet.support.checks import one_of, whole
 from risnet.support.limits import check_size
+
+CORNERS = ("top_left", "top_right", "bottom_left", "bottom_right")
+
+
+class ArrayLayout(NamedTuple):
+    """The elements run along the rows, from the first one, which is in `corner`."""
+
+    shape: tuple[int, int]  # (elements a row, rows)
+    corner: str
 
 
 def array_shape(elements: int | Sequence[int]) -> tuple[int, int]:
@@ -25,3 +37,11 @@ def checked_shape(shape: Sequence[int] | None, elements: int) -> tuple[int, int]
     if shape is not None and (layout is None or math.prod(layout) != elements):
         raise ValueError(f"shape must be (elements a row, rows), which multiply to N = {elements}; got {shape}")
     return layout
+
+
+def reading_order(elements: int, shape: tuple[int, int] | None, corner: str) -> np.ndarray:
+    """The elements' indices row by row from the top left, if the first is in `corner` and they run along rows."""
+    if one_of("corner", corner, CORNERS) != "top_left" and shape is None:
+        raise ValueError(f"corner={corner} needs the surface's layout; give data.shape=[per row, rows]")
+    grid = np.arange(elements).reshape((1, -1) if shape is None else shape[::-1])
+    return grid[:: 1 if corner.startswith("top") else -1, :: 1 if corner.endswith("left") else -1].ravel()

@@ -36,7 +36,7 @@ class Surface:
     Args:
         bits: the phases are the 2^bits of the grid exp(2 pi j m / 2^bits).
         states: measured coefficients in place of a grid: `[S]`, or `[N, S]` for each element. It may also be the
-            path of a table, or a list of paths with one Touchstone or CSV file for each state.
+            path of a table, or a list of paths: a file for each state, or one of magnitudes and one of phases.
         min_amplitude: the amplitude follows the phase, as in Abeywickrama, Zhang, Wu and Yuen (2020):
             min_amplitude + (1 - min_amplitude) * ((sin(theta - offset) + 1) / 2)^steepness.
         steepness: the exponent in that model.
@@ -50,6 +50,7 @@ class Surface:
         coupled: whether the phases of those two sides must be 90 degrees apart.
         amplifier_power: the most that an active surface puts out, in watts.
         amplifier_noise: the noise at each of its elements, in watts. By default it is 1e-13.
+        parameter: which one is reflected, such as "S11", where the files of `states` hold several.
 
     >>> Surface(bits=1, fixed={17: 0.0})
     Surface(bits=1, 1 fixed)
@@ -79,13 +80,14 @@ class Surface:
         coupled: bool = False,
         amplifier_power: float | None = None,
         amplifier_noise: float | None = None,
+        parameter: str | None = None,
     ) -> None:
         if _names_files(states):
             in_hertz = None if frequency is None else number("frequency", frequency, 0)
-            states, own_labels = read_states(cast(Any, states), in_hertz)
+            states, own_labels = read_states(cast(Any, states), in_hertz, None if parameter is None else str(parameter))
             labels = own_labels if labels is None else labels
-        elif frequency is not None:
-            raise ValueError("frequency picks from the files that states names, and there are none")
+        elif frequency is not None or parameter is not None:
+            raise ValueError("frequency and parameter pick from the files that states names, and there are none")
         self.bits = None if bits is None else whole("bits", bits, 1, MAX_BITS)
         self.states = None if states is None else _checked_states(states)
         self.min_amplitude = None if min_amplitude is None else number("min_amplitude", min_amplitude, 0, 1)

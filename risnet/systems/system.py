@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from risnet.support.arrays import Array, as_tensor, broadcasts, complex_dtype, per_user, require, require_finite
+from risnet.support.checks import one_of
 from risnet.support.limits import check_size
 from risnet.support.modes import check_device, traced
 from risnet.support.records import Record
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.geometry import IDEAL
+from risnet.surfaces.layout import CORNERS, ArrayLayout, checked_shape
 from risnet.surfaces.paths import Cascade, Hops, Paths
 from risnet.systems.links import Links, Origin
 from risnet.systems.model import PAIRS
@@ -35,6 +37,7 @@ class System(_Sized, Record):
     """
 
     model = PAIRS  # how solvers see this kind of system
+    labels = ("layout",)
 
     tx: Tensor | None
     rx: Tensor | None
@@ -42,6 +45,7 @@ class System(_Sized, Record):
     power: Tensor
     _cascaded: Tensor | None
     uncertainty: Tensor | None = None
+    layout: ArrayLayout | None = None  # of the elements, if it is known
     # A stage may mark a copy of a channel with more of the problem, for the stages that it runs:
     shares = False  # whether the batch is [B, C], and the C channels of a sample share one setting
     targets: Tensor | None = None  # [..., K]: the SINRs that `minimize_power` must reach
@@ -137,6 +141,12 @@ class System(_Sized, Record):
         shape = (*self.noise.shape, self.senders)
         checked = None if variance is None else per_user("uncertainty", variance, shape, self.device)
         return self._replace(uncertainty=checked)
+
+    def with_layout(self, shape: Sequence[int], corner: str) -> Self:
+        """The same channel with its (elements a row, rows), and the `corner` of the first, such as "bottom_left"."""
+        checked = checked_shape(shape, self.elements)
+        assert checked is not None
+        return self._replace(layout=ArrayLayout(checked, one_of("corner", corner, CORNERS)))
 
     def as_pairs(self, answer: Any) -> "System":
         """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""

@@ -1,79 +1,63 @@
-"""What a column's title says of its meaning and its unit, and the complex numbers that pairs of columns make."""
+"""The numbers that columns stand for, given their titles: amplitudes, phases, frequencies and complex values."""
 
 import math
-import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from risnet.support.errors import FormatError
+from risnet.tables import titles
 from risnet.tables.table import Column
 
-# Each pattern is tried on a title's lower-case words, and the first that fits gives the meaning.
-MEANINGS = {
-    "other": r"\b(temp\w*|deg [cf]|std\w*|dev\w*|err\w*|uncert\w*|toler\w*|incid\w*|azim\w*|elev\w*|delay|dbm)\b",
-    "real": r"\b(re|real|realteil|realpart|in ?phase)\b|^i$",
-    "imaginary": r"\b(im|imag|imagin\w*|imagpart|quadrature)\b|^q$",
-    "phase": r"\b(pha\w*|ph|c?ang(le)?(deg|rad)?|arg(ument|deg|rad)?|winkel|phi|theta|φ|θ|deg\w*|grad|rad(ian\w*)?)\b",
-    "magnitude": r"\b(\w*mag(n\w*|db|lin)?|amp(l\w*|db)?|\w*db|gain|loss|atten\w*|abs\w*|betrag|modul\w*|lin\w*)\b",
-    "frequency": r"\b(freq\w*|[kmg]?hz)\b|^f$",
-    "element": r"^(element\w*|elem|cell|unit|zelle)\b|^n$",
-    "group": r"\b(group\w*|grp|gruppe|control)\b",
-    "code": r"\b(code\w*|bits?|word|dac|label)\b",
-    "bias": r"\b(bias|vbias|volt\w*|spannung|m?v|vdc|current|ma|capacitance|pf)\b",
-    "state": r"^(state|zustand|diode|pin|switch|setting|level|name)",
-    "index": r"^(index|idx|id|no|nr|number|row|unnamed)\b",
-    "value": r"\b(s [12]{2}|s 1 1|gamma|\N{GREEK SMALL LETTER GAMMA}|refl\w*|coeff\w*)\b",
-}
-RADIANS_PER_UNIT = {
-    r"\bmrad\b": 1e-3,
-    r"\b(pi|π)\b": math.pi,
-    r"\b(turns?|cycles?)\b": 2 * math.pi,
-    r"(\b|phase|ang|angle|arg)rad(ian\w*)?\b": 1.0,
-    r"deg|grad": math.pi / 180,
-}
-HERTZ_PER_UNIT = {"thz": 1e12, "ghz": 1e9, "mhz": 1e6, "khz": 1e3, "hz": 1.0}
 PASSIVE = 1.25  # the largest magnitude that an error of calibration explains
+MOST_TURNS = 2.05  # of a phase that is given in turns, or in multiples of pi
+
+Found = dict[str | None, list[Column]]
+Item = TypeVar("Item")
 
 
 class Pair(NamedTuple):
-    """Two columns that hold one complex number a row."""
+    """Columns that hold one complex number a row."""
 
     values: np.ndarray
     title: str
+    roles: dict[str, str]  # what each column was taken for, by its name
 
 
-def words(title: str) -> str:
-    """A title as lower-case words: "PhaseRad" gives "phase rad", and "|S11|" gives "abs s 11"."""
-    title = (
-        re.sub(r"\|(.*)\|", r"abs \1", title).replace("°", " deg ").replace("∠", " angle ").replace("%", " percent ")
-    )
-    title = re.sub(r"dBm?|[kMGT]?Hz|\b(mV|mA|pF)\b", lambda unit: f" {unit[0].lower()} ", title)
-    title = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", title.lower()))
-
-
-def meaning(column: Column) -> str | None:
-    """The key of `MEANINGS` that the column's title fits."""
-    text = words(column.title)
-    return next((name for name, pattern in MEANINGS.items() if re.search(pattern, text)), None)
-
-
-def by_meaning(columns: Sequence[Column]) -> dict[str | None, list[Column]]:
-    """The columns under every key of `MEANINGS`, and under None those that fit no key."""
-    found: dict[str | None, list[Column]] = {name: [] for name in (*MEANINGS, None)}
+def by_meaning(columns: Sequence[Column]) -> Found:
+    """The columns under every key of `titles.MEANINGS`, and under None those that fit no key."""
+    found: Found = {name: [] for name in (*titles.MEANINGS, None)}
     for column in columns:
-        found[meaning(column)].append(column)
+        found[titles.meaning(column.title)].append(column)
+    for column in found.pop("greek angle"):
+        found["phase" if _is_a_phase(column, found) else "incidence"].append(column)
     if found["phase"] and not found["magnitude"]:  # beside a phase, "S11" is the magnitude
         found["magnitude"], found["value"] = found["value"], []
     return found
 
 
-def complex_pairs(found: dict[str | None, list[Column]]) -> list[Pair]:
+def _is_a_phase(column: Column, found: Found) -> bool:
+    """Whether "theta" or "phi" is a phase. Simulators give a direction those names, and list it before the results."""
+    sizes = found["magnitude"] or found["value"]
+    is_simulators = column.title.startswith(("Theta [", "Phi ["))
+    follows_its_magnitude = len(sizes) > len(found["phase"]) and sizes[0].place < column.place
+    return follows_its_magnitude and column.varies and not is_simulators
+
+
+def has_complex_pairs(found: Found) -> bool:
+    """Whether some columns are the two parts of a complex number."""
+    return bool((found["real"] and found["imaginary"]) or (found["magnitude"] and found["phase"]))
+
+
+def complex_pairs(found: Found) -> list[Pair]:
     """The complex numbers of the real and imaginary columns, or of the magnitudes and phases."""
     cartesian = [
-        Pair(real_numbers(real) + 1j * real_numbers(imaginary), real.title)
+        Pair(
+            real_numbers(real) + 1j * real_numbers(imaginary),
+            real.title,
+            {real.name: "a real part", imaginary.name: "an imaginary part"},
+        )
         for real, imaginary in _partners(found["real"], found["imaginary"], "a real and an imaginary part")
     ]
     partners = _partners(found["magnitude"], found["phase"], "a magnitude and a phase")
@@ -87,10 +71,22 @@ def complex_pairs(found: dict[str | None, list[Column]]) -> list[Pair]:
 
 def from_polar(partners: Sequence[tuple[Column, Column]]) -> list[Pair]:
     """From (magnitude, phase) columns. Where titles give no unit, all such columns share the one that they show."""
-    sizes, angles = (np.array([real_numbers(column) for column in side]) for side in zip(*partners, strict=True))
+    sizes = np.array([real_numbers(magnitude) for magnitude, _ in partners])
+    pairs = []
+    for (magnitude, _), turn in zip(partners, from_phases([phase for _, phase in partners]), strict=True):
+        amplitudes, role = _amplitudes(magnitude, sizes)
+        pairs.append(Pair(amplitudes * turn.values, magnitude.title, {magnitude.name: role} | turn.roles))
+    return pairs
+
+
+def from_phases(phases: Sequence[Column]) -> list[Pair]:
+    """The same at a magnitude of 1."""
+    angles = np.array([real_numbers(column) for column in phases])
+    names = {1e-3: "milliradians", 1.0: "radians", math.pi: "multiples of pi", 2 * math.pi: "turns"}
+    units = [_radians_per_unit(column, angles) for column in phases]
     return [
-        Pair(_linear(magnitude, sizes) * np.exp(1j * _radians(phase, angles)), magnitude.title)
-        for magnitude, phase in partners
+        Pair(np.exp(1j * numbers * unit), column.title, {column.name: f"a phase in {names.get(unit, 'degrees')}"})
+        for column, numbers, unit in zip(phases, angles, units, strict=True)
     ]
 
 
@@ -104,57 +100,53 @@ def real_numbers(column: Column) -> np.ndarray:
 
 def hertz(column: Column) -> np.ndarray:
     """A column of frequencies."""
-    numbers, text = real_numbers(column), words(column.title)
-    scale = next((scale for unit, scale in HERTZ_PER_UNIT.items() if unit in text), None)
+    numbers, scale = real_numbers(column), titles.hertz_per_unit(column.title)
     if scale is None and numbers.max() < 1e6:
         raise FormatError(f"{column.name} needs a unit in its title, as in 'frequency (GHz)'")
     return numbers * (scale or 1.0)
 
 
-def frequency_in(title: str) -> float | None:
-    """The frequency that a title such as "phase at 5.4 GHz" names, in Hz."""
-    match = re.search(r"(\d+(?:[.,]\d+)?)[ _]*([kmgt]?hz)", title.lower())
-    return float(match[1].replace(",", ".")) * HERTZ_PER_UNIT[match[2]] if match else None
-
-
-def _partners(first: list[Column], second: list[Column], what: str) -> list[tuple[Column, Column]]:
-    """Pair the columns by what their titles share, such as "on" and "off", or else in their order."""
-    if len(first) != len(second):
-        titles = ", ".join(repr(column.title) for column in (*first, *second))
-        raise FormatError(f"each value needs {what}, but the columns of that kind are {titles}")
-    by_subject = {_subject(column): column for column in second}
-    if len(by_subject) == len(second) and {_subject(column) for column in first} == by_subject.keys():
-        return [(column, by_subject[_subject(column)]) for column in first]
+def paired(first: Sequence[Item], second: Sequence[Item], title: Callable[[Item], str]) -> list[tuple[Item, Item]]:
+    """Pair equally many items by what their titles share, such as "on" and "off", or else in their order."""
+    subjects = [titles.subject(title(item)) for item in first]
+    by_subject = {titles.subject(title(item)): item for item in second}
+    if len(by_subject) == len(second) and set(subjects) == by_subject.keys():
+        return [(item, by_subject[subject]) for item, subject in zip(first, subjects, strict=True)]
     return list(zip(first, second, strict=True))
 
 
-def _subject(column: Column) -> str:
-    parts = "|".join(MEANINGS[name] for name in ("real", "imaginary", "phase", "magnitude"))
-    return " ".join(re.sub(parts, "", words(column.title)).split())
+def _partners(first: list[Column], second: list[Column], what: str) -> list[tuple[Column, Column]]:
+    if len(first) != len(second):
+        listed = ", ".join(repr(column.title) for column in (*first, *second))
+        raise FormatError(f"each value needs {what}, but the columns of that kind are {listed}")
+    return paired(first, second, lambda column: column.title)
 
 
-def _linear(column: Column, all_magnitudes: np.ndarray) -> np.ndarray:
-    numbers, text = real_numbers(column), words(column.title)
-    is_loss = re.search(r"loss|atten|dämpf", text)
-    if re.search(r"db\b|decibel|\blog", text):
-        return 10 ** ((-np.abs(numbers) if is_loss else numbers) / 20)
-    if re.search(r"\b(\w*lin(ear)?|linmag|percent)\b", text) and not is_loss and (numbers >= 0).all():
-        amplitudes = numbers / 100 if "percent" in text else numbers
-        return np.sqrt(amplitudes) if "power" in text else amplitudes
-    if not re.search(r"lin|percent", text):
-        if is_loss or (all_magnitudes <= 0).all():
-            return 10 ** (-np.abs(numbers) / 20)
-        if column.title and (all_magnitudes >= 0).all() and all_magnitudes.max() <= PASSIVE and "gain" not in text:
-            return numbers
+def _amplitudes(column: Column, all_magnitudes: np.ndarray) -> tuple[np.ndarray, str]:
+    """The linear amplitudes, and what the column was taken for."""
+    numbers, scale = real_numbers(column), titles.scale_of(column.title)
+    if scale.decibels or (scale.decibels is None and (scale.is_loss or (all_magnitudes <= 0).all())):
+        role = "a loss in dB" if scale.is_loss else "a magnitude in dB"
+        return 10 ** ((-np.abs(numbers) if scale.is_loss else numbers) / 20), role
+    is_passive = (all_magnitudes >= 0).all() and all_magnitudes.max() <= PASSIVE
+    looks_linear = bool(column.title) and is_passive and "gain" not in titles.words(column.title)
+    if (scale.decibels is False or looks_linear) and not scale.is_loss and (numbers >= 0).all():
+        linear = numbers / scale.full
+        return (np.sqrt(linear), "a squared magnitude") if scale.is_power else (linear, "a linear magnitude")
+    if not column.title:
+        raise FormatError(
+            f"{column.name} may be in dB or linear, or a label such as a size; give the columns titles, "
+            "such as 'magnitude (dB)', 'magnitude (linear)' or 'size (mm)', and 'phase (deg)'"
+        )
     raise FormatError(f"{column.name} may be in dB or linear; title it 'magnitude (dB)' or 'magnitude (linear)'")
 
 
-def _radians(column: Column, all_phases: np.ndarray) -> np.ndarray:
-    text = words(column.title)
-    scale = next((scale for unit, scale in RADIANS_PER_UNIT.items() if re.search(unit, text)), None)
-    if scale is None and 0 < np.abs(all_phases).max() <= 2 * math.pi + 0.02:
+def _radians_per_unit(column: Column, all_phases: np.ndarray) -> float:
+    unit, advice = titles.radians_per_unit(column.title), "title it 'phase (deg)' or 'phase (rad)'"
+    if unit is None and 0 < np.abs(all_phases).max() <= 2 * math.pi + 0.02:
         raise FormatError(
-            f"the phases in {column.name} all lie within 2 pi, so they may be degrees or radians; "
-            "title it 'phase (deg)' or 'phase (rad)'"
+            f"the phases in {column.name} all lie within 2 pi, so they may be degrees or radians; {advice}"
         )
-    return real_numbers(column) * (scale or math.pi / 180)
+    if unit is not None and unit > 1 and np.abs(real_numbers(column)).max() * unit > 2 * math.pi * MOST_TURNS:
+        raise FormatError(f"the phases in {column.name} are too large for turns or multiples of pi; {advice}")
+    return unit or math.pi / 180

@@ -6,9 +6,10 @@ import numpy as np
 
 from risnet.support.errors import FormatError, warn
 from risnet.support.limits import check_bytes
-from risnet.tables.columns import by_meaning, complex_pairs, meaning, real_numbers, words
+from risnet.tables.columns import by_meaning, complex_pairs, has_complex_pairs, real_numbers
 from risnet.tables.table import Column, read_table
 from risnet.tables.text import count_up
+from risnet.tables.titles import PARTS, meaning, words
 
 
 def read_matrix(path: Path) -> np.ndarray:
@@ -18,14 +19,14 @@ def read_matrix(path: Path) -> np.ndarray:
         warn(f"{path.name}: {table.ambiguity}")
     columns = _without_row_numbers([column for column in table.columns if column.is_numeric], path)
     found = by_meaning(columns)
-    if (found["real"] and found["imaginary"]) or (found["magnitude"] and found["phase"]):
+    if has_complex_pairs(found):
         for column in columns:
-            if not any(column in found[part] for part in ("real", "imaginary", "magnitude", "phase")):
+            if not any(column in found[part] for part in PARTS):
                 warn(f"{path.name}: {column.name} is no part of a complex number, and is left out")
         return np.stack([pair.values for pair in complex_pairs(found)], -1)
     for column in columns:
         in_decibels = {"db", "dbm"} & set(words(column.title).split()) and "dbm" not in path.stem.lower()
-        if in_decibels or meaning(column) in ("phase", "frequency"):
+        if in_decibels or meaning(column.title) in ("phase", "greek angle", "frequency"):
             warn(f"{path.name}: {column.name} is read as plain linear values, which its title does not suggest")
     return np.stack([column.numbers() for column in columns], -1)
 
@@ -35,12 +36,12 @@ def _without_row_numbers(columns: list[Column], path: Path) -> list[Column]:
     first, *others = columns
     if not others:
         return columns
-    if meaning(first) == "element" and meaning(others[0]) != "element":
+    if meaning(first.title) == "element" and meaning(others[0].title) != "element":
         order = element_order(first)
         return [Column(c.title, [c.cells[i] for i in order], c.place, [c.lines[i] for i in order]) for c in others]
     if not count_up(first.cells):
         return columns
-    if (others[0].title and not first.title) or meaning(first) == "index":
+    if (others[0].title and not first.title) or meaning(first.title) == "index":
         return others
     if len(first.cells) > 2 and not all(cell.lstrip("+-").isdigit() for column in others for cell in column.cells):
         warn(f"{path.name}: {first.name} only counts the rows, and is left out")

@@ -7,18 +7,23 @@ that names its line, and is never a reason to pass over that line.
 import csv
 import re
 import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from risnet.support.errors import FormatError
 from risnet.tables.text import UNITS, count_up, decode, is_number, is_value, is_word, parse_number, split_unit
+from risnet.tables.titles import words
 
 COMMENT = re.compile(r' *"?([%!]|#(?![A-Z/0]+[!?]|N/A))')  # but not a spreadsheet's error, such as #DIV/0!
 ONLY_A_UNIT = re.compile(rf"[(\[].*[)\]]|{UNITS}|lin(ear)?", re.IGNORECASE)
 NOTES = re.compile(r"note|comment|remark|descri|bemerk|kommentar|notiz", re.IGNORECASE)
 QUOTED_CELL = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")*"(?=[,;\t\r]|$)', re.MULTILINE)
+DASHES = re.compile("[\N{HYPHEN}-\N{HORIZONTAL BAR}\N{MINUS SIGN}]")  # word processors put these for a minus sign
+LONGEST_CELL = 10_000
 SUMMARY = re.compile(r"(grand )?(total|sum|summe|mean|average|mittelwert):?", re.IGNORECASE)
 
 
@@ -52,6 +57,11 @@ class Column:
             return False
         return any(map(is_number, self.cells)) or all(map(is_value, self.cells))
 
+    @property
+    def varies(self) -> bool:
+        """Whether its rows differ."""
+        return len(set(self.cells)) > 1
+
     def numbers(self) -> np.ndarray:
         """The cells as numbers, which are complex if any of them is."""
         numbers = [parse_number(cell) for cell in self.cells]
@@ -71,28 +81,48 @@ class Table(NamedTuple):
     ambiguity: str | None  # set if the first row might be either titles or data
 
 
-def read_table(data: bytes) -> Table:
+def read_table(data: bytes, first_line: int = 1) -> Table:
     """The one table that a file holds, among any captions, comments and empty rows."""
-    text = unicodedata.normalize("NFKC", decode(data)).replace("\N{MINUS SIGN}", "-").rstrip("\x1a\0")
+    text = DASHES.sub("-", unicodedata.normalize("NFKC", decode(data))).rstrip("\x1a\0")
     text = QUOTED_CELL.sub(lambda cell: " ".join(cell[0].splitlines()), text)  # a note may have several lines
-    texts = {number: line for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"')}
+    texts = {number: line for number, line in enumerate(text.splitlines(), first_line) if line.strip(' \t,;"')}
+    for number, line in texts.items():
+        if len(line) > LONGEST_CELL and max(map(len, re.split(r"[,;\t]|(?<=\d) ", line))) > LONGEST_CELL:
+            raise FormatError(f"line {number} has a cell of more than {LONGEST_CELL:,} characters")
     delimiter = _delimiter([line for line in texts.values() if not COMMENT.match(line)])
     lines = [Line(number, _cells(line, delimiter), bool(COMMENT.match(line))) for number, line in texts.items()]
     rows, ambiguity = _rows(lines)
 
-    width = max(len(row.cells) for row in rows)
+    numbers = [row.number for row in rows]
     titles = _titles([line for line in lines if line.number < rows[0].number], rows, delimiter == " ")
-    columns = [_column(titles.cell(place), rows, place) for place in range(width)]
+    columns = [_column(titles.cell(place), cells, place, numbers) for place, cells in enumerate(_by_column(rows))]
     if empty := [column.name for column in columns if column.title.isdigit() and not any(column.cells)]:
         raise FormatError(f"{empty[0]} has no values")
     columns = [column for column in columns if any(column.cells)]
-    _refuse_mixed_decimal_marks([cell for column in columns if column.is_numeric for cell in column.cells])
+    _refuse_mixed_decimal_marks(
+        [cell for column in columns if column.is_numeric for cell in dict.fromkeys(column.cells)]
+    )
     return Table(columns, ambiguity)
+
+
+def named(columns: list[Column], title: str) -> Column:
+    """The one column that has this title, or whose title begins with its words."""
+    found = [column for column in columns if column.title == title]
+    found = found or [column for column in columns if words(column.title).startswith(words(title))]
+    if len(found) != 1:
+        raise FormatError(f"{title!r} must name one of the columns {listed(columns)}")
+    return found[0]
+
+
+def listed(columns: list[Column]) -> str:
+    """The columns' titles, for a message."""
+    return ", ".join(repr(column.title or column.place + 1) for column in columns[:12]) + ", ..." * (len(columns) > 12)
 
 
 def _delimiter(lines: list[str]) -> str:
     """The mark that splits the lines into the most numbers. Where it is not the comma, commas are decimal."""
     sample = [line for line in lines if re.search(r"\d", line)][-50:]
+    sample = sample[-max(3, 20_000 // max(map(len, sample), default=1)) :]  # a few long lines tell as much
 
     def numbers_found(mark: str) -> int:
         return sum(is_number(split_unit(cell)[0]) for line in sample for cell in _cells(line, mark))
@@ -111,7 +141,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
         line = re.sub(r"(?<=[\d.]) +([+-]) +(?=[\d.])", r"\1", line.strip())  # MATLAB shows 1 + 2i
         line = re.sub(rf"(?<=[\d.]) ({UNITS})(?= |$)", r"\1", line)
         line = re.sub(r"(?<=\d) +[#!%] .*", "", line)
-    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    try:
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:  # it is too long for one cell, so this is not its delimiter
+        return [line[:LONGEST_CELL]]
     if (remark := re.fullmatch(r"(.+?) +[#!%].*\w.*", cells[-1])) and is_number(remark[1]):
         cells[-1] = remark[1]
     return cells
@@ -142,9 +175,9 @@ def _rows(lines: list[Line]) -> tuple[list[Line], str | None]:
             raise FormatError(f"line {line.number} may be a comment or a row; remove the line, or its first sign")
 
     rows = [line for line in plain if line.number > start]
-    while len(rows) > 1 and _is_text(rows[-1], numeric):
+    while len(rows) > 1 and _is_text(rows[-1], numeric) and not _has_lost_its_values(rows[-1], rows[:-1], numeric):
         del rows[-1]
-    while len(rows) > 1 and _is_text(rows[0], numeric):
+    while len(rows) > 1 and _is_text(rows[0], numeric) and not (headings and _is_numbered_row(rows[0], numeric)):
         del rows[0]
     if any(SUMMARY.fullmatch(cell) for cell in rows[-1].cells[:1]):
         raise FormatError(f"line {rows[-1].number} seems to sum up the table; remove it, or begin it with #")
@@ -152,10 +185,14 @@ def _rows(lines: list[Line]) -> tuple[list[Line], str | None]:
     return (rows, None) if titled else _without_numbered_titles(rows, numeric)
 
 
+def _by_column(rows: list[Line]) -> Iterator[tuple[str, ...]]:
+    return zip_longest(*(row.cells for row in rows), fillvalue="")
+
+
 def _numeric_places(rows: list[Line]) -> list[int]:
     """The columns in which at least half of the rows have a value."""
-    places = range(max(len(row.cells) for row in rows))
-    counts = [sum(is_value(row.cell(place)) for row in rows) for place in places]
+    counts = [sum(map(is_value, cells)) for cells in _by_column(rows)]
+    places = range(len(counts))
     return [place for place in places if 2 * counts[place] >= len(rows) or counts[place] == max(counts)]
 
 
@@ -168,8 +205,22 @@ def _looks_like_data(line: Line, numeric: list[int]) -> bool:
 def _is_text(line: Line, numeric: list[int]) -> bool:
     """Whether a line at either end of the table is a caption, titles or a note."""
     cells = [line.cell(place) for place in numeric]
-    numbers, words = sum(map(is_number, cells)), sum(map(is_word, cells))
-    return not any(map(is_value, cells)) or (words > numbers and words >= min(2, len(cells) - 1))
+    numbers, texts = sum(map(is_number, cells)), sum(map(is_word, cells))
+    return not any(map(is_value, cells)) or (texts > numbers and texts >= min(2, len(cells) - 1))
+
+
+def _is_numbered_row(line: Line, numeric: list[int]) -> bool:
+    """Whether the line fills the columns of numbers, and has one where a row would, as "2,OVLD,OVLD" does."""
+    has_a_number = is_number(line.cell(0)) or (len(numeric) > 2 and any(is_number(line.cell(x)) for x in numeric))
+    return has_a_number and all(line.cell(place) for place in numeric)
+
+
+def _has_lost_its_values(line: Line, above: list[Line], numeric: list[int]) -> bool:
+    """Whether a last line that reads as text is a row all the same. A note such as "END" does not fit the columns."""
+    names = [row.cell(0) for row in above]
+    is_named = 0 not in numeric and all(names) and 0 < len(line.cell(0)) <= max(map(len, names)) + 3
+    is_as_wide = len(line.cells) > max(numeric) and line.cell(0).upper() != "END"
+    return _is_numbered_row(line, numeric) or (is_named and is_as_wide)
 
 
 def _without_numbered_titles(rows: list[Line], numeric: list[int]) -> tuple[list[Line], str | None]:
@@ -205,34 +256,33 @@ def _titles(above: list[Line], rows: list[Line], spaced: bool) -> Line:
         cells = [line.cells[0].lstrip("#%! "), *line.cells[1:]]
         if spaced or (line.is_comment and len(cells) == 1 < width):
             cells = _join_units(cells if spaced else cells[0].split(), width)
-        named = [cell for cell in cells if cell.strip("-=_ ")]
-        if len(named) < min(filled, 2) - (cells[:1] == [""]) or not named or (spaced and len(cells) > width):
+        given = [cell for cell in cells if cell.strip("-=_ ")]
+        if len(given) < min(filled, 2) - (cells[:1] == [""]) or not given or (spaced and len(cells) > width):
             continue
-        if not units.cells and all(ONLY_A_UNIT.fullmatch(cell) for cell in named):
+        if not units.cells and all(ONLY_A_UNIT.fullmatch(cell) for cell in given):
             units = Line(line.number, cells, False)
             continue
         return Line(line.number, [f"{cell} {units.cell(i)}".strip() for i, cell in enumerate(cells)], False)
     return units
 
 
-def _join_units(words: list[str], width: int) -> list[str]:
+def _join_units(parts: list[str], width: int) -> list[str]:
     """Where spaces part the columns, they also part a title from its unit."""
     titles: list[str] = []
-    words = [word for word in words if word]
-    for word in words:
-        if titles and len(words) > width and ONLY_A_UNIT.fullmatch(word):
+    parts = [word for word in parts if word]
+    for word in parts:
+        if titles and len(parts) > width and ONLY_A_UNIT.fullmatch(word):
             titles[-1] += f" {word}"
         else:
             titles.append(word)
     return titles
 
 
-def _column(title: str, rows: list[Line], place: int) -> Column:
-    cells = [row.cell(place) for row in rows]
-    bare, units = zip(*map(split_unit, cells), strict=True)
-    if units[0] and len(set(units)) == 1:
-        title, cells = f"{title} ({units[0]})".strip(), list(bare)
-    return Column(title, cells, place, [row.number for row in rows])
+def _column(title: str, cells: Sequence[str], place: int, lines: list[int]) -> Column:
+    unit = split_unit(cells[0])[1]
+    if unit and all(split_unit(cell)[1] == unit for cell in cells):
+        title, cells = f"{title} ({unit})".strip(), [split_unit(cell)[0] for cell in cells]
+    return Column(title, list(cells), place, lines)
 
 
 def _refuse_mixed_decimal_marks(cells: list[str]) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from functools import lru_cache
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -9,11 +10,13 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-UNITS = r"dBm?|°|deg(?:rees?)?|rad(?:ians?)?|[kMG]?Hz|m?V|%"
+UNITS = r"dBm?|°|deg(?:rees?)?|rad(?:ians?)?|[kMG]?Hz|m?V|%|[mnuμ]m|[pf]F"
 WITH_UNIT = re.compile(rf"(.*[\d.]) *({UNITS})", re.IGNORECASE)
 MISSING_VALUE = re.compile(r"#[A-Z/0]+[!?]|#?n/?a|null|none|-+|\?+", re.IGNORECASE)
 MISTYPED_NUMBER = re.compile(r"[(+-]*[.,]?\d(?!.*[^\W\d_]{2})")  # it begins as a number does, and holds no word
 DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}|\d\d?/\d\d?/\d\d|\d\d?:\d\d")
+
+_remembered = lru_cache(maxsize=2**14)  # a log's cells are mostly the same few states
 
 
 def decode(data: bytes) -> str:
@@ -27,6 +30,7 @@ def decode(data: bytes) -> str:
         return data.decode("latin-1")
 
 
+@_remembered
 def parse_number(cell: str) -> complex | float | None:
     """The number in a cell, or None. A comma is a decimal mark."""
     text = re.sub(r"(?<=[\d.])\*?[iI]\)?$", "j", cell.replace(" ", "").replace(",", ".").lstrip("'"))
@@ -45,6 +49,7 @@ def is_number(cell: str) -> bool:
     return parse_number(cell) is not None
 
 
+@_remembered
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, or stands where one was meant to be."""
     if is_number(cell) or MISSING_VALUE.fullmatch(cell) or split_unit(cell)[1]:
@@ -57,6 +62,7 @@ def is_word(cell: str) -> bool:
     return bool(cell) and not is_value(cell)
 
 
+@_remembered
 def split_unit(cell: str) -> tuple[str, str]:
     """The number and the unit of a cell such as "-0.5 dB". Any other cell has the unit ""."""
     match = WITH_UNIT.fullmatch(cell)

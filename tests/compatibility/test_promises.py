@@ -56,7 +56,9 @@ def test_files_of_format_version_3_still_open():
         np.testing.assert_allclose(risnet.rates(link, solution), arrays["rates"], rtol=1e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize(("version", "frames", "drift"), [(1, 7, 0.0), (1, 10, 0.0), (2, 7, 1e-3), (2, 11, 1e-3)])
+@pytest.mark.parametrize(
+    ("version", "frames", "drift"), [(1, 7, 0.0), (1, 10, 0.0), (2, 7, 1e-3), (2, 11, 1e-3), (3, 11, 1e-3)]
+)
 def test_a_controllers_state_still_opens(version, frames, drift):
     saved = torch.load(ROOT / "tests" / "stored" / f"controller_v{version}.pt")[frames]
     controller = risnet.Controller(2, 8, 8, drift=drift)

@@ -180,3 +180,22 @@ def test_the_centre_subcarriers_history_is_on_all_channels():
     solution = OnCentreChannel(risnet.solver("sum_rate", "fast"), 1)(link, history=True)
     torch.testing.assert_close(solution.v, risnet.maximize_sum_rate(link[:, 1:2], "fast").v)
     torch.testing.assert_close(solution.history.sum_rate.flatten(), risnet.sum_rate(link, solution).mean(1))
+
+
+def test_a_shared_downlinks_solution_is_indexed_as_its_channel_is():
+    link = risnet.DownlinkScenario(2, 3, 8, subcarriers=4).sample(3, 0)
+    solution = risnet.maximize_sum_rate(link, "fast", shared=1)
+    rates, some = risnet.rates(link, solution), torch.tensor([True, False, True])
+    for index in (
+        some,
+        (slice(None), 1),
+        (slice(None), slice(1, 3)),
+        (1, 2),
+        1,
+        [2, 0],
+        rates[..., 0] > rates.median(),
+    ):
+        torch.testing.assert_close(risnet.rates(link[index], solution[index]), rates[index])
+    by_status = solution[some.view_as(solution.status)]
+    assert by_status.v.shape == solution[some].v.shape == (2, 1, 8)
+    torch.testing.assert_close(risnet.rates(link[some], by_status), rates[some])

@@ -54,6 +54,16 @@ TABLES = {
     "pandas": table(",magnitude (dB),phase (deg)", range(4), DB, DEGREES),
     "pandas without names": table(",0,1", range(4), DB, 1.0 * DEGREES),
     "complex cells": table("state,gamma", range(3, -1, -1), STATES[::-1]),
+    "a range of pi": table("dB,phase (rad; -pi to pi)", DB, RADIANS),
+    "a range up to 2 pi": table("dB,phase (0 to 2pi)", DB, RADIANS),
+    "a range in brackets": table('dB,"phase [0, 2π)"', DB, RADIANS),
+    "turns": table("dB,phase/2pi", DB, DEGREES / 360),
+    "squared": table("|S11|^2,phase (deg)", LINEAR**2, DEGREES),
+    "reflectance": table("Reflectance,phase (deg)", LINEAR**2, DEGREES),
+    "a power magnitude": table("power magnitude,phase (deg)", LINEAR**2, DEGREES),
+    "theta after its magnitude": table("amplitude,theta (deg)", LINEAR, DEGREES),
+    "one direction": table("Theta [deg],dB(S11),ang_deg(S11)", [30] * 4, DB, DEGREES),
+    "en dashes": table("state,dB,deg", range(4), DB, DEGREES).replace("-", "\N{EN DASH}"),
     "shuffled codes": table("code,dB,deg", [7, 0, 3, 1], DB[[3, 0, 2, 1]], DEGREES[[3, 0, 2, 1]]),
 }
 
@@ -95,6 +105,13 @@ def test_a_bad_value_is_named_and_its_row_is_never_dropped(write, titles, bad, r
         (table("element,dB,deg", [0, 0, 2, 2], DB, DEGREES), "2 follows 0"),
         (table("name,dB,deg", ["a", "#b", "c", "d"], DB, DEGREES), "line 3 may be a comment or a row"),
         (table("name,dB,deg", ["a", "b", "c", "Mean"], DB, DEGREES), "line 5 seems to sum up"),
+        ("state,dB,deg\n0,-1,0\n1,-1,90\n2,OVLD,OVLD\n", "line 4, column 2"),
+        ("state,dB,deg\n0,OVLD,OVLD\n1,-1,90\n2,-1,0\n", "line 2, column 2"),
+        ("name,dB,deg\na,-1,0\nb,-1,90\nc,,\n", "line 4, column 2"),
+        (table("", [1.3, 1.6, 2.1, 3.2], DEGREES), "or a label such as a size"),
+        (table("Theta [deg],dB(S11)", DEGREES / 4, DB), "direction of incidence"),
+        (table("S11(DB),S11(DEG),S21(DB),S21(DEG)", DB, DEGREES, DB, DEGREES), "S11 and S21.*parameter="),
+        (table("dB,phase/2pi", DB, DEGREES), "too large for turns"),
         ("-1,0\n-1,90\nsecond cell\n-2,0\n-2,90\n", "line 3 has no numbers"),
     ],
 )
@@ -162,7 +179,7 @@ def test_touchstone_files(write, touchstone):
     two_ports = write("# GHz S MA R 50\n5.4 1 0 1 0 1 0 1 0\n", "a.s2p")
     for states, message in (
         (touchstone[0], "one state at 2 frequencies"),
-        ([touchstone[0], two_ports], "2 ports"),
+        ([touchstone[0], two_ports], "2 ports.*parameter="),
         ([touchstone[0], write("# GHz S MA R 50\n5.4 one 0\n", "b.s1p")], r"b\.s1p: .*not in Touchstone format"),
         ([touchstone[0], write(SWEEPS["long"])], "must hold one state"),
     ):
@@ -207,7 +224,8 @@ def test_labels_reach_the_hex_file(command, write, text, reflecting):
     line = (command("solve", *keys, "format=hex") / "solution.hex").read_text().split()[0]
     symbols = line if len(reflecting) > 2 else f"{int(line, 16):08b}"
     with np.load(command("solve", *keys) / "solution.npz") as stored:
-        np.testing.assert_allclose(stored["v"][0], [reflecting[symbol] for symbol in symbols], atol=1e-6)
+        from_the_top = stored["v"][0].reshape(2, 4)[::-1].ravel()  # a scenario's first row is the lowest
+        np.testing.assert_allclose(from_the_top, [reflecting[symbol] for symbol in symbols], atol=1e-6)
 
 
 @pytest.mark.parametrize(

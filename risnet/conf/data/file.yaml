@@ -10,6 +10,8 @@ noise: null
 axes: null          # such as "element user sample", or one for each variable
 downlink: null      # true if tx is from a base station's antennas
 conjugate_rx: false
+conjugate_direct: null  # true for (h_r^H diag(v) G + h_d^H) w
+sizes: null         # such as {antenna: 6, element: 12}, where an axis holds a flattened matrix
 shape: null         # [per row, rows] of a half-wavelength array, if known
 power_dbm: null     # else the file's, else 30
 noise_dbm: null     # else the file's, else -100

@@ -1,7 +1,7 @@
 # Recorded frames. The channels are estimates, and the rates are predictions. See risnet.estimate_channel.
 _target_: risnet.experiments.recorded.RecordedPilots
 path: ???
-patterns: patterns  # the names of the variables; in a log, the titles of the columns if they cannot be told
+patterns: patterns  # the names of the variables; in a log, a column's title, or FIRST:LAST, if they cannot be told
 measured: measured
 axes: null          # such as {patterns: row column frame, measured: frame}
 feedback: null      # gain, unlocked, power or power_db; by default what the title or name says, else gain

@@ -21,6 +21,7 @@ from risnet.support.batching import choose
 from risnet.support.phasors import squared
 
 TRIAL_ROUNDS = 6  # after which the first guesses are compared
+AMPLE = 16  # real numbers for each unknown, with which a few rounds are enough
 UNIT = 10.0  # the typical frame's amplitude in the units of the work
 
 
@@ -41,6 +42,7 @@ class PhaselessEstimator:
         states, rounds = [] if earlier is None else [earlier.extended(readings.count)], self.later_rounds
         if earlier is None or anew:
             states, rounds = states + first_guesses(readings), self.rounds
+            rounds = rounds if readings.surplus < AMPLE else rounds // 3
         if len(states) > 1:
             states = [take_turns(readings, state, TRIAL_ROUNDS) for state in states]
         state = take_turns(readings, reduce(lambda a, b: choose(b.score > a.score, b, a), states), rounds)

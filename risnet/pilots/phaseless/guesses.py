@@ -20,6 +20,7 @@ from risnet.support.phasors import phasor, squared
 from risnet.support.randomness import keyed, uniform
 
 MAGNITUDE_ROUNDS = 24
+WAVE_FRAMES = 1024  # are enough to find a plane wave
 
 
 def first_guesses(readings: Readings) -> list[PhaselessState]:
@@ -29,9 +30,9 @@ def first_guesses(readings: Readings) -> list[PhaselessState]:
 
 def _from_plane_waves(readings: Readings, shape: tuple[int, int]) -> Iterator[PhaselessState]:
     patterns, counted = readings.patterns, readings.counted
-    for guess, with_direct in wave_candidates(
-        patterns.to(torch.complex64), readings.values.abs(), counted, readings.setup
-    ):
+    some = slice(None, None, -(-readings.count // WAVE_FRAMES))
+    sample = patterns[:, some].to(torch.complex64), readings.values[..., some].abs(), counted[:, some]
+    for guess, with_direct in wave_candidates(*sample, readings.setup):
         frequencies = [frequency.double() for frequency in guess]
         seen = link_waves(frequencies, shape, readings.values) @ patterns.mT
         for floor, mirrored in product(readings.floors()[: 1 if with_direct else 2], _mirrorings(readings)):

@@ -19,14 +19,19 @@ def product(matrix: Tensor, vectors: Tensor) -> Tensor:
     return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 
 
+def adjoint_product(matrix: Tensor, rows: Tensor) -> Tensor:
+    """`(matrix.mH @ rows.mT).mT`, without the copy that conjugating a large matrix would make."""
+    return product(matrix.mT, rows.conj_physical().mT).mT.conj_physical()
+
+
 class Design:
     """The patterns, `[B, F, N]`, with a last column of ones for the direct link."""
 
-    def __init__(self, patterns: Tensor) -> None:
+    def __init__(self, patterns: Tensor, with_gram: bool = True) -> None:
         real = bool((patterns.imag.abs() < 1e-6).all())
         patterns = patterns.real.double() if real else patterns.to(torch.complex128)
         self.rows = pad(patterns, (0, 1), value=1)
-        self.gram = patterns @ patterns.mH if patterns.shape[1] <= 1.5 * patterns.shape[2] else None
+        self.gram = patterns @ patterns.mH if with_gram and patterns.shape[1] <= 1.5 * patterns.shape[2] else None
 
     def gains(self, unknowns: Tensor) -> Tensor:
         """`[B, L, N + 1]` to `[B, L, F]`."""
@@ -34,7 +39,7 @@ class Design:
 
     def back(self, weights: Tensor) -> Tensor:
         """The adjoint of `gains`."""
-        return product(self.rows.mH, weights.mT).mT
+        return adjoint_product(self.rows, weights)
 
 
 class LinkPosterior:
@@ -69,6 +74,11 @@ class LinkPosterior:
             self.mean, weights = mean + change, precision * (missed - design.gains(change))
             own = precision * (1 - precision * torch.linalg.vecdot(rows, rows @ self.inverse).real).clamp_min(1e-12)
             of_direct = 1 - self.inverse[..., -1, -1].real / prior[..., 1]
+        self._leave_each_out(target, weights, own, of_direct)
+
+    def _leave_each_out(self, target: Tensor, weights: Tensor, own: Tensor, of_direct: Tensor) -> None:
+        """From the inverse of the frames' covariance: its product with what was missed, and its diagonal."""
+        precision, elements = self.precision, self.mean.shape[-1] - 1
         self.expected, self.spread = target - weights / own, (1 / own - 1 / precision).clamp_min(1e-12)
         in_all = (1 - own / precision).sum(-1)
         self.removed = torch.stack([(in_all - of_direct) / elements, of_direct], -1).clamp(1e-9, 1 - 1e-9)

@@ -7,11 +7,19 @@ from torch import Tensor
 
 from risnet.pilots.calibration import random_frames, too_loud
 from risnet.pilots.linear import Frames
+from risnet.pilots.phaseless.even_posterior import EvenDesign
 from risnet.pilots.phaseless.link_posterior import Design
 from risnet.pilots.phaseless.unknown_phases import unknown_phases
 from risnet.pilots.radio_setup import RadioSetup
 from risnet.pilots.waves import Waves
 from risnet.support.phasors import phasor, squared
+
+MOST_EXACT_WORK = 2**28  # multiplications a round, from which all of a link's frames get one precision
+
+
+def is_large(links: int, frames: int, elements: int) -> bool:
+    """Whether a record's links are solved by `EvenPosterior`."""
+    return links * frames * min(frames, elements) ** 2 > MOST_EXACT_WORK
 
 
 class Readings:
@@ -20,9 +28,10 @@ class Readings:
     def __init__(self, frames: Frames, unit: Tensor, setup: RadioSetup, drift: float, random: int | None) -> None:
         self.setup, self.unit, self.drift, self.in_a_loop = setup, unit, drift, random is not None
         self.patterns = frames.patterns.to(torch.complex128).expand(len(unit), -1, -1)
-        self.design = Design(self.patterns)
         self.values = frames.measured.flatten(2).mT.to(torch.complex128) / unit.view(-1, 1, 1)  # [B, K * J, F]
         _, self.links, self.count = self.values.shape
+        self.is_large = random is None and is_large(self.links, self.count, setup.elements)
+        self.design = EvenDesign(self.patterns) if self.is_large else Design(self.patterns)
 
         self.arrived, self.random = frames.arrived.expand(len(unit), -1), random_frames(frames, random)
         self.counted = self.arrived & ~(too_loud(frames) & self.random)

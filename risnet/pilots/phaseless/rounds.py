@@ -1,7 +1,7 @@
 """The turns that the three estimators take."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from risnet.pilots.bilinear import HopEstimate, fit_hops
 from risnet.pilots.calibration import median
 from risnet.pilots.line_of_sight import fit_wave
+from risnet.pilots.phaseless.even_posterior import EvenPosterior, evened
 from risnet.pilots.phaseless.link_posterior import LinkPosterior
 from risnet.pilots.phaseless.readings import Readings
 from risnet.pilots.phaseless.unknown_phases import Message, amplitude_error
@@ -46,10 +47,11 @@ class PhaselessState:
         message = Message.of(readings.above(floor), gains, spread + 1e-12, noise, setup)
         kept = readings.counted.unsqueeze(1).expand_as(gains)
         precision = torch.where(kept, message.precision, 1e-6 / power)
+        target = message.target * kept
+        if readings.is_large:
+            target, precision = evened(target, precision, gains, (spread + 1e-12).expand_as(precision))
         variance = 1e-12 * power if setup.direct is False else squared(direct) + 0.1 * power
-        return cls(
-            readings.unit, noise, hops, variance, message.target * kept, precision, kept, floor, 0 * readings.unit
-        )
+        return cls(readings.unit, noise, hops, variance, target, precision, kept, floor, 0 * readings.unit)
 
     def extended(self, frames: int) -> Self:
         """With messages that say nothing yet for the new frames."""
@@ -71,7 +73,8 @@ def take_turns(readings: Readings, state: PhaselessState, rounds: int) -> Phasel
 def solve_links(readings: Readings, state: PhaselessState) -> LinkPosterior:
     """The links, given the state's priors and messages."""
     prior = torch.cat([state.hops.variance, state.direct_variance], -1)
-    return LinkPosterior(readings.design, pad(state.hops.links, (0, 1)), prior, state.target, state.precision)
+    kind: Any = EvenPosterior if readings.is_large else LinkPosterior
+    return kind(readings.design, pad(state.hops.links, (0, 1)), prior, state.target, state.precision)
 
 
 def reading_errors(readings: Readings, state: PhaselessState) -> Tensor:
@@ -93,8 +96,11 @@ def _new_messages(readings: Readings, state: PhaselessState, posterior: LinkPost
     score = (torch.where(kept, message.log_likelihood, -12 - total.log()) * counted).sum((1, 2)).nan_to_num(-1e30)
 
     fresh, share = torch.where(kept, message.precision, 1e-6 / total), torch.where(kept & state.kept, DAMPING, 1.0)
+    aim = torch.where(kept, message.target, expected)
+    if readings.is_large:
+        (aim, fresh), share = evened(aim, fresh, expected, spread), torch.full_like(share, DAMPING)
     precision = state.precision.lerp(fresh, share.double())
-    target = state.target + (torch.where(kept, message.target, expected) - state.target) * share * fresh / precision
+    target = state.target + (aim - state.target) * share * fresh / precision
     state = replace(state, target=target, precision=precision, kept=kept, score=score)
     return _new_variances(readings, state, kept * (message.squared_error / total - 1), kept / total, spread)
 

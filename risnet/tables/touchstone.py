@@ -1,0 +1,72 @@
+"""One scattering parameter of a Touchstone file, through scikit-rf."""
+
+import io
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from risnet.support.errors import FormatError, damage_report
+from risnet.tables.text import decode
+from risnet.tables.titles import parameter_in
+
+EXTENSION = re.compile(r"\.([syz]\d+p|ts)", re.IGNORECASE)
+OPTION_LINE = re.compile(r"^[ \t]*#([^!\r\n]*)", re.MULTILINE)
+OPTIONS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))  # each begins with its default
+
+
+class Reflection(NamedTuple):
+    frequencies: np.ndarray  # in Hz
+    values: np.ndarray
+    ohms: complex  # the reference impedance
+
+
+def read_touchstone(path: Path, parameter: str | None) -> Reflection:
+    """`parameter`, such as "S11", may be None for a file of one port."""
+    frequencies, matrices, ohms = _network(path)
+    ports = matrices.shape[1]
+    if parameter is None and ports > 1:
+        raise FormatError(
+            f"the file has {ports} ports; say which is reflected, as in parameter='S11' (surface.parameter=S11)"
+        )
+    match = re.fullmatch(r"S(\d)(\d)|[Ss]_?(\d+),(\d+)", parameter_in(parameter or "S11") or "")
+    place = [int(number) - 1 for number in match.groups() if number] if match else [-1]
+    if not all(0 <= port < ports for port in place):
+        raise FormatError(f"parameter={parameter!r} is none of the file's, which are S11 to S{ports}{ports}")
+    return Reflection(frequencies, matrices[:, place[0], place[1]], complex(ohms[0, place[1]]))
+
+
+def _network(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The frequencies, the scattering matrices `[F, P, P]`, and the reference impedances `[F, P]`."""
+    from skrf.io import Touchstone  # skrf.Network would first try to unpickle the file
+
+    text = decode(path.read_bytes()).replace("\N{MINUS SIGN}", "-")
+    line = OPTION_LINE.search(text)
+    unit, kind, form, ohms = _options(line[1] if line else "")
+    if kind in ("g", "h"):
+        raise FormatError(f"the file holds {kind.upper()} parameters; save it with S, Y or Z parameters")
+    # Version 1 holds Y and Z over the reference. scikit-rf scales Y the wrong way, so it is told to convert nothing.
+    is_normalized = kind != "s" and "[version]" not in text.lower()
+    whole_line = f"# {unit} {'s' if is_normalized else kind} {form} r {ohms}"
+    file = io.StringIO(OPTION_LINE.sub(whole_line, text, count=1), newline=None)
+    file.name = re.sub(r"\.[yz](\d+p)$", r".s\1", path.name, flags=re.IGNORECASE)
+    with damage_report("Touchstone"):
+        network = Touchstone(file)
+        frequencies, matrices = network.get_sparameter_arrays()
+        if is_normalized:
+            one = np.eye(matrices.shape[1])
+            matrices = np.linalg.solve(matrices + one, matrices - one) * (1 if kind == "z" else -1)
+    if not len(frequencies):
+        raise FormatError("the file holds no measurements")
+    return frequencies, matrices, np.broadcast_to(network.z0, matrices.shape[:2])
+
+
+def _options(line: str) -> list[str]:
+    """The unit, the kind of parameter, its form and the resistance. The line may give any of them, in any order."""
+    resistance = re.search(r"\br\s+(\S+)", line.lower())
+    given = re.sub(r"\br\s+\S+", "", line.lower()).split()
+    if unknown := [word for word in given if not any(word in choices for choices in OPTIONS)]:
+        raise FormatError(f"the option line has {unknown[0]!r}, so the file is not in Touchstone format")
+    chosen = [next((word for word in given if word in choices), choices[0]) for choices in OPTIONS]
+    return [*chosen, resistance[1] if resistance else "50"]
