@@ -3,22 +3,23 @@
     python scripts/raytrace.py canyon.npz --users 4 --array 8 8 --samples 16
     python scripts/raytrace.py --check
 
-The surface is one transmitting planar array, and every terminal is a receiver. By reciprocity, the hop from a
-transmitter to the surface is the traced one, transposed and not conjugated. Direct links are left blocked.
+Paths are traced from the surface's centre to every terminal. Each element then gets its own distance along each path,
+so the near field and the squint of a wide band are right. Paths that leave through the surface's back are dropped. By
+reciprocity, the hop from a transmitter is the traced one, not conjugated. Direct links are left blocked.
 Without a GPU, Sionna needs LLVM 19 (Debian's libllvm19), named in DRJIT_LIBLLVM_PATH.
 """
 
 import argparse
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
 import risnet
-from risnet.support.atomic import refuse_existing
+from risnet.support.atomic import check_writable
 from risnet.support.units import dbm_to_watts
 
 LIGHT_SPEED = 299_792_458.0
@@ -26,6 +27,15 @@ OFF_PLUMB = 1e-3  # metres
 TERMINALS_A_PASS = 16  # all share one budget of rays and paths
 
 Points = NDArray[np.float64]
+
+
+class Paths(NamedTuple):
+    """From the surface's centre to each terminal. A path that does not exist has an amplitude of 0."""
+
+    amplitudes: NDArray[np.complex128]  # [terminal, path], at the carrier, without the phase of the delay
+    lengths: Points  # [terminal, path], in metres
+    directions: Points  # [terminal, path, 3]: the unit vectors along which they leave
+    through_walls: NDArray[np.bool_]  # [terminal, path]
 
 
 def parse() -> argparse.Namespace:
@@ -75,40 +85,75 @@ def build_scene(name: str | None, arguments: argparse.Namespace) -> Any:
         raise SystemExit(f"error: {name} is neither one of Sionna's scenes nor a file")
     scene = rt.load_scene(None if name is None else getattr(rt.scene, name, name))
     scene.frequency = arguments.frequency
-    across, down = arguments.array
-    scene.tx_array = rt.PlanarArray(num_rows=down, num_cols=across, pattern="iso", polarization="V")
-    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    scene.tx_array = scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
     scene.add(rt.Transmitter("surface", arguments.surface, [math.radians(arguments.facing), 0, 0]))
     return scene
 
 
-def trace(scene: Any, terminals: Points, arguments: argparse.Namespace) -> NDArray[np.complex64]:
-    """`[terminal, subcarrier, N]`: the channel between the surface and each terminal."""
+def trace(scene: Any, terminals: Points, arguments: argparse.Namespace) -> Paths:
+    """Ask Sionna for the paths. They are straight, reflected or passed through walls, but not diffracted."""
     from sionna import rt
 
     names = [f"terminal-{i}" for i in range(len(terminals))]
     # Straight below or above the surface, vertical polarization has no direction, and Sionna's answer is arbitrary.
     plumb = np.hypot(*(terminals - arguments.surface)[:, :2].T) < OFF_PLUMB / 2
-    ahead = np.array([math.cos(math.radians(arguments.facing)), math.sin(math.radians(arguments.facing)), 0])
-    for name, position in zip(names, terminals + np.outer(plumb, OFF_PLUMB * ahead), strict=True):
+    for name, position in zip(names, terminals + np.outer(plumb, OFF_PLUMB * normal(arguments)), strict=True):
         scene.add(rt.Receiver(name, position.tolist()))
-    paths = rt.PathSolver()(scene, max_depth=arguments.depth, samples_per_src=100_000, seed=arguments.seed)
-    amplitudes, delays = paths.cir(normalize_delays=False, out_type="numpy")
+    found = rt.PathSolver()(scene, max_depth=arguments.depth, samples_per_src=100_000, seed=arguments.seed)
     for name in names:
         scene.remove(name)
-    turns = np.exp(
-        -2j * np.pi * offsets(arguments)[:, None] * delays[:, :1].astype(float)
-    )  # [terminal, subcarrier, path]
-    summed = turns @ amplitudes[:, 0, 0, :, :, 0].transpose(0, 2, 1)
-    # Sionna counts elements down each column from the top; risnet along each row from the bottom.
-    by_row = summed.reshape(*summed.shape[:2], *arguments.array)[..., ::-1].swapaxes(-2, -1)
-    return np.asarray(by_row.reshape(summed.shape), np.complex64)
+    real, imaginary, delays, zenith, azimuth, valid = (
+        np.asarray(x.numpy(), float).reshape(len(terminals), -1)
+        for x in (*found.a, found.tau, found.theta_t, found.phi_t, found.valid)
+    )
+    directions = np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1)
+    through_walls = (found.interactions.numpy() == rt.InteractionType.REFRACTION).any(0).reshape(valid.shape)
+    return Paths((real + 1j * imaginary) * valid, np.where(valid, delays * LIGHT_SPEED, 1), directions, through_walls)
 
 
-def offsets(arguments: argparse.Namespace) -> Points:
-    """Each subcarrier's distance from the carrier, in Hz."""
+def normal(arguments: argparse.Namespace) -> Points:
+    """The direction that the surface faces."""
+    return np.array([math.cos(math.radians(arguments.facing)), math.sin(math.radians(arguments.facing)), 0])
+
+
+def element_places(arguments: argparse.Namespace) -> Points:
+    """`[N, 3]`, from the centre, half a wavelength apart. Seen from the front, the first is at the bottom left."""
+    (across, down), up = arguments.array, np.array([0.0, 0, 1])
+    row, column = np.divmod(np.arange(across * down), across)
+    steps = np.outer(column - (across - 1) / 2, np.cross(up, normal(arguments))) + np.outer(row - (down - 1) / 2, up)
+    return np.asarray(steps * LIGHT_SPEED / arguments.frequency / 2)
+
+
+def frequencies(arguments: argparse.Namespace) -> Points:
+    """Of the subcarriers, in Hz."""
     count = arguments.subcarriers or 1
-    return np.asarray((np.arange(count) - count // 2) * arguments.bandwidth / count)
+    return np.asarray(arguments.frequency + (np.arange(count) - count // 2) * arguments.bandwidth / count)
+
+
+def in_front(paths: Paths, arguments: argparse.Namespace) -> NDArray[np.bool_]:
+    """`[terminal, path]`: the paths that exist, and that leave through the front of the surface."""
+    return np.asarray((paths.amplitudes != 0) & (paths.directions @ normal(arguments) > 0))
+
+
+def hops_of(paths: Paths, arguments: argparse.Namespace) -> NDArray[np.complex64]:
+    """`[terminal, subcarrier, N]`: the channel between each element and each terminal.
+
+    Flat walls mirror a terminal to an image, which lies the path's whole length away in the direction that it leaves.
+    """
+    places, band = element_places(arguments), frequencies(arguments)
+    hops = np.zeros((len(paths.lengths), len(band), len(places)), np.complex128)
+    for terminal, path in np.argwhere(in_front(paths, arguments)):
+        length = paths.lengths[terminal, path]
+        distances = np.linalg.norm(length * paths.directions[terminal, path] - places, axis=1)
+        sizes = paths.amplitudes[terminal, path] * np.outer(arguments.frequency / band, length / distances)
+        hops[terminal] += sizes * np.exp(-2j * np.pi * np.outer(band, distances) / LIGHT_SPEED)
+    return hops.astype(np.complex64)
+
+
+def doubts(paths: Paths, arguments: argparse.Namespace) -> NDArray[np.bool_]:
+    """`[terminal, 2]`: whether no path reaches it, and whether only paths through walls do."""
+    reaching = in_front(paths, arguments)
+    return np.stack([~reaching.any(1), reaching.any(1) & ~(reaching & ~paths.through_walls).any(1)], 1)
 
 
 def draw_terminals(area: list[float], count: int, height: float, rng: np.random.Generator) -> Points:
@@ -117,42 +162,51 @@ def draw_terminals(area: list[float], count: int, height: float, rng: np.random.
 
 
 def free_space(terminals: Points, arguments: argparse.Namespace) -> NDArray[np.complex128]:
-    """Friis's amplitude and the path's delay, times a plane wave across the array."""
-    wavelength, facing = LIGHT_SPEED / arguments.frequency, math.radians(arguments.facing)
-    offset = terminals - arguments.surface
-    distance = np.linalg.norm(offset, axis=1, keepdims=True)
-    across, down = arguments.array
-    n = np.arange(across * down)
-    along_row = offset @ [[-math.sin(facing)], [math.cos(facing)], [0]]
-    shortcut = ((n % across - (across - 1) / 2) * along_row + (n // across - (down - 1) / 2) * offset[:, 2:]) / distance
-    at_the_carrier = wavelength / (4 * np.pi * distance) * np.exp(1j * np.pi * (shortcut - 2 * distance / wavelength))
-    return np.asarray(
-        at_the_carrier[:, None] * np.exp(-2j * np.pi * offsets(arguments) * distance / LIGHT_SPEED)[..., None]
-    )
+    """Friis's formula, for the exact distance from each element to each terminal, at each subcarrier's wavelength."""
+    distances = np.linalg.norm(terminals[:, None] - arguments.surface - element_places(arguments), axis=-1)[:, None]
+    wavelengths = LIGHT_SPEED / frequencies(arguments)[:, None]
+    return np.asarray(wavelengths / (4 * np.pi * distances) * np.exp(-2j * np.pi * distances / wavelengths))
+
+
+def check(arguments: argparse.Namespace, rng: np.random.Generator) -> float:
+    """The largest relative error in empty space."""
+    terminals = draw_terminals(arguments.rx_area, TERMINALS_A_PASS, arguments.height, rng)
+    terminals = terminals[(terminals - arguments.surface) @ normal(arguments) > 0]
+    if not len(terminals):
+        raise ValueError("--rx-area lies behind the surface")
+    traced = hops_of(trace(build_scene(None, arguments), terminals, arguments), arguments)
+    return float(np.abs(traced / free_space(terminals, arguments) - 1).max())
+
+
+def traced_channel(arguments: argparse.Namespace, rng: np.random.Generator) -> risnet.Channel:
+    """Draw the terminals, and trace them a few at a time."""
+    scene, count = build_scene(arguments.scene, arguments), arguments.samples * arguments.users
+    areas = (arguments.tx_area, arguments.rx_area)
+    terminals = np.concatenate([draw_terminals(area, count, arguments.height, rng) for area in areas])
+    parts, doubted = [], np.zeros(2, int)
+    for first in tqdm(range(0, len(terminals), TERMINALS_A_PASS), unit="pass"):
+        paths = trace(scene, terminals[first : first + TERMINALS_A_PASS], arguments)
+        parts.append(hops_of(paths, arguments))
+        doubted += doubts(paths, arguments).sum(0)
+    for number, complaint in zip(doubted, ("no path reaches", "only paths through walls reach"), strict=True):
+        if number:
+            print(f"warning: {complaint} {number} of {len(terminals)} terminals; are they inside a building?")
+    both = np.concatenate(parts).reshape(2, arguments.samples, arguments.users, *parts[0].shape[1:]).swapaxes(2, 3)
+    tx, rx = both[:, :, 0] if arguments.subcarriers is None else both
+    channel = risnet.Channel(tx, rx, None, dbm_to_watts(arguments.power_dbm), dbm_to_watts(arguments.noise_dbm))
+    return channel.with_layout(arguments.array, "bottom_left")
 
 
 def main() -> None:
     arguments = parse()
     rng = np.random.default_rng(arguments.seed)
-    if arguments.check:
-        terminals = draw_terminals(arguments.rx_area, TERMINALS_A_PASS, arguments.height, rng)
-        traced = trace(build_scene(None, arguments), terminals, arguments)
-        error = np.abs(traced / free_space(terminals, arguments) - 1).max()
-        print(f"largest relative difference from the free-space formula: {error:.1e}")
-        raise SystemExit(0 if error < 1e-2 else 1)
-
     try:
-        refuse_existing(arguments.output)
-        scene, count = build_scene(arguments.scene, arguments), arguments.samples * arguments.users
-        areas = (arguments.tx_area, arguments.rx_area)
-        terminals = np.concatenate([draw_terminals(area, count, arguments.height, rng) for area in areas])
-        passes = tqdm(range(0, len(terminals), TERMINALS_A_PASS), unit="pass")
-        hops = np.concatenate([trace(scene, terminals[i : i + TERMINALS_A_PASS], arguments) for i in passes])
-        if silent := int((hops == 0).all((1, 2)).sum()):
-            print(f"warning: no path reaches {silent} of {len(hops)} terminals; are they inside a building?")
-        both = hops.reshape(2, arguments.samples, arguments.users, *hops.shape[1:]).swapaxes(2, 3)
-        tx, rx = both[:, :, 0] if arguments.subcarriers is None else both
-        channel = risnet.Channel(tx, rx, None, dbm_to_watts(arguments.power_dbm), dbm_to_watts(arguments.noise_dbm))
+        if arguments.check:
+            difference = check(arguments, rng)
+            print(f"largest relative difference from the free-space formula: {difference:.1e}")
+            raise SystemExit(0 if difference < 1e-2 else 1)
+        check_writable(arguments.output)
+        channel = traced_channel(arguments, rng)
         risnet.save_channel(channel, arguments.output)
     except (ValueError, OSError) as error:
         raise SystemExit(f"error: {error}") from None
