@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 import sys
 import traceback
 import warnings
@@ -60,7 +59,13 @@ def launch(config_name: str, job: Job) -> None:
             raise SystemExit(f"error: {_one_line(error)}") from None
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
-            raise SystemExit(128 + signal.SIGINT) from None
+            sys.excepthook = _without_a_traceback  # Python still ends by the signal, which tells a shell's loop to stop
+            raise
+
+
+def _without_a_traceback(kind: type[BaseException], *details: Any) -> None:
+    if not issubclass(kind, KeyboardInterrupt):
+        sys.__excepthook__(kind, *details)
 
 
 def _run(command: str, job: Job, cfg: DictConfig) -> Result:

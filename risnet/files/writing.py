@@ -11,14 +11,14 @@ from risnet.files.variables import Contents
 from risnet.support.atomic import atomic_write, save_tensors
 from risnet.support.errors import damage_report
 from risnet.support.limits import check_bytes
-from risnet.surfaces.layout import CORNERS, ArrayLayout
+from risnet.surfaces.layout import ArrayLayout
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
 from risnet.systems.system import System
 
 DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY = "risnet_downlink", "risnet_mimo", "risnet_uncertainty"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
-LAYOUT = "risnet_layout"  # the elements a row, the rows, and the first element's place in `CORNERS`
+LAYOUT = "risnet_layout"
 
 
 def version_of(variables: Container[str]) -> int:
@@ -45,7 +45,7 @@ def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> 
     marks = {BATCH_AXES: len(channel.batch_shape)} | ({DOWNLINK_MARK: 1} if isinstance(channel, Downlink) else {})
     marks |= {MIMO_MARK: 1} if isinstance(channel, MimoDownlink) else {}
     if channel.layout is not None:
-        arrays[LAYOUT] = np.array([*channel.layout.shape, CORNERS.index(channel.layout.corner)])
+        arrays[LAYOUT] = np.array(channel.layout.numbers)
     marks["format_version"] = version_of([*arrays, *marks])
     write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
 
@@ -55,8 +55,7 @@ def read_layout(contents: Contents) -> ArrayLayout | None:
     if LAYOUT not in contents.variables:
         return None
     with damage_report("risnet's"):
-        across, down, corner = map(int, contents.variables[LAYOUT].read().ravel())
-        return ArrayLayout((across, down), CORNERS[corner])
+        return ArrayLayout.of(contents.variables[LAYOUT].read().ravel().tolist())
 
 
 def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) -> None:

@@ -27,7 +27,7 @@ def register_for_collating(kind: type, collate: Callable[..., Any]) -> None:
     _find("torch.utils.data._utils.collate", "default_collate_fn_map", {})[kind] = collate
 
 
-def register_for_tracing(kind: type, left_out: tuple[str, ...]) -> None:
+def register_for_tracing(kind: type, left_out: tuple[str, ...] = ()) -> None:
     """Let objects whose attributes are tensors, such objects or None pass into `torch.export` and `torch.vmap`.
 
     The attributes that are `left_out` fall back to their class's defaults there.

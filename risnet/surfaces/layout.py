@@ -18,6 +18,17 @@ class ArrayLayout(NamedTuple):
     shape: tuple[int, int]  # (elements a row, rows)
     corner: str
 
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        """As channels and their files keep it: the shape, and the corner's place in `CORNERS`."""
+        return (*self.shape, CORNERS.index(self.corner))
+
+    @staticmethod
+    def of(numbers: Sequence[int]) -> "ArrayLayout":
+        """The inverse of `numbers`."""
+        across, down, corner = map(int, numbers)
+        return ArrayLayout((across, down), CORNERS[corner])
+
 
 def array_shape(elements: int | Sequence[int]) -> tuple[int, int]:
     """(elements a row, rows). A plain count gives the most nearly square array of that size."""

@@ -37,7 +37,7 @@ class System(_Sized, Record):
     """
 
     model = PAIRS  # how solvers see this kind of system
-    labels = ("layout",)
+    labels = ("_layout",)
 
     tx: Tensor | None
     rx: Tensor | None
@@ -45,7 +45,7 @@ class System(_Sized, Record):
     power: Tensor
     _cascaded: Tensor | None
     uncertainty: Tensor | None = None
-    layout: ArrayLayout | None = None  # of the elements, if it is known
+    _layout: tuple[int, ...] | None = None  # as in `ArrayLayout.numbers`
     # A stage may mark a copy of a channel with more of the problem, for the stages that it runs:
     shares = False  # whether the batch is [B, C], and the C channels of a sample share one setting
     targets: Tensor | None = None  # [..., K]: the SINRs that `minimize_power` must reach
@@ -142,11 +142,16 @@ class System(_Sized, Record):
         checked = None if variance is None else per_user("uncertainty", variance, shape, self.device)
         return self._replace(uncertainty=checked)
 
+    @property
+    def layout(self) -> ArrayLayout | None:
+        """The array's shape and its first element's corner, if they are known."""
+        return None if self._layout is None else ArrayLayout.of(self._layout)
+
     def with_layout(self, shape: Sequence[int], corner: str) -> Self:
         """The same channel with its (elements a row, rows), and the `corner` of the first, such as "bottom_left"."""
         checked = checked_shape(shape, self.elements)
         assert checked is not None
-        return self._replace(layout=ArrayLayout(checked, one_of("corner", corner, CORNERS)))
+        return self._replace(_layout=ArrayLayout(checked, one_of("corner", corner, CORNERS)).numbers)
 
     def as_pairs(self, answer: Any) -> "System":
         """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""

@@ -24,9 +24,11 @@ def test_ctrl_c_gives_one_line(command, monkeypatch, capsys):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("risnet.experiments.schemes.build_source", interrupt)
-    with pytest.raises(SystemExit) as stop:
+    monkeypatch.setattr(sys, "excepthook", sys.__excepthook__)
+    with pytest.raises(KeyboardInterrupt) as stop:
         command("solve")
-    assert (stop.value.code, capsys.readouterr().err) == (130, "interrupted\n")
+    sys.excepthook(stop.type, stop.value, stop.tb)
+    assert capsys.readouterr().err == "interrupted\n"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs POSIX signals and limits")

@@ -158,4 +158,4 @@ def test_a_resumed_run_keeps_its_states_and_its_empty_list_of_schemes(command, t
     solve = ["data.users=2", "data.elements=8", "data.samples=1", f"checkpoint={resumed / 'model.pt'}"]
     bits = read_csv(command("solve", *solve, "format=csv") / "solution.csv")[0]
     line = (command("solve", *solve, "format=hex") / "solution.hex").read_text()
-    assert f"{int(line, 16):08b}" == "".join(bits[f"label_{n}"] for n in range(8))
+    assert f"{int(line, 16):08b}" == "".join(bits[f"label_{n}"] for n in (4, 5, 6, 7, 0, 1, 2, 3))  # top row first
