@@ -22,20 +22,22 @@ from risnet.metrics import (
     sinr as sinr,
     sum_rate as sum_rate,
 )
-from risnet.pilots.controller import Controller as Controller
+from risnet.objectives.named import score as score
+from risnet.pilots.control.controller import Controller as Controller
 from risnet.pilots.estimation import estimate_channel as estimate_channel
-from risnet.pilots.frames import measure as measure
 from risnet.pilots.loops import ClosedLoop as ClosedLoop, OpenLoop as OpenLoop
-from risnet.pilots.policy import PilotPolicy as PilotPolicy
+from risnet.pilots.policies.policy import PilotPolicy as PilotPolicy
+from risnet.pilots.radios.frames import measure as measure
 from risnet.pilots.rivals import (
     BeamSweep as BeamSweep,
     BestRandomPattern as BestRandomPattern,
     ConditionalSampleMeans as ConditionalSampleMeans,
     GreedyFlips as GreedyFlips,
 )
-from risnet.pilots.verdict import MisfitWarning as MisfitWarning
+from risnet.pilots.verdicts.verdict import MisfitWarning as MisfitWarning
 from risnet.scenarios.downlink import DownlinkScenario as DownlinkScenario
 from risnet.scenarios.pairs import Scenario as Scenario
+from risnet.solution import Solution as Solution, Status as Status
 from risnet.solve import (
     maximize as maximize,
     maximize_min_rate as maximize_min_rate,
@@ -48,8 +50,14 @@ from risnet.solvers.ascent.fractional_programming import FractionalProgramming a
 from risnet.solvers.ascent.riemannian_cg import RiemannianCG as RiemannianCG
 from risnet.solvers.ascent.subgradient import Subgradient as Subgradient
 from risnet.solvers.ascent.utilities import GaussNewtonAscent as GaussNewtonAscent, SmoothedMaxMin as SmoothedMaxMin
+from risnet.solvers.composition.error_aware import ErrorAware as ErrorAware
+from risnet.solvers.composition.on_surface import OnSurface as OnSurface
+from risnet.solvers.composition.pipeline import Pipeline as Pipeline
+from risnet.solvers.composition.selection import Multistart as Multistart
 from risnet.solvers.convex.penalty_sca import PenaltySCA as PenaltySCA
 from risnet.solvers.convex.semidefinite_relaxation import SemidefiniteRelaxation as SemidefiniteRelaxation
+from risnet.solvers.core.driver import Iterate as Iterate, IterativeSolver as IterativeSolver
+from risnet.solvers.core.stage import Stage as Stage
 from risnet.solvers.discrete.quantization import (
     GradualQuantization as GradualQuantization,
     Rounding as Rounding,
@@ -64,8 +72,6 @@ from risnet.solvers.downlink.precoders import (
     NoSurface as NoSurface,
     ZeroForcing as ZeroForcing,
 )
-from risnet.solvers.driver import Iterate as Iterate, IterativeSolver as IterativeSolver
-from risnet.solvers.error_aware import ErrorAware as ErrorAware
 from risnet.solvers.initializers import EigenInit as EigenInit, RandomInit as RandomInit
 from risnet.solvers.nulling.alternating_projection import (
     AlternatingProjection as AlternatingProjection,
@@ -79,12 +85,6 @@ from risnet.solvers.nulling.line_of_sight import (
 )
 from risnet.solvers.nulling.projected_gradient import ProjectedGradient as ProjectedGradient
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP as SignalSeekingAP
-from risnet.solvers.objectives import score as score
-from risnet.solvers.on_surface import OnSurface as OnSurface
-from risnet.solvers.pipeline import Pipeline as Pipeline
-from risnet.solvers.selection import Multistart as Multistart
-from risnet.solvers.solution import Solution as Solution, Status as Status
-from risnet.solvers.stage import Stage as Stage
 from risnet.support.phasors import retraction as retraction, tangent as tangent
 from risnet.surfaces.states import phase_index as phase_index
 from risnet.surfaces.surface import Surface as Surface

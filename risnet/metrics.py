@@ -5,16 +5,20 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
-from risnet.support.modes import numerics
+from risnet.support.errors import warn
+from risnet.support.modes import numerics, traced
 from risnet.support.records import Record
-from risnet.surfaces.active import Amplifiers, whitener
-from risnet.surfaces.kinds import maker_of
+from risnet.surfaces.active import whitener
+from risnet.surfaces.kinds import geometry_of
+from risnet.systems.links import Links
 from risnet.systems.rates import max_isr_db_of, powers, times_blocks
 from risnet.systems.system import System
 
 NULLED_DB = -60.0
+_PARTS = WeakIdKeyDictionary()  # see `mark_as_part`
 
 Answer: TypeAlias = Array | Record  # coefficients v, `[..., N]`, or a `Solution`
 
@@ -85,19 +89,44 @@ def scaled_gains(channel: System, v: Answer) -> Tensor:
 
 
 def _scaled_gains(pairs: System, answer: Any, amplified_noise: bool) -> Tensor:
-    v, kind = coefficients(answer).to(pairs.device), maker_of(answer)
+    v = coefficients(answer).to(pairs.device)
     check_coefficients(pairs, v)
+    _warn_of_no_real_surface(answer)
     dtype = torch.promote_types(pairs.dtype, complex_dtype(v))
     with numerics(pairs.device):
         links = pairs.to(dtype).links()
-        if kind is None:
-            return links.gains(v.to(dtype))
-        answer = answer.to(pairs.device, dtype)
-        received = kind.reflected(links.paths, answer) + links.direct
-        if kind is Amplifiers and amplified_noise:
-            rx, noise = Amplifiers.hops_of(links.paths).rx, answer.amplifier_noise.unsqueeze(-1)
+        answer = v.to(dtype) if geometry_of(answer).is_plain else answer.to(pairs.device, dtype)
+        received = received_under(links, answer)
+        if amplified_noise and getattr(answer, "amplifier_noise", None) is not None:
+            rx, noise = geometry_of(answer).hops_of(links.paths).rx, answer.amplifier_noise.unsqueeze(-1)
             received = times_blocks(whitener(rx, answer.v, noise, links.model.antennas), received)
         return links.model.gains(received, None)
+
+
+def received_under(links: Links, answer: Any) -> Tensor:
+    """What each receiver hears from each sender, on links before the surface, under v or a `Solution` of any kind."""
+    return geometry_of(answer).reflected(links.paths, answer) + links.direct
+
+
+def mark_as_part(v: Tensor, kind: str) -> None:
+    """Remember that this v is only a part of an answer for that `kind` of surface."""
+    if not traced():
+        _PARTS[v] = kind
+
+
+def is_part_of_an_answer(v: Tensor) -> bool:
+    """Whether it was so marked. Nothing in its values could show that."""
+    return not traced() and v in _PARTS
+
+
+def _warn_of_no_real_surface(answer: Any) -> None:
+    kind, v = geometry_of(answer), getattr(answer, "v", answer)
+    if traced() or not isinstance(v, Tensor) or v.is_meta:
+        return
+    if kind.is_plain and is_part_of_an_answer(v):
+        warn(f"this v is only a part of an answer for {_PARTS[v]}, so its rates are wrong; pass the whole Solution")
+    elif kind.makes_power(answer):
+        warn(f"this answer for {kind.name} gives out more power than arrives, so no real surface has its rates")
 
 
 def as_answer(channel: System, answer: Any) -> Any:

@@ -1,6 +1,7 @@
 """The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -8,25 +9,22 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import Answer
-from risnet.recipes.discrete import GroupedStates
-from risnet.recipes.recipe import EFFORTS, Recipe
+from risnet.objectives.named import OBJECTIVES, RATES
+from risnet.objectives.own import OwnObjectiveOn
+from risnet.problem import PLAIN, Problem
+from risnet.recipes.recipe import Recipe
+from risnet.solution import Solution
 from risnet.solvers.ascent.quasi_newton import QuasiNewton
-from risnet.solvers.downlink.least_power import AtLeastPower
-from risnet.solvers.error_aware import ErrorAware
-from risnet.solvers.on_architecture import OnArchitecture
-from risnet.solvers.on_surface import OnSurface
-from risnet.solvers.own_objective import UserObjective
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.selection import BestOf
-from risnet.solvers.shared import Shared, SharedAxes, checked_axes
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage, chunk_size
-from risnet.support import combinations
+from risnet.solvers.composition.held import Held
+from risnet.solvers.composition.on_surface import on_surface, problems_in
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.selection import BestOf
+from risnet.solvers.core.stage import Stage, chunk_size
+from risnet.solvers.downlink.precoders import NoSurface
 from risnet.support.arrays import Array
-from risnet.support.combinations import check_combination
+from risnet.support.checks import flag, one_of
 from risnet.support.errors import warn
-from risnet.surfaces.architecture import Architecture
-from risnet.surfaces.controls import reduces_exactly
+from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.system import System, check_channel
 
@@ -99,6 +97,7 @@ def maximize_min_rate(
     return solution
 
 
+@torch.no_grad()
 def minimize_power(
     link: System,
     rates: Array,
@@ -130,6 +129,7 @@ def maximize(
     progress: bool = False,
     surface: Surface | None = None,
     data: Array | Mapping[str, Array] | None = None,
+    shared: SharedAxes = None,
 ) -> Solution:
     """Maximize `objective(channel, v)`, which gives one differentiable number for each channel of a flat batch.
 
@@ -146,6 +146,8 @@ def maximize(
         surface: the real elements, which must have continuous phases.
         data: a tensor that begins with the batch axes, or a dict of them. The objective gets its samples' rows, as the
             keyword `data`.
+        shared: as in `maximize_sum_rate`. The objective's channel then has these axes after that of the samples, and v
+            has the size 1 along them. It gives a number for each sample, or one for each channel, whose mean counts.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=16).sample(2, generator=0)
@@ -156,14 +158,14 @@ def maximize(
     surface = as_surface(surface)
     if surface is not None and surface.state_count is not None:
         raise ValueError("maximize follows the gradient, so it needs continuous phases, not bits or states")
+    problem = Problem(surface=surface, shared=checked_axes(shared))
     with torch.inference_mode(False), torch.no_grad():
-        own = UserObjective(
-            objective, channel.detach().to(copy=True), surface, data
-        )  # fit for autograd, whatever it was
+        channel = channel.detach().to(copy=True)  # fit for autograd, whatever it was
+        own = OwnObjectiveOn(objective, channel, problem.grouping(channel), data)
         stage: Stage = QuasiNewton(own)
         if start is None:
-            stage = BestOf(*(Pipeline(Recipe(name), stage) for name in ("sum_rate", "min_rate")), objective=own)
-        return (stage if surface is None else _on(surface, stage))(own.channel, start, progress=progress)
+            stage = BestOf(*(Pipeline(Recipe(name), stage) for name in RATES), objective=own)
+        return stage.solve_problem(replace(problem, objective=own), channel, start, progress=flag("progress", progress))
 
 
 def solver(
@@ -181,32 +183,26 @@ def solver(
     `objective` is "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. Nulling has one level of effort.
     With `refine`, it is the stage behind `start=`, which stays near the v that it is called with.
     """
-    surface = as_surface(surface, bits)
-    discrete = surface is not None and surface.state_count is not None
-    stage: Stage = Recipe(objective, effort, refine, discrete)
-    _refuse_what_does_not_combine(objective, surface or Surface(), csi_error, rates)
-    if surface is not None and reduces_exactly(surface):
-        stage = _on(surface, stage)
-    elif surface is not None:
-        efforts = EFFORTS[: EFFORTS.index(effort) + 1]
-        levels = [_on(surface, Recipe(objective, level, refine, discrete)) for level in efforts]
-        stage = OnSurface(GroupedStates(objective, refine, *levels), surface, aware=True, reduce=False)
-    stage = stage if csi_error is None else ErrorAware(stage, csi_error)
-    stage = Shared(stage, shared) if checked_axes(shared) else stage
-    return stage if rates is None else AtLeastPower(stage, rates)
-
-
-def _on(surface: Surface, stage: Stage) -> Stage:
-    if isinstance(surface.geometry(), Architecture):
-        return OnArchitecture(stage, surface)
-    return OnSurface(stage, surface, aware=True)
-
-
-def _refuse_what_does_not_combine(objective: str, surface: Surface, csi_error: float | None, rates: Any) -> None:
     if (objective == "min_power") != (rates is not None):
+        one_of("objective", objective, OBJECTIVES)
         raise ValueError("the objective min_power needs rates, in bit/s/Hz, and no other objective takes them")
-    aim = {"nulling": combinations.NULLING, "min_power": combinations.LEAST_POWER}.get(objective)
-    check_combination(aim, None if csi_error is None else combinations.CSI_ERROR, *surface.features)
+    return Recipe(objective, effort, refine, False, as_surface(surface, bits), shared, csi_error, rates)
+
+
+def held_to(scheme: Stage, problem: Problem) -> Stage:
+    """The scheme, so that it gives only answers that the problem allows. One that uses no surface stays as it is."""
+    if not problem.limits_answers or any(isinstance(part, NoSurface) for part in scheme.modules()):
+        return scheme
+    has_states = problem.surface is not None and problem.surface.state_count is not None
+    if isinstance(scheme, Recipe) and not (scheme.aims_at_null and has_states):
+        scheme = scheme.told_of(problem)
+    own = scheme.own_problem or PLAIN
+    wanted = replace(own, surface=problem.surface or own.surface, shared=problem.shared or own.shared, csi_error=None)
+    if own.has_the_limits_of(wanted):
+        return scheme
+    if scheme.native and wanted.is_about_v_alone and not problems_in(scheme):  # it can then use the elements' controls
+        return on_surface(scheme if isinstance(scheme, Pipeline) else Pipeline(scheme), problem.surface)
+    return Held(scheme, replace(wanted, objective=own.objective if own.objective.sets_precoder else problem.objective))
 
 
 _solvers = lru_cache(maxsize=32, typed=True)(solver)  # stages hold settings only, so calls can share them

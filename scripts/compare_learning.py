@@ -17,11 +17,12 @@ import torch
 
 import risnet
 from risnet import Channel, Pipeline, Scenario, SignalSeekingAP
-from risnet.experiments.comparison import Outcome, run_scheme
+from risnet.experiments.comparison import run_scheme
 from risnet.experiments.data import Batch
 from risnet.experiments.intervals import mean_interval
+from risnet.experiments.outcomes import Outcome
 from risnet.experiments.tables import markdown
-from risnet.solvers.stage import Stage
+from risnet.solvers.core.stage import Stage
 
 Rival = Callable[[int], Stage]  # from a number of steps
 

@@ -194,6 +194,7 @@ def traced_channel(arguments: argparse.Namespace, rng: np.random.Generator) -> r
     both = np.concatenate(parts).reshape(2, arguments.samples, arguments.users, *parts[0].shape[1:]).swapaxes(2, 3)
     tx, rx = both[:, :, 0] if arguments.subcarriers is None else both
     channel = risnet.Channel(tx, rx, None, dbm_to_watts(arguments.power_dbm), dbm_to_watts(arguments.noise_dbm))
+    channel = channel if arguments.subcarriers is None else channel.with_axes("subcarrier")
     return channel.with_layout(arguments.array, "bottom_left")
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import yaml
 
 from risnet.files.reading import holds
-from risnet.files.writing import DOWNLINK_MARK, MIMO_MARK
-from risnet.pilots.feedback import POWERS
+from risnet.files.writing import AXIS_NAMES, DOWNLINK_MARK, MIMO_MARK
+from risnet.pilots.radios.feedback import POWERS
 
 PATH_KEYS = (
     "data.path",
@@ -80,7 +80,11 @@ def _newer_preset(given: Mapping[str, str]) -> str | None:
     if (objective := given.get("objective")) in ("min_power", "min_rate"):
         return objective
     axes = given.get("data.axes", "")
-    has_many = is_set("data.subcarriers", "data.draws") or re.search("subcarrier|draw", axes)
+    has_many = (
+        is_set("data.subcarriers", "data.draws")
+        or re.search("subcarrier|draw", axes)
+        or holds(_data_path(given), AXIS_NAMES)
+    )
     shares = is_set("shared") if given.get("shared", "auto") != "auto" else has_many
     is_mimo = is_set("data.user_antennas") or "user_antenna" in axes or holds(_data_path(given), MIMO_MARK)
     if shares or is_mimo or is_set("surface.connected", "surface.behind", "data.behind", "surface.amplifier_power"):

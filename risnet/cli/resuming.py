@@ -49,7 +49,8 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     first = _record_of(path, typed)
     is_own = is_sealed(first)
     newer = {key: value for key, value in typed.items() if key not in EMPTY_GROUPS}  # keys that the run predates
-    saved = newer | first["config"] | {"resume": str(path)}
+    predates_sharing = "shared" not in first["config"] or "risnet_run" not in read_torch(path)
+    saved = newer | first["config"] | ({"shared": None} if predates_sharing else {}) | {"resume": str(path)}
     saved["surface"] = dict.fromkeys(typed.get("surface") or ()) | (first["config"].get("surface") or {})
     saved |= {} if is_own else {"allow": typed["allow"]}
     saved["trainer"].pop("max_time", None)  # it limited that process, not the run
@@ -75,6 +76,7 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
         refuse_risks(config, typed, path)
     record = {"config": config, "groups": first["groups"] | groups, "directories": directories}
     record["surface"] = _trained_surface(path, first, config, keys)
+    record["splits_subcarriers"] = predates_sharing or first.get("splits_subcarriers", False)
     resumed = OmegaConf.create(config)
     OmegaConf.set_struct(resumed, True)
     return resumed, sealed(record), path

@@ -30,7 +30,12 @@ SCHEMAS = {
     | _keys(objective=str, effort=str, csi_error=float | None)
     | _keys(format=str, corner=str | None, output=str | None, overwrite=bool, save_channels=bool),
     "train": COMPARE
-    | _keys("model trainer optimizer scheduler logger callbacks", objective=str, temperature=float, learning_rate=float)
+    | _keys(
+        "shared model trainer optimizer scheduler logger callbacks",
+        objective=str,
+        temperature=float,
+        learning_rate=float,
+    )
     | _keys(batch_size=int, steps_per_epoch=int, seed=int)
     | _keys(init_from=str | None, resume=str | None, baselines=list[str]),
     "figure": COMMON | PROBLEM | _keys("figure", size=str, ours=bool, points_dir=str),

@@ -11,12 +11,11 @@ from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.files.writing import save_channel
 from risnet.metrics import rates as rates_under
-from risnet.pilots.problem import ControlProblem
+from risnet.pilots.control.problem import ControlProblem
 from risnet.solve import solver
-from risnet.solvers.error_aware import ErrorAware
-from risnet.solvers.on_surface import surface_of
-from risnet.solvers.shared import shared_axes_of
-from risnet.solvers.stage import Stage
+from risnet.solvers.composition.error_aware import ErrorAware
+from risnet.solvers.composition.on_surface import surface_of
+from risnet.solvers.core.stage import Stage
 from risnet.support.atomic import check_writable
 from risnet.support.batching import unflatten
 from risnet.support.checks import one_of
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 
 def solve(cfg: DictConfig, run_dir: Path) -> Result:
     """Channels in, surface configuration out."""
-    from risnet.experiments.comparison import explain_failures, run_scheme
+    from risnet.experiments.comparison import explain_failures, run_scheme, shared_by_any
     from risnet.experiments.data import describe
     from risnet.experiments.recorded import RecordedPilots
     from risnet.experiments.schemes import Conditions, build_source, plain
@@ -55,16 +54,14 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         print(f"Wrote {channel_file}")
 
     outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
-    if isinstance(source, RecordedPilots) and outcome.whole is None:
-        answer = outcome.solution
+    if isinstance(source, RecordedPilots) and outcome.power_dbm is None and not conditions.shared:
+        answer, flat = outcome.solution, batch.true.flatten()
         if name in ("sum_rate", "min_rate"):  # and not a scheme that the user has named
             answer = source.checked(answer, ControlProblem(name, outcome.weights, conditions.surface, seed=0))
-        outcome = replace(
-            outcome, solution=source.verdict.mark(answer), rates=rates_under(batch.true.flatten(), answer)
-        )
-    shape = batch.true.batch_shape
-    solution = unflatten(outcome.solution, shape) if outcome.whole is None else outcome.whole
-    rates = unflatten(outcome.rates, shape) if outcome.whole is None else rates_under(batch.true, solution)
+        answer, each = source.verdict.mark(answer), rates_under(flat, answer)
+        whole = unflatten(answer, batch.true.batch_shape)
+        outcome = replace(outcome, solution=answer, whole=whole, rates=each, sum_rate=(each * outcome.weights).sum(-1))
+    solution, rates = outcome.whole, rates_under(batch.true, outcome.whole)
     if solution_format(output) == "hex":
         save_hex(solution, surface, order, output, cfg.overwrite)
     else:
@@ -72,7 +69,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     rows = [{"scheme": name, **outcome.summary()}]
     print(results_table(rows))
     print("Status:", outcome.solution.tally())
-    explain_failures(batch.seen, {name: outcome}, surface, shared_axes_of(scheme))
+    explain_failures(batch.seen, {name: outcome}, surface, shared_by_any({name: scheme}))
     print(f"Wrote {output}")
     return Result(rows)
 

@@ -1,21 +1,31 @@
-"""The stages that `risnet.solver` used to be built of. Saved and pickled solvers name them."""
+"""The stages that `risnet.solver` used to be built of, and other names whose modules are gone."""
 
 from typing import Any
 
 from torch import Tensor, nn
 
+from risnet.compatibility.wrappers import (
+    AtLeastPower as AtLeastPower,
+    OnArchitecture as OnArchitecture,
+    Shared as Shared,
+)
 from risnet.learned.architecture import STAGE_NAMES
+from risnet.objectives.named import as_objective, score as score
+from risnet.pilots.verdicts.verdict import MisfitWarning as MisfitWarning
 from risnet.recipes.nulling import has_room_for_a_null, null_might_win
 from risnet.recipes.sum_rate import has_strong_null, take_one_step
-from risnet.solvers.high_snr import AtModerateSNR, excess_snr
+from risnet.solution import Solution, SurfaceSolution
+from risnet.solvers.composition.held import OnCentreChannel as OnCentreChannel
+from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.core.search import Search
+from risnet.solvers.core.stage import Composite
 from risnet.solvers.nulling.alternating_projection import FinishNull
 from risnet.solvers.nulling.fallbacks import retry_null, verify_null
-from risnet.solvers.nulling.signal_seeking import ApproachNull
-from risnet.solvers.search import Search
-from risnet.solvers.solution import Solution, SurfaceSolution
-from risnet.solvers.stage import Composite
+from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
+from risnet.surfaces.geometry import Geometry
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
+from risnet.systems.rates import by_link as by_link, rate_slopes as rate_slopes, rates_of as rates_of
 
 
 class _Retired(Composite):
@@ -30,7 +40,7 @@ class _Retired(Composite):
         raise NotImplementedError
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        search = Search(links, getattr(self, "objective", "sum_rate"), history, start)
+        search = Search(links, as_objective(getattr(self, "objective", "sum_rate")), history, start)
         self.recipe(search)
         return search.best
 
@@ -80,5 +90,13 @@ class NullFirst(_Retired):
             search.run(self.floor, where=~nulled)
 
 
+class ApproachNull(SignalSeekingAP):
+    start_rounds = 3
+
+    def __init__(self) -> None:
+        super().__init__(steps=10)
+
+
+Architecture = Geometry
 Cooled, Settling, Approaching, Reflection = AtModerateSNR, FinishNull, ApproachNull, SurfaceSolution
-STAGE_NAMES.update(Cooled=Cooled, Settling=Settling, Approaching=Approaching)
+STAGE_NAMES.update(AtLeastPower=AtLeastPower, Cooled=Cooled, Settling=Settling, Approaching=Approaching)

@@ -16,6 +16,7 @@ objective: sum_rate  # sum_rate, min_rate, nulling, or your function of (channel
 weights: null        # one for each pair, for a weighted sum rate
 temperature: 0.05    # of the soft minimum, in bit/s/Hz
 bits: null           # short for surface.bits; the gradient passes straight through the rounding
+shared: auto         # data with subcarriers or draws is refused; null trains a setting for each of them
 
 learning_rate: 0.005
 batch_size: 16       # on each rank

@@ -1,12 +1,11 @@
 """Where a run's channels come from: a generator or a file. Both read the `data` config group.
 
 A source has `everything` to solve or compare on, a `test` set that training never sees, fixed `validation` batches, and
-`training` batches that depend on their key alone. Its `shape` is the surface's, if that is known. Its `axes` are
-the names of the last batch axes, where those are draws or subcarriers.
+`training` batches that depend on their key alone. Its `shape` is the surface's, if that is known. Its `axes` say
+which batch axes are draws or subcarriers, counted from the end.
 """
 
 import math
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -14,13 +13,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from risnet.files.axes import NAMED
 from risnet.files.reading import load_channel
 from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.downlink import DownlinkScenario
 from risnet.scenarios.pairs import Scenario
 from risnet.solve import warn_of_cut_off_users
 from risnet.support.checks import number, one_of, whole
+from risnet.support.grouping import Grouping
 from risnet.support.limits import check_bytes
 from risnet.support.phasors import squared
 from risnet.support.randomness import keyed
@@ -66,7 +65,8 @@ class DrawnChannels:
         self.validation_samples = whole("data.validation_samples", validation_samples, 1)
         self.scenario, self.seed, self.csi_error = scenario, whole("data.seed", seed), csi_error
         self.shape: tuple[int, int] | None = getattr(scenario, "shape", None)
-        self.axes = list(getattr(scenario, "axes", ()))
+        names = list(getattr(scenario, "axes", ()))
+        self.axes = {name: place - len(names) for place, name in enumerate(names)}
         for name, count in (("samples", samples), ("validation_samples", validation_samples)):
             check_bytes(f"data.{name}={count}", count * scenario.entries * torch.complex64.itemsize)
 
@@ -175,12 +175,20 @@ class HeldChannels:
     ) -> None:
         self.channel = channel
         self.shape: tuple[int, int] | None = None
-        self.axes: list[str] = []
         self.seed, self.csi_error = whole("data.seed", seed), csi_error
         shares = [number("data.split", share, 0, 1) for share in split]
         if len(shares) != 3 or not math.isclose(sum(shares), 1, abs_tol=1e-6):
             raise ValueError(f"data.split must be three shares that sum to 1, got {shares}")
         self.shares = shares
+
+    @property
+    def axes(self) -> dict[str, int]:
+        return {name: axis - len(self.channel.batch_shape) for name, axis in self.channel.named_axes.items()}
+
+    @property
+    def samples(self) -> System:
+        """With one axis of independent samples. A sample's subcarriers and draws stay together, in one split."""
+        return self.channel.by_sample(Grouping(self.channel.batch_shape, list(self.axes.values())))
 
     def everything(self) -> Batch:
         return _batch(self.channel, self.csi_error, keyed(self.seed))
@@ -197,7 +205,7 @@ class HeldChannels:
         return self._select(pool[torch.randperm(len(pool), generator=rng)[:batch_size]], rng)
 
     def _indices(self, split: str) -> torch.Tensor:
-        total = self.channel.batch_shape.numel()
+        total = len(self.samples)
         held_out = [max(1, round(share * total)) for share in self.shares[1:]]
         if total <= sum(held_out):
             raise ValueError(f"{total} samples are too few to split into training, validation and test sets")
@@ -205,7 +213,7 @@ class HeldChannels:
         return order.split([total - sum(held_out), *held_out])[SPLITS.index(split)]
 
     def _select(self, index: torch.Tensor, rng: torch.Generator) -> Batch:
-        return _batch(self.channel.flatten()[index], self.csi_error, rng)
+        return _batch(self.samples[index], self.csi_error, rng)
 
 
 ChannelSource = DrawnChannels | HeldChannels
@@ -243,7 +251,6 @@ class FileChannels(HeldChannels):
                 reading[role] = watts(role, dbm)
         super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
         self.shape = checked_shape(shape, self.channel.elements)
-        self.axes = [word for word in NAMED if word in re.findall(r"\w+", str(reading.get("axes")).lower())]
 
 
 def watts(role: str, dbm: float | Sequence[float]) -> float | list[float]:

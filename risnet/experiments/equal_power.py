@@ -2,8 +2,8 @@
 
 from torch import nn
 
+from risnet.solution import Solution
 from risnet.solve import maximize_sum_rate
-from risnet.solvers.solution import Solution
 from risnet.support.checks import number
 from risnet.surfaces.surface import Surface
 from risnet.systems.downlink import Downlink

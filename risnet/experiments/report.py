@@ -10,7 +10,6 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from risnet.experiments.comparison import (
-    Outcome,
     by_frames,
     explain_failures,
     run_schemes,
@@ -19,14 +18,17 @@ from risnet.experiments.comparison import (
     true_history,
 )
 from risnet.experiments.data import Batch
+from risnet.experiments.outcomes import Outcome
 from risnet.experiments.tables import as_text, file_name, results_table
 from risnet.files.rows import Row, write_csv
 from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
+from risnet.problem import sample_axes
+from risnet.solution import History
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import RandomInit
-from risnet.solvers.solution import History
-from risnet.solvers.stage import Stage
 from risnet.support.arrays import Array
+from risnet.support.grouping import Grouping
 from risnet.surfaces.surface import Surface
 
 TRACED_SAMPLES = 4  # whose convergence is recorded, in a second run that is not timed
@@ -61,7 +63,7 @@ def report_comparison(
     outcomes = run_schemes(schemes, batch, weights)
     rows = tabulate(outcomes, reference, metric)
     write_csv(rows, run_dir / "results.csv")
-    unit = "settings" if shared_by_any(schemes) else "channels"
+    unit = "settings" if shared_by_any(schemes) else "samples" if batch.true.named_axes else "channels"
     print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} {unit}.")
     explain_failures(batch.seen, outcomes, surface, shared_by_any(schemes))
 
@@ -90,7 +92,11 @@ def illustrate(
     """Draw a comparison: overviews of all schemes, and what each does to the first channel."""
     frames = _charted_frames(outcomes)
     histories = _histories(schemes, batch, outcomes, frames)
-    first, answers = batch.true.flatten()[0], {name: outcome.solution[0] for name, outcome in outcomes.items()}
+    groups = Grouping(batch.true.batch_shape, sample_axes(batch.true, shared_by_any(schemes)))
+    first, answers = (
+        (batch.true[groups.middle] if groups.axes else batch.true).flatten()[0],
+        {name: outcome.solution[0] for name, outcome in outcomes.items()},
+    )
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape)} for name, v in answers.items()}
     save_figure(plots.rate_against_time(rows), run_dir / "plots" / "rate_against_time.png")
@@ -130,7 +136,7 @@ def _histories(
 ) -> dict[str, History]:
     traced, histories = batch.first(TRACED_SAMPLES), {}
     for name, scheme in tqdm(schemes.items(), "convergence curves", unit="scheme", leave=False, disable=None):
-        weights = outcomes[name].weights[:TRACED_SAMPLES]
+        weights = None if outcomes[name].power_dbm is not None else outcomes[name].weights[:TRACED_SAMPLES]
         histories[name] = (
             by_frames(scheme, traced, frames, weights)
             if frames

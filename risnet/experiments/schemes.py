@@ -9,20 +9,20 @@ from omegaconf import DictConfig, OmegaConf
 
 from risnet.experiments.data import ChannelSource
 from risnet.learned.storage import load_model
-from risnet.pilots.feedback import FEEDBACKS
 from risnet.pilots.loops import ClosedLoop, OpenLoop
-from risnet.pilots.policy import policy_in
+from risnet.pilots.policies.policy import policy_in
+from risnet.pilots.radios.feedback import FEEDBACKS
 from risnet.pilots.rivals import Rival
 from risnet.solve import solver
-from risnet.solvers.downlink.least_power import AtLeastPower
+from risnet.solvers.composition.held import OnCentreChannel
+from risnet.solvers.composition.on_surface import LeastPowerUnder, on_surface, surface_of
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface
-from risnet.solvers.on_surface import held_to, surface_of
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.shared import OnCentreChannel, checked_axes
-from risnet.solvers.stage import Stage
 from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
 from risnet.support.combinations import check_combination
+from risnet.support.grouping import checked_axes
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.surface import as_surface
 
@@ -99,8 +99,8 @@ class Conditions:
             f"risnet.{loop.__name__}" for loop in (OpenLoop, ClosedLoop, *Rival.__subclasses__())
         ]:
             return self._loop(only)
-        if str(only.get("_target_")).endswith(".AtLeastPower"):
-            return AtLeastPower(self.on_surface(build_pipeline({"stage": only["stage"]})), self.rates)
+        if str(only.get("_target_")).endswith((".LeastPowerUnder", ".AtLeastPower")):
+            return LeastPowerUnder(self.on_surface(build_pipeline({"stage": only["stage"]})), self.rates)
         if str(only.get("_target_")).endswith(".OnCentreChannel"):
             return OnCentreChannel(self._on_a_channel({"stage": only["stage"]}), self.shared)
         return self.from_pilots(self._on_a_channel(stages))
@@ -136,7 +136,7 @@ class Conditions:
         if self.shared and not all(isinstance(part, NoSurface | WMMSE) for part in model.stages):
             name = type(model.stages[-1]).__name__
             raise ValueError(f"a scheme with {name} cannot share one setting; use risnet's solvers, or set shared=null")
-        return model if policy_in(model) else held_to(model, self.surface)
+        return model if policy_in(model) else on_surface(model, self.surface)
 
     def from_pilots(self, scheme: Stage) -> Stage:
         """A policy in a closed loop, and any other scheme on an estimate from random patterns."""
@@ -161,12 +161,18 @@ class Conditions:
 def shared_axes(shared: Any, source: ChannelSource) -> list[int]:
     """The key `shared` as batch axes. It may also name those of the source, and "auto" stands for all of these."""
     names = (
-        source.axes if shared == "auto" else [] if shared is None else shared if isinstance(shared, list) else [shared]
+        list(source.axes)
+        if shared == "auto"
+        else []
+        if shared is None
+        else shared
+        if isinstance(shared, list)
+        else [shared]
     )
     for name in (name for name in names if isinstance(name, str) and name not in source.axes):
         known = " and ".join(source.axes) or "no named axis"
         raise ValueError(f"shared={name}, but the data has {known}; name it in data.axes, or give its number")
-    return list(checked_axes([source.axes.index(x) - len(source.axes) if isinstance(x, str) else x for x in names]))
+    return list(checked_axes([source.axes[x] if isinstance(x, str) else x for x in names]))
 
 
 def _only_stage(stages: Mapping[str, Any]) -> dict[str, Any]:

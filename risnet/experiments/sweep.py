@@ -19,8 +19,8 @@ from risnet.experiments.comparison import run_scheme, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.schemes import Conditions, build_schemes, build_source, checkpoint_paths, plain
 from risnet.files.rows import Row
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.feasibility import direct_ratio
-from risnet.solvers.stage import Stage
 from risnet.support.atomic import atomic_write
 from risnet.support.checks import one_of
 from risnet.surfaces.surface import as_surface

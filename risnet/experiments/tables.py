@@ -84,9 +84,12 @@ class Table(list[Row]):
     """The rows of `results.csv`, as dicts. It prints as `results_table`."""
 
     paired: tuple[str, str] | None = None
+    note: str | None = None  # what a reader must know of the rows
 
     def __repr__(self) -> str:
-        return results_table(self, paired=self.paired)
+        return results_table(self, paired=self.paired) + (f"\n{self.note}" if self.note else "")
 
     def _repr_markdown_(self) -> str:
-        return results_table(self, paired=self.paired, escape=as_text)
+        return results_table(self, paired=self.paired, escape=as_text) + (
+            f"\n\n{as_text(self.note)}" if self.note else ""
+        )

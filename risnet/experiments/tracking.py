@@ -11,7 +11,7 @@ from risnet.metrics import sum_rate
 from risnet.pilots.loops import ClosedLoop
 from risnet.scenarios.drift import drifting
 from risnet.solve import maximize_sum_rate
-from risnet.solvers.stage import Stage
+from risnet.solvers.core.stage import Stage
 from risnet.support.checks import whole
 from risnet.support.randomness import keyed
 

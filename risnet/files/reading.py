@@ -27,7 +27,15 @@ from risnet.files.formats import open_contents
 from risnet.files.likely_mistakes import in_dbm, likely_mistakes, refuse_decibels
 from risnet.files.roles import Name, choose, given_names, is_wanted, joined
 from risnet.files.variables import Contents, Variable
-from risnet.files.writing import BATCH_AXES, DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY, read_layout, version_of
+from risnet.files.writing import (
+    BATCH_AXES,
+    DOWNLINK_MARK,
+    MIMO_MARK,
+    UNCERTAINTY,
+    read_axis_names,
+    read_layout,
+    version_of,
+)
 from risnet.support.arrays import Array
 from risnet.support.checks import flag, one_of, whole
 from risnet.support.errors import damage_report, tell, warn
@@ -98,7 +106,9 @@ def load_channel(
     named |= {role: value if isinstance(value, str) or value is None else False for role, value in levels.items()}
     try:
         with open_contents(path, lambda file: is_wanted(file, named)) as contents:
-            system, arrays = _read(contents.with_cells(given_names(named)), named, axes, downlink, _checked(sizes))
+            system, arrays, axis_names = _read(
+                contents.with_cells(given_names(named)), named, axes, downlink, _checked(sizes)
+            )
             layout = read_layout(contents)
         arrays = _conjugated(arrays, conjugate_rx, conjugate_direct)
         watts = [
@@ -109,6 +119,7 @@ def load_channel(
             channel = system.from_cascaded(arrays["cascaded"], arrays.get("direct"), *watts)
         else:
             channel = system(arrays["tx"], arrays["rx"], arrays.get("direct"), *watts)
+        channel = channel.with_axes(*axis_names)
         channel = channel if layout is None else channel.with_layout(*layout)
         if UNCERTAINTY in arrays:
             return channel.with_uncertainty(arrays[UNCERTAINTY].reshape(*channel.noise.shape, channel.senders))
@@ -140,8 +151,8 @@ def _conjugated(arrays: dict[str, np.ndarray], rx: bool, direct: bool | None) ->
 
 def _read(
     contents: Contents, named: Mapping[str, Name | bool], axes: Axes, downlink: bool | None, sizes: Mapping[str, int]
-) -> tuple[type[Channel | Downlink], dict[str, np.ndarray]]:
-    """The kind of system, and its variables by role, in our order and with the levels in watts."""
+) -> tuple[type[Channel | Downlink], dict[str, np.ndarray], list[str]]:
+    """The kind of system, its variables by role in our order and in watts, and the names of its last batch axes."""
     own_axes, marked = _own_batch_axes(contents), DOWNLINK_MARK in contents.found
     is_downlink = marked or "antenna" in str(axes).lower() if downlink is None else downlink
     is_mimo = is_downlink and (MIMO_MARK in contents.found or "user_antenna" in str(axes).lower())
@@ -172,7 +183,7 @@ def _read(
     arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
     for warning in likely_mistakes(contents, sources, variables, reading, named, axes is None and own_axes is None):
         warn(warning)
-    return system, arrays
+    return system, arrays, list(reading.named) or read_axis_names(contents)
 
 
 def _unflattened(role: str, variable: Variable, axes: Axes, sizes: Mapping[str, int]) -> Variable:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risnet.files.rows import write_csv
 from risnet.files.writing import write_arrays
-from risnet.solvers.solution import Solution
+from risnet.solution import Solution
 from risnet.support.atomic import atomic_write
 from risnet.support.checks import one_of
 from risnet.surfaces.states import phase_index

@@ -14,18 +14,21 @@ from risnet.support.limits import check_bytes
 from risnet.surfaces.layout import ArrayLayout
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
-from risnet.systems.system import System
+from risnet.systems.system import AXIS_NAMES as NAMES_OF_AXES, System
 
 DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY = "risnet_downlink", "risnet_mimo", "risnet_uncertainty"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
-LAYOUT = "risnet_layout"
+LAYOUT, AXIS_NAMES = "risnet_layout", "risnet_axis_names"
 
 
 def version_of(variables: Container[str]) -> int:
     """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs.
 
-    Version 3 adds users with several antennas.
+    Version 3 adds users with several antennas. Version 4 says which batch axes are draws or subcarriers, which an
+    earlier reader would take for independent samples.
     """
+    if AXIS_NAMES in variables:
+        return 4
     if MIMO_MARK in variables:
         return 3
     return 2 if DOWNLINK_MARK in variables or UNCERTAINTY in variables else 1
@@ -46,6 +49,8 @@ def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> 
     marks |= {MIMO_MARK: 1} if isinstance(channel, MimoDownlink) else {}
     if channel.layout is not None:
         arrays[LAYOUT] = np.array(channel.layout.numbers)
+    if channel.named_axes:
+        arrays[AXIS_NAMES] = np.array(channel._axes)
     marks["format_version"] = version_of([*arrays, *marks])
     write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
 
@@ -56,6 +61,14 @@ def read_layout(contents: Contents) -> ArrayLayout | None:
         return None
     with damage_report("risnet's"):
         return ArrayLayout.of(contents.variables[LAYOUT].read().ravel().tolist())
+
+
+def read_axis_names(contents: Contents) -> list[str]:
+    """What `save_channel` has stored of the names of the batch axes, if anything."""
+    if AXIS_NAMES not in contents.variables:
+        return []
+    with damage_report("risnet's"):
+        return [NAMES_OF_AXES[int(code)] for code in contents.variables[AXIS_NAMES].read().ravel()]
 
 
 def write_arrays(arrays: Mapping[str, np.ndarray], path: Path, overwrite: bool) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.stage import Stage
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.core.stage import Stage
 
 MAX_STAGES = 256
 MAX_WORK = 10**6  # a stage's fixed steps, times the starts of the stages around it

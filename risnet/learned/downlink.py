@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from risnet.learned.layers import GradientLimit, Perceptron
-from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import Stage
+from risnet.solution import History, Solution
+from risnet.solvers.core.stage import Stage
 from risnet.support.batching import take
 from risnet.support.checks import flag, one_of, whole
 from risnet.support.phasors import project, squared, tangent
+from risnet.support.renamed import also_called_v
 from risnet.support.threads import fit_threads
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
@@ -30,7 +31,7 @@ class _State:
     v: Tensor  # [B, N]
     previous: Tensor  # [B, N]: v one step earlier
     powers: Tensor  # [B, K]: q
-    weights: Tensor  # [B, K]: each user's weight in the sum that is climbed
+    weights: Tensor  # [B, K]: each user's weight in the sum that is maximized
     emphasis: Tensor  # [B, K]: the network's factor on that weight
 
 
@@ -69,6 +70,7 @@ class UnrolledDownlink(Stage):
             self.net = Perceptron(14, width, width, 5, zero_output=True)
             self.clock = nn.Parameter(torch.zeros(steps, width))
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         """Take `scouting` steps from every initial point, and the others from each sample's best."""
         starts = aimed_starts(links) if start is None else links.split(start)[0].unsqueeze(1)

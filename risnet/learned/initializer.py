@@ -6,13 +6,14 @@ from torch import Tensor
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
+from risnet.solution import History, Solution
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.nulling.signal_seeking import signal_start
-from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import Stage
 from risnet.support.checks import whole
 from risnet.support.phasors import project, squared
 from risnet.support.products import Matrices
+from risnet.support.renamed import also_called_v
 from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
@@ -46,6 +47,7 @@ class LearnedInit(Stage):
         self.user_network = UserNetwork(steps, user_width)
         self.element_network = ElementNetwork(steps, element_width)
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         """A step, with the settings of `steering.StepSettings`, is
 

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from risnet.learned.layers import Perceptron
+from risnet.solution import Solution
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import fixed_answer
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage
 from risnet.support.checks import whole
 from risnet.support.phasors import project, squared
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 
 
@@ -25,6 +26,7 @@ class MLPInit(Stage):
         self.width, self.depth = whole("width", width, 1), whole("depth", depth, 1)
         self.net = Perceptron(users**2 * (2 * elements + 3), *[width] * depth, 2 * elements)
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if (links.users, links.elements) != (self.users, self.elements):
             raise ValueError(

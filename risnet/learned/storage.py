@@ -10,7 +10,7 @@ from torch import nn
 
 from risnet.files.formats import read_torch
 from risnet.learned.architecture import build, check_limits, describe, is_ours
-from risnet.solvers.pipeline import Pipeline
+from risnet.solvers.composition.pipeline import Pipeline
 from risnet.support.atomic import atomic_write, save_tensors
 from risnet.support.checks import one_of
 

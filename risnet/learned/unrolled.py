@@ -10,14 +10,15 @@ from torch.utils.checkpoint import checkpoint
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.metrics import NULLED_DB
+from risnet.solution import History, Solution, Status
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.alternating_projection import toward_null
 from risnet.solvers.nulling.signal_seeking import SignalPush, signal_start
-from risnet.solvers.solution import History, Solution, Status
-from risnet.solvers.stage import Stage
 from risnet.support.checks import flag, number, whole
 from risnet.support.modes import traced
 from risnet.support.phasors import project, straight_through
+from risnet.support.renamed import also_called_v
 from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
@@ -97,6 +98,7 @@ class UnrolledAP(Stage):
         unused = {"push": 0.0, "knots": None, "regularization": 0.0}.items()
         return {name: value for name, value in super().settings().items() if (name, value) not in unused}
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         nullspace = self._nullspace(links)
         signals = SignalPush.of(links, nullspace) if self.push else None

@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risnet.pilots.baselines import per_link, with_site
-from risnet.pilots.feedback import FEEDBACKS, as_gains
-from risnet.pilots.frames import surface_for_pilots
-from risnet.pilots.linear import Frames, has_arrived
-from risnet.pilots.misfit import fit_frames, judge
-from risnet.pilots.radio_setup import RadioSetup
-from risnet.pilots.search_estimate import Piece, from_a_search
-from risnet.pilots.search_logs import is_a_search
-from risnet.pilots.verdict import Verdict
-from risnet.solvers.stage import chunk_size
+from risnet.pilots.estimators.baselines import with_site
+from risnet.pilots.estimators.choice import METHODS, estimator_for
+from risnet.pilots.estimators.linear import Frames, has_arrived
+from risnet.pilots.estimators.search_estimate import Piece, from_a_search
+from risnet.pilots.estimators.search_logs import is_a_search
+from risnet.pilots.radios.feedback import FEEDBACKS, as_gains
+from risnet.pilots.radios.frames import surface_for_pilots
+from risnet.pilots.radios.radio_setup import RadioSetup
+from risnet.pilots.verdicts.misfit import judge
+from risnet.pilots.verdicts.verdict import Verdict
+from risnet.solvers.core.stage import chunk_size
 from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, require, require_finite
 from risnet.support.batching import map_tensors, take
 from risnet.support.checks import flag, one_of
@@ -31,7 +32,6 @@ CHUNK_BYTES = 2**25  # of the frames that are worked on at once, in double preci
 SITE_BYTES = 2**28  # likewise with a site's prior, whose filter takes long to compute
 
 DETERMINED = 0.9  # the predicted share from which a search's log needs no warning
-METHODS = ("bilinear", "least_squares", "lmmse")
 
 
 @torch.no_grad()
@@ -155,7 +155,7 @@ def estimate_and_judge(
 def _from_any_frames(frames: Frames, setup: RadioSetup, method: str, site: System | None, cause: str | None) -> Piece:
     if site is not None:
         return Piece(*with_site(frames, setup, site), torch.ones_like(setup.noise[:, 0]), None)
-    fit = fit_frames(frames, setup) if method == "bilinear" else per_link(frames, setup, method)
+    fit = estimator_for(setup, method=method).fit(frames)
     return Piece.of(fit, judge(fit, frames, setup, cause=cause))
 
 

@@ -8,25 +8,26 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from risnet.pilots.controller import Controller
-from risnet.pilots.estimation import METHODS, estimate_and_judge
-from risnet.pilots.feedback import FEEDBACKS
-from risnet.pilots.frames import measure, surface_for_pilots
-from risnet.pilots.policy import policy_in
-from risnet.pilots.problem import ControlProblem
-from risnet.pilots.radio_setup import RadioSetup
-from risnet.solvers.downlink.least_power import AtLeastPower
+from risnet.pilots.control.controller import Controller
+from risnet.pilots.control.problem import ControlProblem
+from risnet.pilots.estimation import estimate_and_judge
+from risnet.pilots.estimators.choice import METHODS
+from risnet.pilots.policies.policy import policy_in
+from risnet.pilots.radios.feedback import FEEDBACKS
+from risnet.pilots.radios.frames import measure, surface_for_pilots
+from risnet.pilots.radios.radio_setup import RadioSetup
+from risnet.solution import Solution
+from risnet.solvers.composition.on_surface import problems_in
+from risnet.solvers.composition.pipeline import as_stage
+from risnet.solvers.core.modules import check_stage
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage, point_of
 from risnet.solvers.initializers import fixed_answer
-from risnet.solvers.modules import check_stage
-from risnet.solvers.pipeline import as_stage
-from risnet.solvers.shared import Shared
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage, point_of
 from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
 from risnet.support.combinations import check_combination
 from risnet.support.limits import check_frames
 from risnet.support.randomness import keyed
+from risnet.support.renamed import also_called_v
 from risnet.surfaces.surface import Surface
 from risnet.systems.links import Links
 from risnet.systems.system import System
@@ -62,8 +63,10 @@ class Loop(Stage):
         return all(isinstance(part, Stage) and part.native for part in self.children())
 
     def check_system(self, links: Links) -> None:
-        inner: dict[type, str] = {Shared: combinations.SHARED, AtLeastPower: combinations.LEAST_POWER}
-        check_combination(combinations.PILOTS, links.model.name, *(inner.get(type(part)) for part in self.modules()))
+        inner = {feature for problem in problems_in(self) for feature in problem.features}
+        check_combination(
+            combinations.PILOTS, links.model.name, *inner & {combinations.SHARED, combinations.LEAST_POWER}
+        )
 
     def with_frames(self, frames: int) -> Self:
         """The same loop with another budget."""
@@ -79,6 +82,7 @@ class Loop(Stage):
         """The answer for a flat batch."""
         raise NotImplementedError
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         signs = (links.desired().real > 0).flatten()[:62].tolist()  # so that other channels meet other errors
         found = self.run(links.channel(), links.weights, keyed(self.seed, sum(bit << i for i, bit in enumerate(signs))))

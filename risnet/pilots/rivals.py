@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from risnet.pilots.feedback import as_gains
+from risnet.objectives.named import OBJECTIVES, RATES
+from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.loops import Loop
-from risnet.pilots.problem import ControlProblem
-from risnet.solvers.objectives import CRITERIA
-from risnet.solvers.solution import Solution, SurfaceSolution
+from risnet.pilots.radios.feedback import as_gains
+from risnet.solution import Solution, SurfaceSolution
 from risnet.support.checks import one_of
 from risnet.support.limits import check_frames
 from risnet.support.phasors import phasor, squared
@@ -49,7 +49,7 @@ class Rival(Loop):
         feedback: str = "power",
     ) -> None:
         super().__init__(frames, shape, pilot_power, surface, seed, feedback)
-        self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
+        self.objective = one_of("objective", objective, RATES)
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
         check_frames(self.frames, channel.elements)
@@ -63,7 +63,7 @@ class Rival(Loop):
             send, hear = (x.unsqueeze(1) for x in channel.amplitudes())
             if channel.users == 1:
                 return squared(gains.flatten(1) * hear.flatten(1))
-            return CRITERIA[self.objective](gains * hear * send.mT, weights.unsqueeze(1))
+            return OBJECTIVES[self.objective].of_gains(gains * hear * send.mT, weights.unsqueeze(1))
 
         v, state = self.search(controls, scores, len(channel))
         found = Solution.of(v.to(channel.dtype))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from risnet.metrics import Answer, scaled_gains
 from risnet.plot.style import label, scheme_label, series_style
-from risnet.solvers.solution import History, Solution
+from risnet.solution import History, Solution
 from risnet.support.arrays import coefficients
 from risnet.support.checks import one_of
 from risnet.surfaces.layout import array_shape

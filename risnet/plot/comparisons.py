@@ -12,7 +12,7 @@ from risnet.files.rows import Row
 from risnet.metrics import scaled_gains
 from risnet.plot import answers as plot
 from risnet.plot.style import COLOURS, label, legend, new_figure, scheme_label, series_style
-from risnet.solvers.solution import History, Solution
+from risnet.solution import History, Solution
 from risnet.systems.system import System
 
 CARD = (3.2, 2.6)  # inches: a picture that TensorBoard shows at about its own size

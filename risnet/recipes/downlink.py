@@ -4,24 +4,24 @@ from torch import Tensor
 
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.solvers.ascent.levelling import NewtonLevelling
-from risnet.solvers.ascent.quasi_newton import Climb
+from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
-from risnet.solvers.downlink.dual import InDual
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.selection import Multistart
+from risnet.solvers.core.search import Search
+from risnet.solvers.core.stage import Stage
+from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.search import Search
-from risnet.solvers.selection import Multistart
-from risnet.solvers.stage import Stage
 
-HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the climb slow
+HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the layer slow
 
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:
     """The unrolled layer finds a good local optimum. Newton steps on phases and precoder together finish it."""
-    objective, fair = search.objective, search.objective == "min_rate"
+    objective, fair = search.objective, search.objective.is_fair
 
     def layer(steps: int, scouting: int = 0) -> Stage:
-        stage = UnrolledDownlink(steps, scouting, objective=objective)
+        stage = UnrolledDownlink(steps, scouting, objective=objective.name)
         return Pipeline(stage, MaxMinPrecoder()) if fair else stage
 
     if refine:
@@ -36,26 +36,26 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
         return
 
     if refine:
-        search.improve(_climb(fair, steps=20, tolerance=0.003, patience=2))
+        search.improve(_newton(fair, steps=20, tolerance=0.003, patience=2))
     elif fair:  # the minimum has more local optima, so the initial points are followed for longer
-        level = InDual(Climb(objective, max_iterations=60, tolerance=5e-5, temperature=0.05), objective)
-        search.improve(UnrolledDownlink(14, 14, objective=objective), level, MaxMinPrecoder(), afresh=True)
-        search.improve(_climb(fair, steps=12, tolerance=0.01, patience=1), where=_at_high_sinr(search))
+        level = OnDualUplink(LBFGS(objective, max_iterations=60, tolerance=5e-5, temperature=0.05), objective)
+        search.improve(UnrolledDownlink(14, 14, objective=objective.name), level, MaxMinPrecoder(), afresh=True)
+        search.improve(_newton(fair, steps=12, tolerance=0.01, patience=1), where=_at_high_sinr(search))
     else:
-        search.run(_climb(fair, steps=12, tolerance=0.01, patience=1), where=is_high)
+        search.run(_newton(fair, steps=12, tolerance=0.01, patience=1), where=is_high)
     if effort == "balanced":
         return
 
     search.improve(layer(steps=64, scouting=32), afresh=True)
     search.improve(Multistart(layer(steps=32), starts=24, objective=objective, seed=1), afresh=True)
-    search.improve(_climb(fair, steps=100, tolerance=3e-4, patience=3))
+    search.improve(_newton(fair, steps=100, tolerance=3e-4, patience=3))
 
 
 def _at_high_sinr(search: Search) -> Tensor:
     return (search.links.rates(search.best.point) > HIGH_RATE).sum(-1) > 1
 
 
-def _climb(fair: bool, steps: int, tolerance: float, patience: int) -> Stage:
+def _newton(fair: bool, steps: int, tolerance: float, patience: int) -> Stage:
     if not fair:
         return GaussNewtonAscent(steps, tolerance=tolerance, patience=patience)
     return Pipeline(NewtonLevelling(2 * steps, tolerance / 10), MaxMinPrecoder())

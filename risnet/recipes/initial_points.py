@@ -7,11 +7,12 @@ import torch
 
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.storage import WEIGHTS, load_model
+from risnet.objectives.objective import Objective
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.composition.on_surface import OnCircle
+from risnet.solvers.composition.selection import Multistart
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
-from risnet.solvers.on_surface import OnCircle
-from risnet.solvers.selection import Multistart
-from risnet.solvers.stage import Stage
 from risnet.support.modes import traced
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
@@ -35,19 +36,24 @@ def _converted(name: str, device: torch.device, dtype: torch.dtype) -> Stage:
         return copy.deepcopy(load_released(name)).to(device, dtype)
 
 
-def first_guess(links: Links, objective: str) -> Stage:
+def has_a_guess(links: Links, objective: Objective) -> bool:
+    """Whether these are the rates of single channels on plain elements, which the tuned recipes' first steps serve."""
+    return links.geometry.is_plain and not links.special_case and not objective.sets_precoder
+
+
+def first_guess(links: Links, objective: Objective) -> Stage:
     """The quickest way to a good initial point. A new system needs no entry here, but may be faster with one."""
     if links.model is PAIRS:
-        return OnCircle(released(objective, links))
+        return OnCircle(released(objective.name, links))
     if links.model is DOWNLINK:
-        return OnCircle(UnrolledDownlink(steps=12, scouting=4, objective=objective))
-    return GaussNewtonAscent(30, continuation=15) if objective == "sum_rate" else SmoothedMaxMin(40)
+        return OnCircle(UnrolledDownlink(steps=12, scouting=4, objective=objective.name))
+    return SmoothedMaxMin(40) if objective.is_fair else GaussNewtonAscent(30, continuation=15)
 
 
-def second_guess(links: Links, objective: str) -> Stage:
+def second_guess(links: Links, objective: Objective) -> Stage:
     """A slower way, which often leads to another local optimum."""
     if links.model is PAIRS:  # the centre of a lossy element's circle acts as strong direct links, hence so many steps
         return OnCircle(SignalSeekingAP(steps=100, first_push=2, last_push=0.1))
     if links.model is DOWNLINK:
-        return OnCircle(UnrolledDownlink(steps=32, scouting=16, objective=objective))
+        return OnCircle(UnrolledDownlink(steps=32, scouting=16, objective=objective.name))
     return Multistart(first_guess(links, objective), starts=4, objective=objective)

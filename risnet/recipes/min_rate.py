@@ -5,11 +5,13 @@ from risnet.recipes.initial_points import released
 from risnet.recipes.nulling import has_room_for_a_null, try_the_null
 from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.utilities import SmoothedMaxMin
-from risnet.solvers.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.selection import BestOf, Multistart
+from risnet.solvers.core.search import Search
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.search import Search
-from risnet.solvers.selection import BestOf, Multistart
+
+FEW_USERS = 5  # with room for a null, they need only 12 steps of a model, in place of 32
 
 FOLLOW_NOISE = SmoothedMaxMin(max_iterations=24, continuation=4, first_noise=1, first_temperature=1, tolerance=3e-3)
 ROUGHLY, FULLY = NewtonLevelling(max_iterations=2), NewtonLevelling(max_iterations=40, tolerance=1e-3)
@@ -20,14 +22,14 @@ NEAR_A_NULL = SignalSeekingAP(steps=48, settle=32)  # it wins at the top of the 
 def min_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
     """The minimum has many more local optima than the sum, so even `balanced` tries several initial points."""
     links = search.links
-    is_easy = links.users <= 5 and has_room_for_a_null(links)  # then 12 steps of a model do, in place of 32
+    is_easy = links.users <= FEW_USERS and has_room_for_a_null(links)
     model = released("min_rate_scout" if is_easy else "min_rate", links)
-    scout, high_snr = Pipeline(model, ROUGHLY), excess_snr(links) > 1
-    several = Multistart(scout, starts=5 if is_easy else 4, objective="min_rate")
+    one_start, high_snr = Pipeline(model, ROUGHLY), excess_snr(links) > 1
+    several = Multistart(one_start, starts=5 if is_easy else 4, objective="min_rate")
     if refine:
         search.run(NewtonLevelling(max_iterations=6))
     else:  # the first of several initial points is that of `fast`
-        search.run(SignalInit(), scout if effort == "fast" else several)
+        search.run(SignalInit(), one_start if effort == "fast" else several)
         if is_easy:  # the short model's nulls are not deep enough there
             search.improve(released("min_rate", links), where=high_snr, afresh=True)
     if effort == "fast":

@@ -3,25 +3,25 @@
 import torch
 from torch import Tensor
 
+from risnet.objectives.named import score
+from risnet.objectives.rates import NULLING
 from risnet.recipes.initial_points import second_guess
+from risnet.solution import Status
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
-from risnet.solvers.high_snr import AtSNR, excess_snr
-from risnet.solvers.nulling.alternating_projection import CompleteNull, MomentumAP
+from risnet.solvers.composition.high_snr import AtSNR, excess_snr
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.selection import Multistart
+from risnet.solvers.composition.stand_ins import FEW, OnFewChannels
+from risnet.solvers.core.search import Search
+from risnet.solvers.core.stage import Stage
+from risnet.solvers.nulling.alternating_projection import FinishNull, MomentumAP
 from risnet.solvers.nulling.fallbacks import is_plainly_nulled, retry_null, verify_null
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
 from risnet.solvers.nulling.schedules import TO_A_NULL
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
-from risnet.solvers.objectives import CRITERIA, score
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.search import Search
-from risnet.solvers.selection import Multistart
-from risnet.solvers.solution import Status
-from risnet.solvers.stage import Stage
-from risnet.solvers.stand_ins import FEW, OnFewChannels
-from risnet.surfaces.architecture import Architecture
 from risnet.systems.links import Links
 
-FINISH = CompleteNull()
+FINISH = FinishNull(first_check=0, check_every=12)
 QUICK_NULL = Pipeline(TO_A_NULL, FINISH)
 NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # the margin leaves room for rounding
 
@@ -48,16 +48,16 @@ def null(search: Search, effort: str = "balanced", refine: bool = False) -> None
     retry_null(search, NEWTON)
     if not refine:
         approach = SignalSeekingAP() if ideal else _approach(search.links)
-        retry_null(search, Multistart(Pipeline(approach, NEWTON), starts=4, objective="nulling"))
+        retry_null(search, Multistart(Pipeline(approach, NEWTON), starts=4, objective=NULLING))
     if not search.links.shared:
         retry_null(search, LeastLeakage(), even_if_infeasible=True)
 
 
 def _approach(links: Links) -> Stage:
     """A way to low interference and strong signals, where alternating projection does not apply as it is."""
-    if links.shared or isinstance(links.geometry, Architecture):
+    if links.shared or not links.geometry.is_plain:
         return OnFewChannels(AtSNR(GaussNewtonAscent(14, continuation=14, first_noise=1000), 1e5), FEW)
-    return second_guess(links, "nulling")
+    return second_guess(links, NULLING)
 
 
 def has_room_for_a_null(links: Links) -> bool:
@@ -74,7 +74,7 @@ def null_might_win(search: Search) -> Tensor:
         return possible
     attempt = QUICK_NULL.solve(links, None, False)
     signals = links.gains(attempt.v).diagonal(dim1=-2, dim2=-1).diag_embed()
-    better = CRITERIA[search.objective](signals, links.weights) > score(search.objective, links, search.best.point)
+    better = search.objective.of_gains(signals, links.weights) > score(search.objective, links, search.best.point)
     return possible & better & (attempt.status != Status.INFEASIBLE)
 
 

@@ -1,27 +1,37 @@
-"""The parts of `many_starts` for pairs that share a setting.
+"""The parts of the continuous recipe for pairs that share a setting.
 
-A few subcarriers stand for all of them, and have the same ridges. A few fading draws do not, but their mean does.
+A few subcarriers stand for all of them, and have low interference at the same points.
+A few fading draws do not, but their mean does.
 """
 
-from risnet.recipes.min_rate import min_rate_of_pairs
+from torch import Tensor
+
+from risnet.objectives.objective import Objective
+from risnet.recipes.ascents import WARM, cooling
+from risnet.recipes.min_rate import FOLLOW_NOISE, min_rate_of_pairs
 from risnet.recipes.sum_rate import sum_rate_of_pairs
-from risnet.solvers.ascent.quasi_newton import Climb
-from risnet.solvers.ascent.utilities import GaussNewtonAscent
-from risnet.solvers.high_snr import AtModerateSNR
+from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.selection import Multistart
+from risnet.solvers.composition.stand_ins import FEW, MANY, OnFewChannels, OnMeanChannel, mean_channel, varies_smoothly
+from risnet.solvers.core.search import Search
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import RandomInit, fixed_answer
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.search import Search
-from risnet.solvers.selection import Multistart
-from risnet.solvers.stage import Stage
-from risnet.solvers.stand_ins import FEW, MANY, OnFewChannels, OnMeanChannel, mean_channel, varies_smoothly
+from risnet.systems.links import Links
+
+ALL_AT_ONCE = 16  # channels: so few are cheap enough as they are, and their mean does not stand for them
+
+LEVEL = SmoothedMaxMin(max_iterations=100, continuation=10, first_noise=1, first_temperature=0.3, tolerance=1e-3)
 
 
-def scout_shared_pairs(search: Search) -> None:
+def start_shared_pairs(search: Search) -> None:
     """Try several initial points on something cheaper than all channels."""
-    links, objective, smooth = search.links, search.objective, varies_smoothly(search.links)
-    walk = Pipeline(Climb(objective, 12, temperature=0.3), _along_a_ridge(objective, steps=12, tolerance=0.05))
-    on_few = Multistart(OnFewChannels(walk, FEW), starts=4, objective=objective)
-    on_the_mean = OnMeanChannel(Multistart(Climb(objective, 36, temperature=0.3), starts=12, objective=objective))
+    links, objective, smooth = search.links, search.objective, a_few_stand_for_all(search.links)
+    short = Pipeline(LBFGS(objective, 12, temperature=WARM), rough_steps(objective, steps=12, tolerance=0.05))
+    on_few = Multistart(OnFewChannels(short, FEW), starts=4, objective=objective)
+    on_the_mean = OnMeanChannel(Multistart(LBFGS(objective, 36, temperature=WARM), starts=12, objective=objective))
 
     search.run(RandomInit())
     search.run(_from_the_centre, where=smooth & links.geometry.is_ideal)
@@ -30,23 +40,35 @@ def scout_shared_pairs(search: Search) -> None:
 
 
 def finish_shared_pairs(search: Search, tolerance: float) -> None:
-    """Climb the sum rate on all channels, until a few steps gain less than that share."""
-    smooth = varies_smoothly(search.links)
-    on_a_ridge = OnFewChannels(_along_a_ridge("sum_rate", steps=60, tolerance=100 * tolerance), MANY)
+    """Go on with all channels, until a few steps gain less than that share."""
+    links, objective, smooth = search.links, search.objective, a_few_stand_for_all(search.links)
+    if objective.is_fair:
+        by_newton = smooth | (excess_snr(links) > 1)
+        search.improve(OnFewChannels(AtModerateSNR(LEVEL, FOLLOW_NOISE), MANY), where=by_newton)
+        is_done = by_newton & search.converged & (links.channels <= MANY)
+        search.improve(cooling(objective, 300, tolerance), where=~is_done)
+        return
+    on_many = OnFewChannels(rough_steps(objective, steps=60, tolerance=100 * tolerance), MANY)
+    search.improve(LBFGS(objective, 80, 2 * tolerance), where=~smooth)
+    search.improve(AtModerateSNR(on_many, on_many), where=smooth | ~search.converged)
+    if links.channels > MANY:
+        search.improve(LBFGS(objective, 100, tolerance, patience=3), where=smooth)
 
-    search.improve(Climb("sum_rate", 80, 2 * tolerance), where=~smooth)
-    search.improve(AtModerateSNR(on_a_ridge, on_a_ridge), where=smooth | ~search.converged)
-    if search.links.channels > MANY:
-        search.improve(Climb("sum_rate", 100, tolerance, patience=3), where=smooth)
+
+def a_few_stand_for_all(links: Links) -> Tensor:
+    """`[B]`: whether the channels are few, or vary smoothly."""
+    return varies_smoothly(links) | (links.channels <= ALL_AT_ONCE)
 
 
 def _from_the_centre(search: Search) -> None:
     """In a narrow band, the tuned recipe's answer for the centre subcarrier is hard to beat."""
     centre = Search(mean_channel(search.links.thinned(1)), search.objective, history=False)
-    (sum_rate_of_pairs if search.objective == "sum_rate" else min_rate_of_pairs)(centre, "fast", refine=False)
+    (min_rate_of_pairs if search.objective.is_fair else sum_rate_of_pairs)(centre, "fast", refine=False)
     search.found = fixed_answer(search.links, centre.best.point, search.history)
 
 
-def _along_a_ridge(objective: str, steps: int, tolerance: float) -> Stage:
-    """The minimum rate takes the steps of a sum that switches no one off."""
-    return GaussNewtonAscent(steps, steps * (objective == "min_rate"), 1, tolerance, patience=2)
+def rough_steps(objective: Objective, steps: int, tolerance: float) -> Stage:
+    """Steps that go on from a fair start, without levelling the rates fully."""
+    if objective.is_fair:
+        return SmoothedMaxMin(steps, continuation=0, last_temperature=0.3, tolerance=tolerance / 5)
+    return GaussNewtonAscent(steps, tolerance=tolerance, patience=2)

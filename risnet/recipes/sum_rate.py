@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from risnet.learned.initializer import SignalInit
+from risnet.objectives.rates import SUM_RATE
 from risnet.recipes.initial_points import released
 from risnet.recipes.nulling import FINISH, has_room_for_a_null, null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
-from risnet.solvers.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.selection import BestOf, Multistart
+from risnet.solvers.core.search import Search
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.schedules import TO_A_NULL, TO_A_RATE
-from risnet.solvers.objectives import score
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.search import Search
-from risnet.solvers.selection import BestOf, Multistart
 from risnet.support.phasors import squared
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
@@ -26,7 +26,7 @@ NEAR_A_NULL_DB = -20.0  # the maximum ISR below which `TO_A_RATE` has found a nu
 LONG_STEP = 0.09  # radians: a first step off the null that is longer than this leaves enough for another
 SHORT_STEP = 0.065  # radians: after a step this short for a typical element, the next would gain next to nothing
 
-CLIMB = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
+ASCENT = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
 FOLLOW = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)  # as the noise falls to its true value
 POLISH = AtModerateSNR(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), FOLLOW)
 ONE_STEP = ShortSteps("sum_rate", steps=1, damping=0.7, corrections=1)
@@ -57,7 +57,7 @@ def _from_a_null(search: Search, effort: str) -> None:
         search.run(TO_A_RATE)
         strong = has_strong_null(search) & (links.max_isr_db(search.best.point) < NEAR_A_NULL_DB)
         search.run(_off_the_null, where=strong & ~high_snr)
-        search.run(FINISH, CLIMB, where=strong & high_snr)
+        search.run(FINISH, ASCENT, where=strong & high_snr)
         search.improve(_from_the_network, where=~strong, afresh=True)
     else:
         search.run(_from_the_network)
@@ -77,7 +77,7 @@ def _off_the_null(search: Search) -> None:
     """One step gives back a little interference. Only where that was a long way are more needed."""
     start = search.best.point
     search.run(OFF_THE_NULL)
-    search.run(CLIMB, where=_is_long_or_refused(search.best.point - start, LONG_STEP))
+    search.run(ASCENT, where=_is_long_or_refused(search.best.point - start, LONG_STEP))
 
 
 def _is_long_or_refused(step: Tensor, limit: float) -> Tensor:
@@ -90,13 +90,13 @@ def _null_is_close(search: Search) -> Tensor:
     """`[B]`: where `null_interference` might have found a better local optimum. Its last steps change little."""
     links = search.links
     signals = powers(links.gains(TO_A_NULL.solve(links, None, False).point))[0]
-    return (links.weights * (1 + signals).log2()).sum(-1) + 0.1 > score("sum_rate", links, search.best.point)
+    return (links.weights * (1 + signals).log2()).sum(-1) + 0.1 > SUM_RATE.score(links, search.best.point)
 
 
 def _from_more_points(search: Search) -> None:
     """Direct links fix each signal's phase, which leaves many local optima of unequal height."""
     model = released("sum_rate", search.links)
-    search.run(AtModerateSNR(Pipeline(SignalInit(), Multistart(model, starts=10, seed=3), CLIMB), FOLLOW))
+    search.run(AtModerateSNR(Pipeline(SignalInit(), Multistart(model, starts=10, seed=3), ASCENT), FOLLOW))
 
 
 def _has_direct_links(links: Links) -> Tensor:
@@ -106,7 +106,7 @@ def _has_direct_links(links: Links) -> Tensor:
 
 
 def _from_the_network(search: Search) -> None:
-    search.run(AtModerateSNR(released("sum_rate", search.links), CLIMB))
+    search.run(AtModerateSNR(released("sum_rate", search.links), ASCENT))
 
 
 def _from_the_start(search: Search, effort: str) -> None:
@@ -120,7 +120,7 @@ def _from_the_start(search: Search, effort: str) -> None:
         step = ONE_STEP.solve(noisy, search.best.point, False).point - search.best.point
         leaks = powers(search.links.gains(search.best.point))[1].amax(-1) > 0.1
         unfinished = torch.where(high_snr, _is_long_or_refused(step, SHORT_STEP) | leaks, unfinished)
-    search.run(CLIMB, where=unfinished)
+    search.run(ASCENT, where=unfinished)
     if effort != "fast":
         search.improve(POLISH, where=unfinished)
 

@@ -54,7 +54,7 @@ class Site:
 
     def _described(self, channel: AnySystem, shape: tuple[int, int]) -> AnySystem:
         """With what its numbers do not show. The rows of `array_response` rise along z."""
-        return channel.with_layout(shape, "bottom_left")
+        return channel.with_layout(shape, "bottom_left").with_axes(*self.axes)
 
     def _check_site(self, users: int) -> None:
         for name, size in self.axes.items():

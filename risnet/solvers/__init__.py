@@ -1,1 +1,1 @@
-"""The framework: stages, the driver and ways to combine them. The algorithms are in a folder for each job."""
+"""The solvers: their `core`, their `composition`, and a folder for each family of algorithms."""

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.solution import History, Solution
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.support.checks import whole
 from risnet.support.phasors import phasor, project
 from risnet.support.randomness import as_generator
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 
 
@@ -26,6 +27,7 @@ class RandomInit(Stage):
         super().__init__()
         self.seed = whole("seed", seed)
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, random_start(links, self.seed), history)
 
@@ -37,6 +39,7 @@ class EigenInit(Stage):
     play no part.
     """
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, eigen_start(links), history)
 
@@ -70,6 +73,6 @@ def random_start(links: Links, seed: int, draws: int = 1) -> Tensor:
     v = phasor(2 * math.pi * turns).to(links.direct.dtype).view(-1, draws, links.elements)
     if not links.geometry.is_ideal:
         v = links.geometry.setting_of(v)
-    if links.complication:
+    if links.special_case or type(links) is not Links:
         return torch.stack([links.point(setting) for setting in v.unbind(1)], 1).flatten(0, 1)
     return links.point(v.transpose(0, 1)).transpose(0, 1).flatten(0, 1)

@@ -8,27 +8,24 @@ unused, so the output is always the whole budget. `systems/amplified.py` keeps i
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from risnet.support.phasors import squared
-from risnet.surfaces.architecture import Architecture
+from risnet.surfaces.geometry import Geometry
 from risnet.surfaces.paths import Hops, Paths
 
 
 @dataclass(frozen=True)
-class Amplifiers(Architecture):
+class Amplifiers(Geometry):
     """A step changes the real and imaginary parts of v, in units of its typical magnitude."""
 
     name = "an active surface"
     power: float
     noise: float
-
-    def fitted(self, paths: Paths, users: int, start: Any) -> Self:
-        return self
 
     def paths(self, paths: Paths) -> Paths:
         hops = self.hops_of(paths)

@@ -11,8 +11,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from risnet.support.phasors import project
-from risnet.surfaces.architecture import Architecture
+from risnet.support.phasors import phasor, project, squared
+from risnet.surfaces.geometry import MOST_GAIN, Geometry
 from risnet.surfaces.paths import Hops, Paths
 from risnet.surfaces.span import Span
 
@@ -53,15 +53,12 @@ class BlockHops(Hops):
 
 
 @dataclass(frozen=True)
-class Connected(Architecture):
+class Connected(Geometry):
     """Blocks of one element are a plain surface. `ConnectedBlocks` serves the larger ones."""
 
     name = "a connected surface"
     size: int  # G, or the dimension of the `span`
     span: Span | None = None
-
-    def fitted(self, paths: Paths, users: int, start: Any) -> Self:
-        return self
 
     def setting_from(self, start: Any) -> Tensor:
         return self.nearest(start.v)
@@ -79,12 +76,28 @@ class Connected(Architecture):
             raise ValueError(f"scattering holds {count} blocks of {size}, but the channel has N = {hops.elements}")
         return BlockHops(hops.tx, hops.rx, hops.tx_columns, size).reflect(answer.scattering.flatten(-3))
 
+    @staticmethod
+    def makes_power(answer: Any) -> bool:
+        """By power iteration, since a large block's singular values would cost far more than its rates."""
+        blocks = answer.scattering.detach()
+        probe = phasor(torch.arange(blocks.shape[-1], device=blocks.device).square() * 1.0).to(blocks).unsqueeze(-1)
+        for _ in range(6):
+            probe = blocks.mH @ (blocks @ (probe * (squared(probe).sum(-2, keepdim=True) + 1e-36).rsqrt()))
+        return bool((squared(probe).sum(-2) > MOST_GAIN**2).any())
+
+    @staticmethod
+    def passive(answer: Any) -> dict[str, Tensor]:
+        blocks = answer.scattering / torch.linalg.matrix_norm(answer.scattering, 2, keepdim=True).clamp_min(1)
+        return {"v": blocks.diagonal(dim1=-2, dim2=-1).flatten(-2), "scattering": blocks}
+
 
 class ConnectedBlocks(Connected):
     """Blocks of at least two elements."""
 
     def fitted(self, paths: Paths, users: int, start: Any) -> Self:
-        span = Span.of(self.hops_of(paths), self.size, None if start is None else self._blocks_of(start, self.size))
+        span = Span.of(
+            self.hops_of(paths), self.size, None if start is None else self._blocks_of(start, self.size).detach()
+        )
         return self if span is None else replace(self, size=span.dimension, span=span)
 
     def paths(self, paths: Paths) -> Paths:
@@ -112,9 +125,16 @@ class ConnectedBlocks(Connected):
     def setting_of(self, v: Tensor) -> Tensor:
         """Takagi's factorization A = U diag(s) U^T of the symmetric part, whose nearest unitary matrix is U U^T."""
         blocks = self._square(v) + self._square(v).mT
-        real = torch.cat([torch.cat([blocks.real, blocks.imag], -1), torch.cat([blocks.imag, -blocks.real], -1)], -2)
-        leading = torch.linalg.eigh(real.nan_to_num(0, 0, 0)).eigenvectors[..., self.size :].flip(-1)
-        return self.nearest(torch.complex(*leading.chunk(2, -2)).flatten(-3))
+        fixed = blocks.detach().nan_to_num(0, 0, 0)
+        real = torch.cat([torch.cat([fixed.real, fixed.imag], -1), torch.cat([fixed.imag, -fixed.real], -1)], -2)
+        values, vectors = (x[..., self.size :].flip(-1) for x in torch.linalg.eigh(real))
+        root = self._square(self.nearest(torch.complex(*vectors.chunk(2, -2)).flatten(-3)))
+        if blocks.requires_grad:  # a turn of zero that has the right derivative, even where singular values are equal
+            turn = (root.mH @ (blocks - fixed) @ root.conj()).imag / (
+                values.unsqueeze(-1) + values.unsqueeze(-2) + 1e-12
+            )
+            root = root + root @ (1j * turn)
+        return root.flatten(-3)
 
     def nearest(self, setting: Tensor) -> Tensor:
         unitary, triangle = torch.linalg.qr(self._square(setting))

@@ -6,6 +6,8 @@ A stuck element is all centre, and centres join the direct links. A group's link
 moved and scaled to lie around the unit circle, which puts two states exactly at +1 and -1.
 """
 
+from types import SimpleNamespace
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,7 @@ class Controls:
 
     def __init__(self, surface: Surface, elements: int, device: torch.device, reduce: bool = True) -> None:
         surface.check_size(elements)
+        self.surface, self.reduce = surface, reduce
         labels = torch.arange(elements, device=device) if surface.groups is None else surface.groups.to(device)
         stuck = torch.tensor(list(surface.fixed), dtype=torch.long, device=device)
         values = torch.tensor(list(surface.fixed.values()), dtype=torch.complex128, device=device)
@@ -68,12 +71,16 @@ class Controls:
     def _mean(self, by_element: Tensor, weights: Tensor) -> Tensor:
         return self.total(by_element * weights) / self.total(weights).clamp_min(1e-30)
 
+    def of_elements(self, v: Tensor) -> Tensor:
+        """`[..., G]`: what the controls would have to reflect to come nearest to the coefficients v."""
+        if self.unchanged:
+            return v
+        centre, radius = self.centre.to(v.dtype), self.radius.to(v.dtype)
+        return self._mean((v - centre) / radius.masked_fill(radius == 0, 1), squared(radius))
+
     def setting(self, v: Tensor) -> Tensor:
         """The setting `[..., G]` that comes nearest to the coefficients v."""
-        if not self.unchanged:
-            centre, radius = self.centre.to(v.dtype), self.radius.to(v.dtype)
-            v = self._mean(torch.where(radius == 0, 0, (v - centre) / radius), squared(radius))
-        return v if isinstance(self.geometry.states, Table) else self.geometry.setting_of(v)
+        return self.geometry.setting_from(SimpleNamespace(v=self.of_elements(v)))
 
     def reflected(self, state: Tensor) -> Tensor:
         """What the elements reflect if each is told to take the `state`, `[..., N]`. It needs `reduce=False`."""
@@ -82,15 +89,20 @@ class Controls:
         return v.index_copy(-1, self.stuck, self.stuck_values.expand(*v.shape[:-1], -1))
 
     def realize(self, setting: Tensor) -> tuple[Tensor, Tensor | None]:
-        """What the elements reflect at the nearest setting that exists, and their states if those are finite.
+        """What the elements reflect at the nearest setting that exists, and their states if those are finite."""
+        setting, state = self.rounded(setting)
+        return self.to_elements(self.geometry.coefficients(setting), state)
 
-        The gradient passes the rounding as if it were a turn by a fixed angle.
-        """
-        states, state = self.geometry.states, None
-        if states is not None:
-            state = states.nearest(setting.detach())
-            setting = states.at(state, setting.dtype) * (straight_through(setting) if setting.requires_grad else 1)
-        v = self.geometry.coefficients(setting)
+    def rounded(self, setting: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The nearest setting that exists, and its states. The gradient passes as through a turn by a fixed angle."""
+        states = self.geometry.states
+        if states is None:
+            return setting, None
+        state = states.nearest(setting.detach())
+        return states.at(state, setting.dtype) * (straight_through(setting) if setting.requires_grad else 1), state
+
+    def to_elements(self, v: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """From what the controls reflect, and their states, to the same for the elements."""
         if not self.unchanged:
             v = self.centre.to(v.dtype) + self.radius.to(v.dtype) * v[..., self.control]
             state = None if state is None else state[..., self.control] * self.wired

@@ -5,34 +5,79 @@ It moves the setting by real steps. The geometry says what a setting reflects, a
 """
 
 import copy
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
 
+from risnet.support import combinations
+from risnet.support.combinations import check_combination
 from risnet.support.phasors import phasor, to_unit_modulus
-from risnet.surfaces.paths import Paths
-from risnet.surfaces.states import Grid
+from risnet.surfaces.paths import Hops, Paths
+from risnet.surfaces.states import Grid, Table
+
+MOST_GAIN = 1.01  # of power, that the rounding of a stored answer explains
 
 
 class Geometry:
     """Lossless elements, whose setting is a phasor exp(j theta) and whose step is a change of each theta.
 
     Elements that reflect some other function of theta override the four methods from `coefficients` to `curvature`.
-    Elements that move in another way override the rest too.
+    Elements that move in another way override the steps and derivatives too. If v alone does not say what a surface
+    does, it also overrides the methods from `fitted` to `passive`, which convert a setting to and from a `Solution`.
     """
 
+    name = "a plain surface"  # for messages
+    is_plain: ClassVar[bool] = True  # whether v says all that the surface does
+    is_lossless: ClassVar[bool] = True
     is_ideal: ClassVar[bool] = True  # whether the setting is v, and of unit modulus
     states: Grid | None = None  # the settings that exist, if they are finitely many
 
     def __init_subclass__(cls) -> None:
         cls.is_ideal = cls.coefficients is Geometry.coefficients and cls.move is Geometry.move
+        cls.is_plain = cls.parts is Geometry.parts
+        cls.is_lossless = cls.is_ideal or not cls.is_plain
 
     def with_states(self, states: Grid | None) -> Self:
         """The same elements, held to a finite set of settings."""
+        if states is self.states:
+            return self
         geometry = copy.copy(self)
         geometry.states = states
         return geometry
+
+    def fitted(self, paths: Paths, users: int, start: Any) -> "Geometry":
+        """The geometry for a batch of `paths`, or a ValueError. `start` is a flat `Solution`, or None."""
+        return self
+
+    def setting_from(self, start: Any) -> Tensor:
+        """The setting nearest to a flat `Solution`, which may be for another kind of surface."""
+        return start.v if isinstance(self.states, Table) else self.setting_of(start.v)
+
+    def parts(self, setting: Tensor) -> dict[str, Tensor]:
+        """v, and the other fields of a `Solution` that this kind of surface fills."""
+        return {"v": self.coefficients(setting)}
+
+    @staticmethod
+    def reflected(paths: Paths, answer: Any) -> Tensor:
+        """What each receiver hears from each sender by way of the surface, under v or a `Solution`."""
+        return paths.reflect(getattr(answer, "v", answer))
+
+    @staticmethod
+    def makes_power(answer: Any) -> bool:
+        """Whether a `Solution` for a passive surface of this kind gives out more power than arrives."""
+        return False
+
+    @staticmethod
+    def passive(answer: Any) -> dict[str, Tensor]:
+        """The fields of such a `Solution`, scaled down so that it does not."""
+        raise NotImplementedError
+
+    @classmethod
+    def hops_of(cls, paths: Paths) -> Hops:
+        """The two hops, for a kind of surface that cannot do without them."""
+        check_combination(cls.name, None if isinstance(paths, Hops) else combinations.CASCADED)
+        return cast(Hops, paths)
 
     def paths(self, paths: Paths) -> Paths:
         """The paths that the coefficients multiply, from those through the elements."""

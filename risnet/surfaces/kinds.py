@@ -1,4 +1,4 @@
-"""The list of architectures: which arguments of `Surface` ask for each, and which part of a `Solution` marks it."""
+"""The surfaces beyond plain elements: the arguments of `Surface` and the part of a `Solution` that mark each."""
 
 from typing import Any
 
@@ -6,19 +6,19 @@ from risnet.support.checks import flag, number, whole
 from risnet.support.combinations import check_combination
 from risnet.support.units import PAPER_NOISE
 from risnet.surfaces.active import Amplifiers
-from risnet.surfaces.architecture import Architecture
 from risnet.surfaces.connected import Connected, ConnectedBlocks
+from risnet.surfaces.geometry import Geometry
 from risnet.surfaces.two_sided import CoupledSides, FreeSides, TwoSided
 
 ARGUMENTS = ("connected", "behind", "coupled", "amplifier_power", "amplifier_noise")
-MARKS: dict[str, type[Architecture]] = {
+MARKS: dict[str, type[Geometry]] = {
     "scattering": Connected,
     "transmission": TwoSided,
     "amplifier_noise": Amplifiers,
 }
 
 
-def checked_architecture(connected: Any, behind: Any, coupled: Any, power: Any, noise: Any) -> dict[str, Any]:
+def checked_kind(connected: Any, behind: Any, coupled: Any, power: Any, noise: Any) -> dict[str, Any]:
     """The `ARGUMENTS` by name, or a ValueError."""
     kinds = {Connected.name: connected, TwoSided.name: behind, Amplifiers.name: power}
     check_combination(*(name for name, value in kinds.items() if value is not None))
@@ -41,7 +41,7 @@ def checked_behind(behind: Any) -> tuple[int, ...] | None:
     return None if listed is None else tuple(sorted({whole("an index in behind", index) for index in listed}))
 
 
-def architecture_of(surface: Any) -> Architecture | None:
+def newer_geometry(surface: Any) -> Geometry | None:
     """The geometry that a `Surface` asks for, unless its elements are plain."""
     if surface.connected is not None:
         return (Connected if surface.connected == 1 else ConnectedBlocks)(surface.connected)
@@ -50,6 +50,6 @@ def architecture_of(surface: Any) -> Architecture | None:
     return None if surface.amplifier_power is None else Amplifiers(surface.amplifier_power, surface.amplifier_noise)
 
 
-def maker_of(answer: Any) -> type[Architecture] | None:
-    """The architecture that a `Solution` is for, unless it is for plain elements."""
-    return next((kind for mark, kind in MARKS.items() if getattr(answer, mark, None) is not None), None)
+def geometry_of(answer: Any) -> type[Geometry]:
+    """The kind of surface that v or a `Solution` is for."""
+    return next((kind for mark, kind in MARKS.items() if getattr(answer, mark, None) is not None), Geometry)

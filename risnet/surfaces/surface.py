@@ -18,9 +18,8 @@ from risnet.support.combinations import check_combination
 from risnet.support.errors import LimitError, warn
 from risnet.support.limits import MAX_SCATTERING_ENTRIES, MAX_STATES, check_states
 from risnet.support.phasors import squared
-from risnet.surfaces.architecture import Architecture
 from risnet.surfaces.geometry import IDEAL, Geometry
-from risnet.surfaces.kinds import ARGUMENTS, architecture_of, checked_architecture
+from risnet.surfaces.kinds import ARGUMENTS, checked_kind, newer_geometry
 from risnet.surfaces.lossy import LossyElements
 from risnet.surfaces.states import MAX_BITS
 from risnet.tables.columns import PASSIVE
@@ -103,7 +102,7 @@ class Surface:
             raise ValueError("states hold their own phases and amplitudes, so bits and min_amplitude cannot join them")
         if min_amplitude is None and not (self.steepness == STEEPNESS and math.isclose(self.offset, OFFSET)):
             raise ValueError("steepness and offset belong to the amplitude model, which needs min_amplitude")
-        vars(self).update(checked_architecture(connected, behind, coupled, amplifier_power, amplifier_noise))
+        vars(self).update(checked_kind(connected, behind, coupled, amplifier_power, amplifier_noise))
         check_combination(*self.features)
 
     @property
@@ -111,7 +110,7 @@ class Surface:
         """Its entries in the table of what does not combine."""
         imperfect = self.min_amplitude is not None or self.groups is not None or bool(self.fixed)
         found = [combinations.STATES] * bool(self.state_count) + [combinations.IMPERFECT] * imperfect
-        return [*found, kind.name] if (kind := architecture_of(self)) else found
+        return [*found, kind.name] if (kind := newer_geometry(self)) else found
 
     def _checked_labels(self, labels: Any) -> np.ndarray:
         array = np.array(labels)
@@ -134,17 +133,17 @@ class Surface:
     def geometry(self) -> Geometry:
         """How solvers see these elements, their finite states aside. A new kind of surface overrides this."""
         if self.min_amplitude is None or self.min_amplitude == 1:
-            return architecture_of(self) or IDEAL
+            return newer_geometry(self) or IDEAL
         return LossyElements(self.min_amplitude, self.steepness, self.offset)
 
     @property
     def lossy(self) -> bool:
         """Whether the amplitude follows the phase."""
-        return not (self.geometry().is_ideal or isinstance(self.geometry(), Architecture))
+        return not self.geometry().is_lossless
 
     def require_plain(self, what: str) -> None:
         """Refuse a connected, two-sided or active surface on behalf of `what`."""
-        if isinstance(kind := self.geometry(), Architecture):
+        if not (kind := self.geometry()).is_plain:
             raise ValueError(f"{what} cannot serve {kind.name}; risnet.solver can")
 
     @property
@@ -178,10 +177,10 @@ class Surface:
             "groups": None if self.groups is None else self.groups.tolist(),
             "fixed": {index: str(value) for index, value in self.fixed.items()},
             **({} if self.labels is None else {"labels": self.labels.tolist()}),
-            **self._architecture_settings(),
+            **self._kind_settings(),
         }
 
-    def _architecture_settings(self) -> dict[str, Any]:
+    def _kind_settings(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in ARGUMENTS}
         given = {name: value for name, value in values.items() if value is not None and value is not False}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
@@ -190,17 +189,17 @@ class Surface:
         tensors = (None if x is None else (x.shape, x.numpy().tobytes()) for x in (self.states, self.groups))
         labels = None if self.labels is None else tuple(self.labels.flat)
         amplitude = self.min_amplitude, self.steepness, self.offset
-        return type(self), self.bits, *amplitude, frozenset(self.fixed.items()), *tensors, labels, architecture_of(self)
+        return type(self), self.bits, *amplitude, frozenset(self.fixed.items()), *tensors, labels, newer_geometry(self)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Surface) and self._key() == other._key()
+        return other is self or (isinstance(other, Surface) and self._key() == other._key())
 
     def __hash__(self) -> int:
         return hash(self._key())
 
     def __repr__(self) -> str:
         parts = [f"{name}={value}" for name in ("bits", "min_amplitude") if (value := getattr(self, name)) is not None]
-        parts += [f"{name}={value}" for name, value in self._architecture_settings().items()]
+        parts += [f"{name}={value}" for name, value in self._kind_settings().items()]
         parts += [] if self.states is None else [f"{self.state_count} states"]
         parts += [] if self.groups is None else [f"{len(self.groups.unique())} groups"]
         return f"Surface({', '.join(parts + [f'{len(self.fixed)} fixed'] * bool(self.fixed))})"

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from risnet.support.phasors import project, squared
-from risnet.surfaces.architecture import Architecture
+from risnet.surfaces.geometry import MOST_GAIN, Geometry
 from risnet.surfaces.paths import Hops, Paths
 
 
 @dataclass(frozen=True)
-class TwoSided(Architecture):
+class TwoSided(Geometry):
     """With no user behind it, this surface is a plain one. The two subclasses serve the other cases."""
 
     name = "a two-sided surface"
@@ -40,6 +40,15 @@ class TwoSided(Architecture):
         front, back = paths.reflect(answer.v), paths.reflect(answer.transmission)
         behind = answer.behind.repeat_interleave(front.shape[-2] // answer.behind.shape[-1], -1)
         return torch.where(behind.unsqueeze(-1), back, front)
+
+    @staticmethod
+    def makes_power(answer: Any) -> bool:
+        return bool((squared(answer.v) + squared(answer.transmission) > MOST_GAIN).any())
+
+    @staticmethod
+    def passive(answer: Any) -> dict[str, Tensor]:
+        scale = (squared(answer.v) + squared(answer.transmission)).clamp_min(1).rsqrt()
+        return {"v": answer.v * scale, "transmission": answer.transmission * scale}
 
     def _mask(self, like: Tensor) -> Tensor:
         return torch.tensor([user in self.behind for user in range(self.users)], device=like.device)

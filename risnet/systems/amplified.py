@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from risnet.support.phasors import squared
-from risnet.surfaces.active import Amplifiers, whitener
-from risnet.surfaces.architecture import Architecture
+from risnet.surfaces.active import Amplifiers, unit_of, whitener
+from risnet.surfaces.geometry import Geometry
 from risnet.surfaces.paths import Hops
 from risnet.systems.links import Links
 from risnet.systems.rates import by_user, times_blocks
 
 
-def through(links: Links, geometry: Architecture) -> Links:
+def through(links: Links, geometry: Geometry) -> Links:
     """`links.on(geometry)`, as the class that this geometry needs."""
     moved = links.on(geometry)
     if not isinstance(geometry, Amplifiers):
@@ -31,8 +31,8 @@ class AmplifiedLinks(Links):
     geometry: Amplifiers
 
     @property
-    def complication(self) -> str:
-        return self.geometry.name
+    def special_case(self) -> str | None:
+        return self.geometry.name if self.model.has_precoder else super().special_case
 
     def point(self, setting: Tensor, precoder: Tensor | None = None) -> Tensor:
         if precoder is None and self.model.has_precoder:
@@ -43,12 +43,12 @@ class AmplifiedLinks(Links):
         moved = super().move(point, step)
         return moved if self.model.has_precoder else self.point(moved)
 
-    def with_slack(self, setting: Tensor, precoder: Tensor | None) -> Tensor:
-        """A start's setting, with what it leaves of the budget given to the element that reaches no one."""
+    def start(self, setting: Tensor, precoder: Tensor | None) -> Tensor:
+        """What the setting leaves of the budget goes to the element that reaches no one."""
         load = self._load(precoder)
         left = (self.geometry.power - (self.spread(squared(setting)) * load).sum(-1)) / load[..., -1].clamp_min(1e-36)
-        slack = (left.amin(-1) if self.shared else left).clamp_min(0).sqrt()
-        return torch.cat([setting[..., :-1], slack.unsqueeze(-1)], -1)
+        slack = (left.amin(-1) if self.shared else left).clamp_min(1e-30).sqrt()
+        return self.point(torch.cat([setting[..., :-1], slack.unsqueeze(-1)], -1), precoder)
 
     def received(self, setting: Tensor) -> Tensor:
         return times_blocks(self._whitener(setting), super().received(setting))
@@ -77,6 +77,31 @@ class AmplifiedLinks(Links):
             return self._gradient(setting, precoder, pull - price * load * setting.conj(), on_precoder)
 
         return rates, gradient
+
+    def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
+        """For pairs. A change of one coefficient also changes every receiver's noise, and the others' scale."""
+        white, gains, noise, cost = self._sensitivities(point)
+        by_coefficient = point.view(*point.shape, *[1] * (columns.ndim - 2))
+        own = white.unsqueeze(1) * columns
+        of_scale = (own * by_coefficient).sum(1, keepdim=True) - gains.unsqueeze(1) * (
+            noise * squared(by_coefficient)
+        ).sum(1, keepdim=True)
+        shrinking = gains.unsqueeze(1) * noise + cost.view_as(by_coefficient) * of_scale
+        by_part = torch.cat([own - by_coefficient.real * shrinking, 1j * own - by_coefficient.imag * shrinking], 1)
+        return by_part.flatten(2) * (unit_of(point) * scale).unsqueeze(-1)
+
+    def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
+        white, _, noise, cost = self._sensitivities(point)
+        of_noise = (noise * (slopes * gains).real.unsqueeze(1)).flatten(2).sum(-1)
+        reflected = (slopes * (gains - white * self.direct)).real.flatten(1).sum(-1, keepdim=True)
+        of_scale = reflected - (of_noise * squared(point)).sum(-1, keepdim=True)
+        return (unit_of(point) ** 2 * (of_noise + cost * of_scale)).tile(2)
+
+    def _sensitivities(self, setting: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The whiteners and gains; and at |v[n]| = 1, an element's share `[B, N, K, 1]` of the noise, and its cost."""
+        white = self._whitener(setting)[..., 0].real
+        noise = (self.geometry.noise * white**2 * squared(self.paths.rx)).movedim(-1, 1).unsqueeze(-1)
+        return white, self.received(setting), noise, self._tightest(setting, None)[0] / self.geometry.power
 
     def _follows(self, precoder: Any) -> bool:
         """The dual uplink does not know its precoder, and so takes the power as spread evenly over the antennas."""

@@ -156,6 +156,7 @@ class Downlink(System):
             pairs = Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, self.noise)
         else:
             pairs = Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
+        pairs = pairs.described_as(self)
         return pairs if self.uncertainty is None else pairs.with_uncertainty(self._uncertainty_of_a_stream())
 
     def _checked_precoder(self, precoder: Array) -> tuple[Self, Tensor]:

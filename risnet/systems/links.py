@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risnet.support.batching import map_tensors
+from risnet.surfaces.controls import Controls
 from risnet.surfaces.geometry import IDEAL, Geometry
 from risnet.surfaces.paths import Cascade, Hops, Paths, Stack
 from risnet.systems.model import SystemModel
@@ -44,7 +45,9 @@ class Links:
     origin: Origin | None
     geometry: Geometry = IDEAL
     shared: bool = False
-    targets: Tensor | None = None  # as in `System`
+    targets: Tensor | None = None  # [..., X], as in `Objective.targets`
+    controls: Controls | None = None  # of the real surface that the links pass through
+    csi_error: float | None = None  # of the estimate, if its leakage is counted as noise already
 
     @property
     def users(self) -> int:
@@ -67,7 +70,7 @@ class Links:
         return self.direct.shape[1] if self.shared else 1
 
     @property
-    def complication(self) -> str | None:
+    def special_case(self) -> str | None:
         """What keeps these from being one K x K matrix of gains that is linear in the coefficients, if anything."""
         return "shared=" if self.shared else self.model.name if self.model.antennas > 1 else None
 
@@ -83,6 +86,10 @@ class Links:
         if precoder is None:
             precoder = self.model.initial_precoder(self.received(setting))
         return torch.cat([setting, precoder.flatten(-2 - self.shared)], -1)
+
+    def start(self, setting: Tensor, precoder: Tensor | None) -> Tensor:
+        """The same for a setting that comes from a caller."""
+        return self.point(setting, precoder)
 
     def split(self, point: Tensor) -> tuple[Tensor, Any]:
         """A point's setting, and its precoder or None."""
@@ -113,6 +120,10 @@ class Links:
     def spread(self, by_sample: Tensor) -> Tensor:
         """`[B, X]`, so that it broadcasts against the channels."""
         return by_sample.unsqueeze(-2) if self.shared else by_sample
+
+    def spread_answer(self, answer: Any) -> Any:
+        """The same for a flat `Solution`."""
+        return answer.with_shared_axes(int(self.shared))
 
     def mean(self, by_channel: Tensor) -> Tensor:
         """`[..., X]`, averaged over the channels that share a setting."""
@@ -172,8 +183,12 @@ class Links:
         gradient = self.geometry.gradient(setting, on_coefficients)
         return gradient if precoder is None else torch.cat([gradient, self.model.gradient(precoder, on_precoder)], -1)
 
+    def columns(self) -> Tensor:
+        """`dense`, as `[B, N, K, J]`. A solver keeps it for all its calls of `jacobian`."""
+        return self.dense().movedim(-1, 1).contiguous()
+
     def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
-        """`[B, P, K K]`: the gains' derivative in the step, times `scale`. `columns` is `dense`, as `[B, N, K, J]`."""
+        """`[B, P, K K]`: the gains' derivative in the step at this point, times `scale`. They need not be linear."""
         setting, precoder = self.split(point)
         by_coefficient = self.model.gains(columns, precoder).flatten(2)
         if precoder is None:
@@ -227,6 +242,10 @@ class Links:
             return self
         return replace(self, paths=geometry.paths(self.paths), geometry=geometry)
 
+    def of(self, channel: Any) -> "Links":
+        """The links of another channel of the same samples, for the same problem, but before the surface."""
+        return replace(channel.links(self.weights, self.shared, self.targets), csi_error=self.csi_error)
+
     def stacked(self) -> Self:
         """Shared links in the form that is fastest to multiply, which for few receivers and senders is one matrix."""
         few = self.direct.shape[-2:].numel() <= 24 and type(self.paths) is Hops and type(self) is Links
@@ -265,7 +284,9 @@ class Links:
             return self
         if self.origin is None:
             return map_tensors(lambda x: x.to(torch.complex128 if x.is_complex() else torch.float64), self)
-        return self.channel().to(torch.complex128).links(self.weights).on(self.geometry)
+        precise = self.of(self.channel().to(torch.complex128))
+        parts = {"direct": precise.direct, "weights": precise.weights, "origin": precise.origin}
+        return replace(self, paths=self.geometry.paths(precise.paths), **parts)  # type: ignore[arg-type]
 
     def channel(self) -> Any:
         """The same batch as a channel, in the caller's units."""

@@ -128,9 +128,9 @@ class MimoDownlink(Downlink):
     def _reflected(self, v: Tensor) -> Tensor:
         return by_user(self._by_antenna()._reflected(v), self.user_antennas)
 
-    def links(self, weights: Tensor | None = None) -> Links:
-        links = self._by_antenna().links(torch.ones_like(self.noise) if weights is None else weights)
-        return replace(links, model=self.model, origin=self._origin())
+    def links(self, weights: Tensor | None = None, shared: bool = False, targets: Tensor | None = None) -> Links:
+        links = self._by_antenna().links(torch.ones_like(self.noise) if weights is None else weights, shared, targets)
+        return replace(links, model=self.model, origin=self._origin(shared))
 
     def with_uncertainty(self, variance: Array | None) -> Self:
         check_combination(self.model.name, None if variance is None else combinations.ESTIMATE)
@@ -141,8 +141,10 @@ class MimoDownlink(Downlink):
         link, matrix = self._checked_precoder(precoder)
         direct = None if link.direct is None else link.direct @ matrix.unsqueeze(-3)
         if link.tx is None or link.rx is None:
-            return Streams.from_cascaded(matrix.mT[..., None, None, :, :] @ link.cascaded, direct, 1.0, self.noise)
-        return Streams(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
+            streams = Streams.from_cascaded(matrix.mT[..., None, None, :, :] @ link.cascaded, direct, 1.0, self.noise)
+        else:
+            streams = Streams(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
+        return streams.described_as(self)
 
     def __repr__(self) -> str:
         return self._describe(f"M={self.antennas}, K={self.users}, A={self.user_antennas}, N={self.elements}")

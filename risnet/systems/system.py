@@ -1,7 +1,7 @@
 """What every kind of system is made of: two hops through the surface, paths around it, a power and a noise."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from risnet.support.arrays import Array, as_tensor, broadcasts, complex_dtype, per_user, require, require_finite
 from risnet.support.checks import one_of
+from risnet.support.grouping import Grouping, labels_after
 from risnet.support.limits import check_size
 from risnet.support.modes import check_device, traced
 from risnet.support.records import Record
@@ -20,6 +21,8 @@ from risnet.surfaces.paths import Cascade, Hops, Paths
 from risnet.systems.links import Links, Origin
 from risnet.systems.model import PAIRS
 from risnet.systems.rates import cross_only
+
+AXIS_NAMES = ("sample", "draw", "subcarrier")
 
 
 @dataclass(init=False, repr=False, eq=False)
@@ -37,7 +40,7 @@ class System(_Sized, Record):
     """
 
     model = PAIRS  # how solvers see this kind of system
-    labels = ("_layout",)
+    labels = ("_layout", "_axes")
 
     tx: Tensor | None
     rx: Tensor | None
@@ -46,9 +49,7 @@ class System(_Sized, Record):
     _cascaded: Tensor | None
     uncertainty: Tensor | None = None
     _layout: tuple[int, ...] | None = None  # as in `ArrayLayout.numbers`
-    # A stage may mark a copy of a channel with more of the problem, for the stages that it runs:
-    shares = False  # whether the batch is [B, C], and the C channels of a sample share one setting
-    targets: Tensor | None = None  # [..., K]: the SINRs that `minimize_power` must reach
+    _axes: tuple[int, ...] | None = None  # for each batch axis, its place in `AXIS_NAMES`
 
     def _assemble(self, paths: dict[str, Tensor], direct: Array | None, power: Array, noise: Array) -> None:
         """Check and keep `paths`, which are the two hops with one batch shape, or the cascaded links."""
@@ -153,6 +154,56 @@ class System(_Sized, Record):
         assert checked is not None
         return self._replace(_layout=ArrayLayout(checked, one_of("corner", corner, CORNERS)).numbers)
 
+    @property
+    def named_axes(self) -> dict[str, int]:
+        """The batch axes that are draws or subcarriers, such as {"subcarrier": 1}. The others are samples."""
+        return {AXIS_NAMES[code]: axis for axis, code in enumerate(self._axes or ()) if code}
+
+    def with_axes(self, *names: str) -> Self:
+        """The same channel, whose last batch axes are these: each "draw", "subcarrier" or "sample"."""
+        codes = [AXIS_NAMES.index(one_of("the name of an axis", name, AXIS_NAMES)) for name in names]
+        named, spare = [code for code in codes if code], len(self.batch_shape) - len(codes)
+        if spare < 0 or len(set(named)) < len(named):
+            raise ValueError(f"{list(names)} must name distinct axes of the batch shape {list(self.batch_shape)}")
+        return self._with_codes([0] * spare + codes)
+
+    def _with_codes(self, codes: Sequence[int]) -> Self:
+        return self._replace(_axes=tuple(codes) if any(codes) else None) if self._axes or any(codes) else self
+
+    def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        mapped = super()._map(function, *others)
+        return mapped if len(mapped._axes or ()) == len(mapped.batch_shape) else mapped._with_codes(())
+
+    def __getitem__(self, index: Any) -> Self:
+        picked = super().__getitem__(index)
+        return (
+            picked
+            if self._axes is None
+            else picked._with_codes(labels_after(self._axes, index, len(picked.batch_shape)))
+        )
+
+    @classmethod
+    def _join(cls, function: Callable[..., Tensor], tensors: Sequence[Self], dim: int = 0) -> Self:
+        joined, codes = super()._join(function, tensors, dim), list(tensors[0]._axes or ())
+        if function is not torch.stack or not codes or any(other._axes != tensors[0]._axes for other in tensors):
+            return joined
+        codes.insert(dim % (len(codes) + 1), 0)
+        return joined._with_codes(codes)
+
+    def by_sample(self, groups: Grouping) -> Self:
+        """With one axis of samples, and then the shared axes."""
+        codes = self._axes or (0,) * len(self.batch_shape)
+        return self._map(groups.by_sample)._with_codes([0, *(codes[axis] for axis in groups.axes)])
+
+    def rows(self, groups: Grouping) -> Self:
+        """As solvers take it: `[B, C]`, or `[B]` if nothing is shared."""
+        return self._map(groups.grouped)._with_codes(()) if groups.axes else self.flatten()
+
+    def described_as(self, other: "System") -> Self:
+        """With the layout and the names of the axes of a channel that it was made from."""
+        labels = {name: vars(other)[name] for name in self.labels if name in vars(other)}
+        return self._replace(**labels) if labels and self.batch_shape == other.batch_shape else self
+
     def as_pairs(self, answer: Any) -> "System":
         """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""
         return self
@@ -212,8 +263,8 @@ class System(_Sized, Record):
         uncertainty = None if self.uncertainty is None else self.uncertainty * factor.unsqueeze(-1)
         return self._replace(noise=self.noise * factor, uncertainty=uncertainty)
 
-    def links(self, weights: Tensor | None = None) -> Links:
-        """The gains in units of the noise, which is how solvers see them; `weights` is `[..., K]`."""
+    def links(self, weights: Tensor | None = None, shared: bool = False, targets: Tensor | None = None) -> Links:
+        """The gains in units of the noise, which is how solvers see them. The arguments are as in `Links`."""
         real, (send, hear) = self.dtype.to_real(), self.amplitudes()
         scale = (hear * send.mT).to(real)
         direct = torch.zeros_like(scale, dtype=self.dtype) if self.direct is None else self.direct * scale
@@ -222,10 +273,10 @@ class System(_Sized, Record):
             paths: Paths = Cascade((self.cascaded * scale.unsqueeze(-1)).contiguous())
         else:
             paths = Hops.of(self.tx * send.to(real), self.rx * hear.to(real))
-        return Links(paths, direct, weights, self.model, self._origin(), IDEAL, self.shares, self.targets)
+        return Links(paths, direct, weights, self.model, self._origin(shared), IDEAL, shared, targets)
 
-    def _origin(self) -> Origin | None:
-        if len(self.batch_shape) != 1 + self.shares:
+    def _origin(self, shared: bool) -> Origin | None:
+        if len(self.batch_shape) != 1 + shared:
             return None
         return Origin((self,), torch.arange(self.batch_shape[0], device=self.device))
 

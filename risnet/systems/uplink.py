@@ -68,3 +68,28 @@ class Uplink:
         """The beams at shares `powers` of the total power."""
         powers = powers.nan_to_num(1, 1, 1).clamp_min(1e-30)
         return (beams * (powers / powers.sum(-1, keepdim=True)).sqrt().unsqueeze(-2)).to(self.dtype)
+
+
+def max_min_precoder(received: Tensor, rounds: int = 8) -> Tensor:
+    """The precoder of the highest minimum SINR, after Schubert and Boche (2004).
+
+    For fixed beams, the powers that level the SINRs are a Perron vector. The uplink's give better beams, and a few
+    rounds reach the optimum.
+    """
+    uplink_powers = torch.full_like(received.real[..., 0], 1 / received.shape[-2])
+    for _ in range(rounds):
+        uplink = Uplink(received, uplink_powers)
+        beams, coupling = uplink.beams()
+        uplink_powers = _levelling_powers(coupling.mT)
+    return uplink.scaled(beams, _levelling_powers(coupling))
+
+
+def _levelling_powers(coupling: Tensor) -> Tensor:
+    """p / SINR = (cross p + sum(p)) / own. A user with no path is given no power."""
+    own = coupling.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    matrix = torch.where(own > 1e-100, (cross_only(coupling) + 1) / own, 1e-200)
+    for _ in range(16):  # the shift by the identity damps the other eigenvalues of the same size
+        matrix = matrix / matrix.amax((-2, -1), keepdim=True)
+        matrix = matrix @ matrix + 1e-6 * matrix
+    vector = matrix.sum(-1)
+    return vector / vector.sum(-1, keepdim=True)

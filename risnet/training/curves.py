@@ -13,7 +13,7 @@ from risnet.experiments.report import writer_for
 from risnet.files.rows import Row, write_csv
 from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
-from risnet.solvers.stage import Stage
+from risnet.solvers.core.stage import Stage
 from risnet.training.data import Validation
 from risnet.training.module import Learner, evaluate
 

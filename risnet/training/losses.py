@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.metrics import Answer, scaled_gains
-from risnet.solvers.objectives import ObjectiveFunction
-from risnet.support.arrays import Array, coefficients, per_user
+from risnet.metrics import Answer
+from risnet.objectives.named import as_objective
+from risnet.objectives.own import ObjectiveFunction
+from risnet.problem import Problem
+from risnet.support.arrays import Array
 from risnet.support.checks import number, one_of
-from risnet.surfaces.kinds import maker_of
-from risnet.systems.rates import powers
 from risnet.systems.system import System
 
 OBJECTIVES = ("sum_rate", "min_rate", "nulling")
@@ -27,11 +27,13 @@ class Objective:
             the dotted path to one.
         weights: for "sum_rate", one for each pair.
         temperature: of the soft minimum, in bit/s/Hz.
+        shared: the batch axes along which a user's rate counts as its mean.
     """
 
     name: str | ObjectiveFunction = "sum_rate"
     weights: Array | None = None
     temperature: float = 0.05
+    shared: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.name, str) and "." in self.name:
@@ -43,30 +45,17 @@ class Objective:
             raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
 
     @property
-    def meaning(self) -> str:
-        """What its value is, in words."""
-        meanings = {
-            "sum_rate": "the mean rate of a user, in bit/s/Hz",
-            "min_rate": "a soft minimum of the rates, in bit/s/Hz",
-            "nulling": "signal strength less leakage, in bit/s/Hz a pair",
-        }
-        return meanings.get(str(self.name), "your own function")
+    def problem(self) -> Problem:
+        """The same, as the solvers and the comparisons know it."""
+        is_path = isinstance(self.name, str) and "." in self.name
+        return Problem(
+            as_objective(_imported(str(self.name)) if is_path else self.name), self.weights, shared=self.shared
+        )
 
     def __call__(self, channel: System, answer: Answer) -> Tensor:
-        """`[B]`; higher is better."""
-        channel, v = channel.as_pairs(answer), coefficients(answer)
-        if callable(self.name) or self.name not in OBJECTIVES:
-            return (self.name if callable(self.name) else _imported(self.name))(channel, v)
-        gains = scaled_gains(channel, answer if maker_of(answer) else v)
-        if self.name == "nulling":
-            signal, interference = powers(gains)
-            return ((1 + signal).log2() - (1 + 1e6 * interference / (signal + 1e-12)).log2()).mean(-1)
-        rates = channel.model.rates(gains)
-        if self.name == "min_rate":
-            return -self.temperature * (-rates / self.temperature).logsumexp(-1)
-        if self.weights is not None:
-            rates = rates * per_user("weights", self.weights, rates.shape, rates.device).to(rates.dtype)
-        return rates.mean(-1)
+        """One number for each independent sample; higher is better."""
+        values = self.problem.training_score(channel, answer, self.temperature)
+        return values.view(channel.batch_shape) if values.numel() == channel.batch_shape.numel() else values
 
 
 def _imported(path: str) -> ObjectiveFunction:

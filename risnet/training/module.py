@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -17,15 +18,20 @@ from torch.optim.lr_scheduler import LRScheduler
 from risnet.experiments.data import Batch
 from risnet.files.formats import read_torch
 from risnet.learned.storage import load_model, model_entry
-from risnet.metrics import NULLED_DB, Answer, max_isr_db, min_rate, sum_rate
-from risnet.solvers.objectives import ObjectiveFunction
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Stage
+from risnet.metrics import NULLED_DB, Answer
+from risnet.objectives.own import ObjectiveFunction
+from risnet.objectives.rates import MIN_RATE, NULLING, SUM_RATE
+from risnet.solution import Solution
+from risnet.solve import held_to
+from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.core.stage import Stage
 from risnet.support.arrays import Array, NonFiniteError, as_tensor
 from risnet.support.checks import number, one_of
+from risnet.support.errors import warn
+from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.support.modes import evaluating
 from risnet.support.threads import sharing_cores
+from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.system import System
 from risnet.training.losses import OBJECTIVES, Objective
 from risnet.training.optimization import schedule, warm_cosine, with_defaults
@@ -36,11 +42,12 @@ SMALL = 2**18  # link entries and parameters; a step on fewer gains nothing from
 
 def validation_metrics(objective: Objective, channel: System, v: Answer) -> dict[str, Tensor]:
     """Batch means, under the tags that a model and the baselines share."""
+    problem = objective.problem
     return {
         "val/objective": objective(channel, v).mean(),
-        "val/sum_rate": sum_rate(channel, v, objective.weights).mean(),
-        "val/min_rate": min_rate(channel, v).mean(),
-        "val/nulled_fraction": (max_isr_db(channel, v) < NULLED_DB).float().mean(),
+        "val/sum_rate": problem.score(channel, v, SUM_RATE).mean(),
+        "val/min_rate": problem.score(channel, v, MIN_RATE).mean(),
+        "val/nulled_fraction": (problem.score(channel, v, NULLING) > -NULLED_DB).float().mean(),
     }
 
 
@@ -70,6 +77,10 @@ class Learner(lightning.LightningModule):
         weights: for "sum_rate", one for each pair.
         through: makes the stage to run from the model, and is not saved with it. To train from pilots, pass
             `lambda model: risnet.ClosedLoop(frames, model=model)`.
+        surface: the real elements. The model's answer is replaced by the nearest one that they can make, as in
+            `risnet.compare`, and the gradient passes through.
+        shared: the batch axes along which the model must keep one setting. `()` says that each subcarrier may have
+            its own.
     """
 
     def __init__(
@@ -82,12 +93,16 @@ class Learner(lightning.LightningModule):
         interval: str = "step",
         weights: Array | None = None,
         through: Callable[[Stage], Stage] | None = None,
+        surface: Surface | None = None,
+        shared: SharedAxes = None,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise ValueError("the model has nothing to train")
         self.model = model if isinstance(model, Pipeline) else Pipeline(model)
         self.objective = objective if isinstance(objective, Objective) else Objective(objective, weights)
+        self.surface, self.shared = as_surface(surface), None if shared is None else checked_axes(shared)
+        self.objective = replace(self.objective, shared=self.shared or self.objective.shared)
         self.learning_rate = number("learning_rate", learning_rate, 0)
         self.build_optimizer, self.build_scheduler = optimizer, scheduler
         self.interval = one_of("the scheduler's interval", interval, ("step", "epoch"))
@@ -107,6 +122,7 @@ class Learner(lightning.LightningModule):
             kwargs["model"] = load_model(checkpoint_path, allow).requires_grad_().train()
         if saved := read_torch(Path(checkpoint_path)).get("risnet_learner"):
             kwargs.setdefault("learning_rate", saved["learning_rate"])
+            kwargs = {name: saved.get(name) for name in ("surface", "shared")} | kwargs
             if "objective" not in kwargs:
                 name = saved["objective"] if saved["objective"] in OBJECTIVES else _forgotten_objective
                 kwargs["objective"] = Objective(name, kwargs.pop("weights", saved["weights"]), saved["temperature"])
@@ -115,7 +131,8 @@ class Learner(lightning.LightningModule):
 
     def scheme(self) -> Stage:
         """The model as it is run."""
-        return self.model if self.through is None else self.through(self.model)
+        stage = self.model if self.through is None else self.through(self.model)
+        return held_to(stage, replace(self.objective.problem, surface=self.surface))
 
     def forward(self, channel: System, v: Answer | None = None) -> Solution:
         return self.scheme()(channel, v, weights=self.objective.weights)
@@ -124,6 +141,9 @@ class Learner(lightning.LightningModule):
         """A batch of channels, or of estimates and true channels, in the trainer's precision."""
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
         seen, true = (batch, batch) if isinstance(batch, System) else batch
+        if true.named_axes and self.shared is None and not self.objective.shared:
+            name, axis = list(true.named_axes.items())[-1]
+            warn(f"the model learns a setting for each {name}, which no one surface can make; pass shared={axis} or ()")
         return Batch(seen.to(dtype), true.to(dtype))
 
     def training_step(self, batch: Batch | System, batch_idx: int) -> Tensor:
@@ -193,6 +213,8 @@ class Learner(lightning.LightningModule):
             "weights": None if weights is None else as_tensor("weights", weights).tolist(),
             "temperature": self.objective.temperature,
             "learning_rate": self.learning_rate,
+            "surface": self.surface and self.surface.settings(),
+            "shared": self.shared and list(self.shared),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

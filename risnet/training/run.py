@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,19 @@ from hydra.utils import instantiate
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
-from risnet.experiments.data import describe
+from risnet.experiments.data import HeldChannels, describe
 from risnet.experiments.report import report_comparison
 from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source, hyperparameters, plain
 from risnet.files.formats import read_torch
 from risnet.files.rows import Row
 from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
+from risnet.objectives.own import OwnObjective
+from risnet.recipes.recipe import Recipe
+from risnet.solve import maximize
+from risnet.solvers.composition.on_surface import OnSurface
+from risnet.solvers.composition.pipeline import Pipeline, as_stage
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.discrete.quantization import StraightThroughQuantizer
-from risnet.solvers.on_surface import OnSurface
-from risnet.solvers.pipeline import Pipeline
-from risnet.solvers.stage import Stage
 from risnet.support.checks import one_of, whole
 from risnet.surfaces.surface import Surface
 from risnet.systems.downlink import Downlink
@@ -28,7 +32,7 @@ from risnet.training.callbacks import HandBack, quieten_lightning
 from risnet.training.checkpoints import RunRecord
 from risnet.training.curves import LearningCurves
 from risnet.training.data import ChannelData
-from risnet.training.losses import Objective
+from risnet.training.losses import OBJECTIVES, Objective
 from risnet.training.module import Learner, evaluate
 from risnet.training.trainer import build_trainer
 
@@ -54,7 +58,14 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     quieten_lightning()
     torch.manual_seed(whole("seed", cfg.seed))
     source = build_source(cfg.data, cfg, cfg.bits)
+    if record.get("splits_subcarriers") and isinstance(source, HeldChannels):  # as the run that is resumed did
+        source.channel = source.channel.with_axes()
     conditions, test = Conditions(cfg, source, cfg.bits, record.get("surface")), source.test()
+    if conditions.shared:
+        raise ValueError(
+            f"a surface has one setting for all {'s and '.join(source.axes) or 'shared channel'}s of a sample, and no "
+            "model can share a setting yet; shared=null trains one for each, whose rate no real surface reaches"
+        )
     record = record | {"surface": conditions.surface and conditions.surface.settings()}  # its files may change
     model, through = _model(cfg, conditions, resume, isinstance(test.true, Downlink)).train(), conditions.from_pilots
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
@@ -72,6 +83,8 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
 
     bounds = conditions.bounds(isinstance(test.true, Downlink))
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
+    if not _names_the_schemes(record["groups"], conditions):
+        schemes |= _own_solver(schemes, objective, conditions)
     baselines = {name: schemes[name] for name in (*cfg.baselines, *bounds) if name in schemes}
     curves = LearningCurves(baselines, data.validation, metric, run_dir)
     trainer = build_trainer(cfg, run_dir, [RunRecord(record, data.mark()), curves, HandBack()])
@@ -105,8 +118,26 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
             logger.log_hyperparams(settings)
             logger.log_metrics({f"test/{name}": first[name] for name in ("sum_rate", "min_rate")}, settings["steps"])
             logger.finalize("success")
-    print(f"Validation objective: {value:.4f} ({objective.meaning})")
+    print(f"Validation objective: {value:.4f} ({objective.problem.objective.meaning})")
     return [{**first, "val_objective": value}, *others], value
+
+
+def _names_the_schemes(groups: Mapping[str, str], conditions: Conditions) -> bool:
+    """The debug run names its one rival, which is a fair one on ideal elements alone."""
+    is_debug = groups.get("experiment") == "experiment=debug" and conditions.surface is None
+    return is_debug or groups.get("scheme", "+").startswith("scheme=")
+
+
+def _own_solver(schemes: Mapping[str, Stage], objective: Objective, conditions: Conditions) -> dict[str, Stage]:
+    """risnet's solver for the model's problem, unless it is among the `schemes`. Other rivals may not know it."""
+    aim, surface = objective.problem.objective, conditions.surface
+    if isinstance(aim, OwnObjective) and not conditions.pilots and not (surface and surface.state_count):
+        return {"maximize": as_stage(partial(maximize, objective=aim.function, surface=surface))}
+    name = aim.name if aim.name in OBJECTIVES else "sum_rate"
+    if any(isinstance(part, Recipe) and part.objective == name for x in schemes.values() for part in x.modules()):
+        return {}
+    error = {} if name == "nulling" or not conditions.source.csi_error else {"csi_error": conditions.source.csi_error}
+    return {f"{name}_balanced": conditions.build({"solver": {"_target_": "risnet.solver", "objective": name, **error}})}
 
 
 def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlink: bool) -> Pipeline:
@@ -143,6 +174,7 @@ def _learner(cfg: DictConfig, model: Pipeline, objective: Objective, through: Ca
         scheduler=_builder("scheduler", scheduler) if scheduler else None,
         interval=interval,
         through=through,
+        shared=(),
     )
 
 

@@ -13,7 +13,7 @@ import risnet
 from benchmarks.common import PAPER, SEED, Solver, timed
 from risnet import Scenario
 from risnet.experiments.tables import markdown
-from risnet.solvers.stage import Stage
+from risnet.solvers.core.stage import Stage
 
 
 def extra_memory(task: Callable[[], Callable[[], Any]]) -> float:

@@ -23,8 +23,9 @@ def test_files_of_format_version_1_still_open(extension):
 
 def test_the_imports_and_class_paths_of_the_first_release_still_work(tmp_path):
     from risnet.solvers.driver import Iterate, IterativeSolver
-    from risnet.solvers.nulling.alternating_projection import AlternatingProjection
     from risnet.solvers.objectives import rate_slopes, score
+
+    from risnet.solvers.nulling.alternating_projection import AlternatingProjection
     from risnet.support.phasors import retraction, tangent
 
     for name in (AlternatingProjection, Iterate, IterativeSolver, rate_slopes, score, retraction, tangent):
@@ -54,6 +55,12 @@ def test_files_of_format_version_3_still_open():
         solution = risnet.Solution(**{name: torch.from_numpy(arrays[name]) for name in names})
         assert (arrays["format_version"], solution.v.shape) == (3, (2, 1, 4))
         np.testing.assert_allclose(risnet.rates(link, solution), arrays["rates"], rtol=1e-3, atol=1e-5)
+
+
+def test_files_of_format_version_4_still_open():
+    path = ROOT / "tests" / "stored" / "band_v4.npz"
+    assert np.load(path)["format_version"] == 4
+    assert risnet.load_channel(path).named_axes == {"draw": 1, "subcarrier": 2}
 
 
 @pytest.mark.parametrize(
@@ -89,6 +96,21 @@ def test_pickled_and_saved_stages_give_the_same_rates(release, tmp_path):
     if release == 2:
         assert things["site"] == risnet.DownlinkScenario()
         assert_reflects(things["surface"], things["reflection"])
+
+
+def test_the_third_releases_nested_solvers_give_the_same_rates(tmp_path):
+    stored = torch.load(ROOT / "tests" / "stored" / "pickles_v3.pt", weights_only=False)
+    for name, case in stored["cases"].items():
+        stages, channel = [case["stage"]], case["channel"]
+        if case["file"] is not None:
+            torch.save(case["file"], tmp_path / "model.pt")
+            stages.append(risnet.load_model(tmp_path / "model.pt"))
+        for stage in stages:  # a solver may since have found a better optimum
+            rates = risnet.rates(channel, stage(channel)).detach()
+            assert rates.shape == case["rates"].shape
+            assert rates.sum() > 0.97 * case["rates"].sum(), name
+    things = stored["things"]
+    torch.testing.assert_close(things["controller"].solution().v, things["answer"])
 
 
 def test_a_stages_initial_point_may_still_be_called_v():

@@ -69,7 +69,7 @@ def test_clean_frames_fit(frames, power_dbm, noise):
 
 
 def test_frames_that_are_all_noise_fit_only_if_that_noise_is_stated():
-    channel, v = draw(2, 16, 20, power_dbm=10), patterns(48, 16)
+    channel, v = draw(2, 16, 20, power_dbm=10), patterns(24, 16)
     measured = risnet.measure(channel, v, 0)
     with warnings.catch_warnings(action="error", category=MisfitWarning):
         risnet.estimate_channel(v, measured, channel.power)

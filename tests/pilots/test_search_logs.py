@@ -9,7 +9,7 @@ import torch
 import risnet
 from risnet import MisfitWarning, Status, Surface
 from risnet.experiments.recorded import RecordedPilots
-from risnet.pilots.problem import ControlProblem
+from risnet.pilots.control.problem import ControlProblem
 from tests.helpers import draw
 from tests.pilots.loops import control, db_from_the_best, patterns, rayleigh_link
 
@@ -143,7 +143,7 @@ def test_a_large_record_of_powers_is_estimated_as_well_as_a_small_one(monkeypatc
     readings, shares = risnet.measure(channel, v, 0, feedback="power"), []
     readings[:, 7] = torch.nan
     for work in (2**28, 0):
-        monkeypatch.setattr("risnet.pilots.phaseless.readings.MOST_EXACT_WORK", work)
+        monkeypatch.setattr("risnet.pilots.estimators.phaseless.readings.MOST_EXACT_WORK", work)
         estimate = risnet.estimate_channel(v, readings, channel.power, feedback="power")
         shares.append(risnet.sum_rate(channel, risnet.maximize_sum_rate(estimate)).mean())
     assert shares[1] > 0.98 * shares[0] > 0.9 * risnet.sum_rate(channel, risnet.maximize_sum_rate(channel)).mean()

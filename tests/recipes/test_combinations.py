@@ -7,7 +7,10 @@ import pytest
 
 import risnet
 from risnet import Surface
-from risnet.solvers.downlink.least_power import AtLeastPower
+from risnet.objectives.least_power import MinPower
+from risnet.problem import Problem
+from risnet.solvers.composition.on_surface import LeastPowerUnder
+from risnet.solvers.core.modules import AsItIs
 from risnet.support import combinations as names
 from risnet.support.combinations import REFUSED
 from tests.helpers import ROOT, assert_within_limits, numpy_any_rates, small
@@ -41,12 +44,12 @@ def is_refused(*features):
     return any(set(first) & set(features) and set(second) & set(features) for first, second, _ in REFUSED)
 
 
-def solve(channel, objective, surface, knowledge):
+def solve(channel, objective, surface, knowledge, effort="fast"):
     if knowledge == "closed loop":
-        return risnet.ClosedLoop(16, objective=objective, surface=surface)(channel)
+        return risnet.ClosedLoop(12, objective=objective, surface=surface)(channel)
     error = 0.01 if "csi_error" in knowledge else None
     shared, rates = 1 if "shared" in knowledge else None, 2.0 if objective == "min_power" else None
-    stage = risnet.solver(objective, "fast", csi_error=error, surface=surface, shared=shared, rates=rates)
+    stage = risnet.solver(objective, effort, csi_error=error, surface=surface, shared=shared, rates=rates)
     if knowledge == "open loop":
         return risnet.OpenLoop(stage, 24, surface=surface)(channel)
     if knowledge == "cascaded":
@@ -70,7 +73,16 @@ def merit(channel, objective, solution):
 def by_chance(channel, objective, surface):
     plain = Surface() if set(surface.features) & {names.CONNECTED, names.TWO_SIDED, names.ACTIVE} else surface
     stage = risnet.OnSurface(risnet.RandomInit(), plain)
-    return (AtLeastPower(stage, 2.0) if objective == "min_power" else stage)(channel)
+    return (LeastPowerUnder(stage, 2.0) if objective == "min_power" else stage)(channel)
+
+
+def for_another_objective(channel, objective, surface, knowledge):
+    """Another objective's setting, as an answer to this one."""
+    other = solve(channel, "min_rate" if objective == "sum_rate" else "sum_rate", surface, knowledge)
+    if objective != "min_power":
+        return other
+    problem = Problem(MinPower(2.0), surface=surface, shared=(1,) * ("shared" in knowledge))
+    return AsItIs().solve_problem(problem, channel, other)
 
 
 @pytest.mark.parametrize(("system", "objective", "hardware"), list(product(SYSTEMS, OBJECTIVES, HARDWARE)))
@@ -86,6 +98,11 @@ def test_every_cell(system, objective, hardware):
         solution = solve(channel, objective, surface, knowledge)
         assert solution.v.shape == (3, 1 if "shared" in knowledge else 2, 12)
         assert_within_limits(channel, surface, solution)
+        if knowledge in ("exact", "shared"):
+            ours = merit(channel, objective, solve(channel, objective, surface, knowledge, "balanced"))
+            other = merit(channel, objective, for_another_objective(channel, objective, surface, knowledge))
+            assert ours > other - 0.02 * abs(other), knowledge
+        # No other answer bounds one from pilots or from an estimate, so for those this is the only floor.
         chance = by_chance(channel, objective, surface)
         assert merit(channel, objective, solution) > merit(channel, objective, chance), knowledge
 

@@ -3,8 +3,8 @@ import torch
 
 import risnet
 from risnet import Pipeline, Status
-from risnet.solvers import stage as stage_module
-from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.core import stage as stage_module
+from risnet.solvers.core.driver import Iterate, IterativeSolver
 from tests.helpers import draw, phases
 
 

@@ -3,7 +3,7 @@
 import torch
 
 import risnet
-from risnet.solvers.search import Search
+from risnet.solvers.core.search import Search
 from tests.helpers import draw
 
 CHANNEL = draw(3, 24, 4)

@@ -8,7 +8,7 @@ from hypothesis import given
 
 import risnet
 from risnet import Status
-from risnet.solvers.shared import OnCentreChannel
+from risnet.solvers.composition.held import OnCentreChannel
 from risnet.systems.taps import Taps, as_taps
 from tests.helpers import EFFORTS, MAXIMIZERS, gaussian, numpy_any_rates, phases, seeds, small
 
@@ -52,11 +52,12 @@ def test_the_minimum_is_the_worst_users_mean():
 )
 def test_any_axes_may_be_shared(shared, shape):
     link = small("downlink", 2, 3, 4)
-    solution = risnet.maximize_sum_rate(link, shared=shared, weights=[2, 1])
+    solution = risnet.maximize_sum_rate(link, "fast", shared=shared, weights=[2, 1])
     assert (solution.v.shape, solution.status.shape, solution.precoder.shape) == ((*shape, 8), shape, (2, 3, 4, 3, 2))
     refitted = risnet.Solution(solution.v, precoder=risnet.best_precoder(link, solution.v, weights=[2, 1]))
     ours, best = (risnet.sum_rate(link, answer, [2, 1]) for answer in (solution, refitted))
-    assert ours.mean() > 0.99 * best.mean()  # each precoder is that of its own channel
+    assert (ours > 0.9 * best).all()  # each precoder is that of its own channel
+    assert ours.mean() > 0.99 * best.mean()
     torch.testing.assert_close(risnet.sum_rate(link.flatten(), solution.flatten(), [2, 1]), ours.flatten())
 
 
@@ -94,7 +95,7 @@ def test_a_start_is_as_good_in_other_units_and_another_order(seed):
     )
     again = risnet.maximize_sum_rate(other, start=start, shared=1)
     ratio = risnet.sum_rate(other, again).mean() / risnet.sum_rate(channel, start).mean()
-    assert ratio > 1 - 1e-9
+    assert 1 - 1e-9 < ratio < 1.05
 
 
 def test_a_null_needs_elements_for_the_rank_of_all_links():
@@ -167,12 +168,12 @@ def test_a_narrow_band_does_not_lose_to_its_centre_subcarrier():
 
 def test_taps_stand_for_a_wide_link_only_where_they_hold_it():
     band, draws = (risnet.Scenario(1, 100, **{axis: 300}).sample(2, 0) for axis in ("subcarriers", "draws"))
-    exact, v = band._replace(shares=True).links().stacked(), phases(band[:, 0])
+    exact, v = band.links(shared=True).stacked(), phases(band[:, 0])
     assert as_taps(exact).paths.taps.shape[1] < 30
     for ours, theirs in zip(*(x.linearize(v) for x in (as_taps(exact), exact)), strict=True):
         ours, theirs = (x(exact.weights) if callable(x) else x for x in (ours, theirs))
         torch.testing.assert_close(ours, theirs, atol=2e-3 * float(theirs.abs().max()), rtol=0)
-    assert not isinstance(as_taps(draws._replace(shares=True).links().stacked()).paths, Taps)
+    assert not isinstance(as_taps(draws.links(shared=True).stacked()).paths, Taps)
 
 
 def test_the_centre_subcarriers_history_is_on_all_channels():

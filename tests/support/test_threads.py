@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import risnet
-from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.core.driver import Iterate, IterativeSolver
 from risnet.support import threads as cores
 from tests.helpers import draw
 

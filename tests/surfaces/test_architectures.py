@@ -168,6 +168,6 @@ def test_a_stage_for_plain_elements_says_that_it_cannot_serve():
     with pytest.raises(ValueError, match="OnSurface cannot serve a connected surface"):
         risnet.OnSurface(risnet.RiemannianCG(), surface)
     with pytest.raises(ValueError, match="WMMSE cannot go on from the answer of a connected surface"):
-        risnet.Pipeline(risnet.solver("sum_rate", "fast", surface=surface), risnet.WMMSE())(link)
+        risnet.WMMSE()(link, risnet.maximize_sum_rate(link, "fast", surface=surface))
     with pytest.raises(ValueError, match="also needs behind"):
         risnet.rates(small("pairs", 2), replace(risnet.Solution(phases(link)), transmission=phases(link)))

@@ -1,14 +1,14 @@
 """Every system's model with every geometry. A new kind of either adds one row."""
 
 from dataclasses import replace
+from itertools import product
 
 import pytest
 import torch
 
 import risnet
+from risnet.problem import Problem
 from risnet.solvers.initializers import random_start
-from risnet.solvers.on_architecture import links_through
-from risnet.surfaces.architecture import Architecture
 from risnet.systems.dual import DualModel
 from risnet.systems.least_power import LeastPower
 from tests.helpers import draw, phases, small
@@ -25,14 +25,12 @@ SURFACES = {
     "two-sided": risnet.Surface(behind=[1]),
     "coupled": risnet.Surface(behind=[1], coupled=True),
 }
-ACTIVE = {"active": risnet.Surface(amplifier_power=30, amplifier_noise=0.3)}  # it has a gradient, but no Jacobian
+ACTIVE = {"active": risnet.Surface(amplifier_power=30, amplifier_noise=0.3)}  # under a precoder it has no Jacobian
 STEP = 1e-4
 
 
 def on(surface, links):
-    return (
-        links_through(surface, links) if isinstance(surface.geometry(), Architecture) else links.on(surface.geometry())
-    )
+    return Problem(surface=surface).on_surface(links, None)
 
 
 @pytest.mark.parametrize("surface", SURFACES | ACTIVE)
@@ -40,7 +38,7 @@ def on(surface, links):
 @pytest.mark.parametrize("form", ["pairs", "downlink", "mimo", "downlink dual", "mimo dual", "downlink power"])
 def test_the_gradient_matches_finite_differences(form, shared, surface):
     channel = small(form.split()[0], *(2, 3)[: 1 + shared])
-    links = on((SURFACES | ACTIVE)[surface], channel._replace(shares=shared).links())
+    links = on((SURFACES | ACTIVE)[surface], channel.links(shared=shared))
     if "dual" in form:
         links = replace(links, model=DualModel(links.model.antennas))
     if "power" in form:
@@ -55,11 +53,10 @@ def test_the_gradient_matches_finite_differences(form, shared, surface):
     torch.testing.assert_close((gradient * direction).sum(-1), expected, rtol=tolerance, atol=1e-7)
 
 
-@pytest.mark.parametrize("surface", SURFACES)
-@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize(("system", "surface"), [*product(SYSTEMS, SURFACES), ("pairs", "active")])
 def test_the_derivatives_match_finite_differences(system, surface):
     channel = SYSTEMS[system]
-    links = on(SURFACES[surface], channel.links())
+    links = on((SURFACES | ACTIVE)[surface], channel.links())
     point = random_start(links, seed=0)
     gains, ones = links.gains(point), torch.ones_like(links.influence(point))
     slopes = torch.randn(gains.shape, dtype=gains.dtype, generator=torch.Generator().manual_seed(0))
@@ -70,7 +67,10 @@ def test_the_derivatives_match_finite_differences(system, surface):
         torch.testing.assert_close(
             jacobian[:, entry], (ahead - behind).flatten(1) / (2 * STEP), atol=1e-6 * size, rtol=0
         )
-        if entry < links.geometry.influence(links.split(point)[0]).shape[1]:  # the precoder's bend is only a rough one
+        is_rough = surface in ACTIVE  # it leaves out how the elements' changes act on each other
+        if (
+            not is_rough and entry < links.geometry.influence(links.split(point)[0]).shape[1]
+        ):  # the precoder's bend is only a rough one
             second = (slopes * (ahead + behind - 2 * gains)).real.sum((1, 2)) / STEP**2
             torch.testing.assert_close(bend[:, entry], -second, atol=1e-4 * size, rtol=0)
 

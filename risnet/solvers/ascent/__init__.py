@@ -1,1 +1,1 @@
-"""Stages that climb the sum rate, the minimum rate or an objective of the user's own."""
+"""Stages that maximize the sum rate, the minimum rate or an objective of the user's own."""

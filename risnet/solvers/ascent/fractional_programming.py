@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from risnet.objectives.rates import SUM_RATE
 from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step, steepest_step
-from risnet.solvers.driver import IterativeSolver
-from risnet.solvers.objectives import score
+from risnet.solvers.core.driver import IterativeSolver
 from risnet.support.checks import one_of, whole
 from risnet.support.phasors import project, squared
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
 
@@ -37,6 +38,7 @@ class FractionalProgramming(IterativeSolver[SearchState]):
         self.inner = one_of("inner", inner, INNER_STEPS)
         self.inner_iterations = whole("inner_iterations", inner_iterations, 1)
 
+    @also_called_v
     def start(self, links: Links, v: Tensor) -> SearchState:
         return begin(links, v, quadratic_transform(links.gains(v), links.weights))
 
@@ -48,7 +50,7 @@ class FractionalProgramming(IterativeSolver[SearchState]):
         return search
 
     def progress(self, state: SearchState) -> Tensor:
-        return score("sum_rate", state.links, state.v)
+        return SUM_RATE.score(state.links, state.v)
 
 
 def quadratic_transform(gains: Tensor, weights: Tensor) -> GainFunction:

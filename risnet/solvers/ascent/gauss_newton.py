@@ -10,16 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risnet.objectives.named import OBJECTIVES
+from risnet.solution import Solution
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
-from risnet.solvers.driver import IterativeSolver, PointIterate, State
+from risnet.solvers.core.driver import IterativeSolver, PointIterate, State
+from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.objectives import CRITERIA
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM
 from risnet.support.batching import choose
 from risnet.support.phasors import inner, project
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
-from risnet.systems.rates import by_link
+from risnet.systems.rates import by_link, rates_of
 
 TINY = 1e-20  # keeps the log of a zero gain finite
 
@@ -34,6 +35,7 @@ class Utility:
     disturbance: Tensor  # [B, K]
     stiffness: Tensor | None = None  # [B, K]: the value's curvature as one log SINR leaves the others
     guard: float = 0.0  # a share by which every receiver resists new interference, even one that counts for nothing now
+    pooling: Tensor | None = None  # [B, C, K]: the slope of a user's one log SINR in that of each shared channel
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,12 @@ class AscentState(PointIterate):
 class SecondOrderSolver(IterativeSolver[State]):
     """It begins at the eigen start, and ends by taking out the rounding that its moves have gathered."""
 
-    systems = ANY_SYSTEM
+    systems, any_surface = ANY_SYSTEM, True
 
     def default_start(self, links: Links) -> Tensor:
         return links.point(links.geometry.setting_of(eigen_start(links)))
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         solution = super().solve(links, start, history)
         return solution.at(links.nearest(solution.point))
@@ -65,15 +68,19 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
     objective: str
     momentum, first_damping, corrections = 0.5, 0.3, 6
 
+    def serves(self, links: Links) -> bool:
+        """Shared pairs are just more rows of the same least squares."""
+        return super().serves(links) or (not links.model.has_precoder and links.model.antennas == 1)
+
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
-        """The function that step number `iteration` climbs."""
+        """The function that step number `iteration` raises."""
         raise NotImplementedError
 
+    @also_called_v
     def start(self, links: Links, point: Tensor) -> AscentState:
-        columns = links.dense().movedim(-1, 1).contiguous()
         free = torch.ones_like(links.influence(point))
         damping, overshot = self.first_damping * free[:, 0], free[:, 0] < 0
-        return AscentState(links, point, links.gains(point), columns, damping, 0 * free, free, overshot)
+        return AscentState(links, point, links.gains(point), links.columns(), damping, 0 * free, free, overshot)
 
     def resumed(self, state: AscentState, point: Tensor, free: Tensor) -> AscentState:
         """The state from which to go on at another point, moving only the entries that are marked `free`."""
@@ -81,8 +88,11 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
         return replace(state, point=point, gains=state.links.gains(point), move=0 * free, damping=damping, free=free)
 
     def progress(self, state: AscentState) -> Tensor:
-        each = CRITERIA[self.objective](state.gains, state.links.weights)
-        return each.mean(-1) if state.links.shared else each
+        objective, links = OBJECTIVES[self.objective], state.links
+        if not links.shared:
+            return objective.of_gains(state.gains, links.weights)
+        rates = rates_of(state.gains)
+        return rates.mean(1).amin(-1) if objective.is_fair else (links.weights * rates).sum(-1).mean(1)
 
     def step(self, state: AscentState, iteration: int) -> AscentState:
         links = state.links
@@ -184,11 +194,19 @@ class _Model:
     def _log_sinr_slopes(self, jacobian: Tensor) -> Tensor:
         """`[B, N, K]`, from the Jacobian of the gains."""
         slopes = self.gains.conj() * by_link(2 / self.utility.signal, -2 / self.utility.disturbance)
+        if self.utility.pooling is not None:
+            return torch.einsum("bpckj,bckj->bpck", jacobian.unflatten(-1, slopes.shape[1:]), slopes).real
         own_row = torch.eye(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device).unsqueeze(1)
         return (jacobian @ (slopes.unsqueeze(-1) * own_row).flatten(1, 2)).real
 
     def _spread(self, changes: Tensor) -> Tensor:
         """The stiffness rows for changes `[B, any, K]` of the log SINRs."""
-        assert self.utility.stiffness is not None
-        mean = changes @ self.utility.shares.unsqueeze(-1)
-        return (changes - mean) * (self.utility.stiffness / 2).sqrt().unsqueeze(1)
+        stiffness, shares, pooling = self.utility.stiffness, self.utility.shares, self.utility.pooling
+        assert stiffness is not None
+        if pooling is None:
+            return (changes - changes @ shares.unsqueeze(-1)) * (stiffness / 2).sqrt().unsqueeze(1)
+        mean = (changes * shares.unsqueeze(1)).sum((-2, -1)).unsqueeze(-1)
+        rows = ((changes * pooling.unsqueeze(1)).sum(-2) - mean) * (
+            stiffness / (2 * pooling.shape[1])
+        ).sqrt().unsqueeze(1)
+        return rows.unsqueeze(-2).expand_as(changes)  # a user's row is spread evenly over its channels

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from risnet.solvers.ascent.gauss_newton import TINY, SecondOrderSolver
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
-from risnet.solvers.driver import PointIterate
+from risnet.solvers.core.driver import PointIterate
 from risnet.support.batching import choose
 from risnet.support.phasors import project
 from risnet.systems.links import Links
@@ -39,7 +39,7 @@ class NewtonLevelling(SecondOrderSolver[LevellingState]):
 
     def start(self, links: Links, point: Tensor) -> LevellingState:
         gains, levels = _visit(links, point)
-        columns, even = links.dense().movedim(-1, 1).contiguous(), torch.full_like(levels, 1 / links.users)
+        columns, even = links.columns(), torch.full_like(levels, 1 / links.users)
         damping, promise = torch.full_like(levels[:, :1], self.first_damping), torch.full_like(levels[:, 0], torch.inf)
         return LevellingState(links, point, columns, gains, levels, even, damping, promise)
 

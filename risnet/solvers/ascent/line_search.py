@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risnet.solvers.driver import Iterate
+from risnet.solvers.core.driver import Iterate
 from risnet.support.batching import choose
 from risnet.support.phasors import inner, phasor, retraction, tangent
 from risnet.systems.links import Links

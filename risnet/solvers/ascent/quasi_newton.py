@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.solvers.driver import IterativeSolver, PointIterate
+from risnet.objectives.named import AnyObjective, as_objective, score
+from risnet.objectives.objective import Objective
+from risnet.solution import Solution
+from risnet.solvers.core.driver import IterativeSolver, PointIterate
+from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.initializers import random_start
-from risnet.solvers.objectives import ObjectiveFunction, score, smooth_score
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM
 from risnet.support.batching import choose
 from risnet.systems.links import Links
 
@@ -30,7 +31,7 @@ class QuasiNewtonState(PointIterate):
 
 
 class QuasiNewton(IterativeSolver[QuasiNewtonState]):
-    """Climb `objective(channel, v)`, which returns a figure for each sample, by autograd.
+    """Maximize `objective(channel, v)`, which returns a figure for each sample, by autograd.
 
     A step that gains too little is not taken, and the next one is shorter. So each iteration costs one
     evaluation, and no sample waits for another's line search.
@@ -42,7 +43,7 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
 
     def __init__(
         self,
-        objective: str | ObjectiveFunction,
+        objective: AnyObjective,
         max_iterations: int = 1000,
         tolerance: float = 1e-5,
         patience: int = 25,
@@ -109,15 +110,15 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
             return value.detach().to(step.dtype), torch.autograd.grad(value.sum(), step)[0]
 
 
-class Climb(QuasiNewton):
+class LBFGS(QuasiNewton):
     """The same for one of our own objectives, with its gradient in closed form.
 
     Args:
-        objective: "sum_rate", "min_rate" or "min_power".
+        objective: one that has a `smooth` form.
         max_iterations: the most steps that a sample takes.
         tolerance: the least relative gain that counts.
         patience: a sample has converged after this many steps without such a gain.
-        temperature: of the soft minimum, as in `smooth_score`.
+        temperature: of the soft minimum, as in `Objective.smooth`.
         only_precoder: leave the surface as it is.
     """
 
@@ -126,7 +127,7 @@ class Climb(QuasiNewton):
 
     def __init__(
         self,
-        objective: str,
+        objective: Objective,
         max_iterations: int,
         tolerance: float = 1e-4,
         patience: int = 4,
@@ -144,7 +145,7 @@ class Climb(QuasiNewton):
 
     def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
         rates, gradient = links.linearize(point)
-        value, shares = smooth_score(str(self.objective), links, rates, self.temperature)
+        value, shares = as_objective(self.objective).smooth(links, rates, self.temperature)
         return value, gradient(shares)
 
 

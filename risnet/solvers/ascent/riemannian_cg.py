@@ -2,15 +2,16 @@
 
 from torch import Tensor
 
+from risnet.objectives.rates import SUM_RATE
 from risnet.solvers.ascent.line_search import GainFunction, SearchState, begin, conjugate_step
-from risnet.solvers.driver import IterativeSolver
-from risnet.solvers.objectives import CRITERIA
+from risnet.solvers.core.driver import IterativeSolver
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.rates import rate_slopes
 
 
 class RiemannianCG(IterativeSolver[SearchState]):
-    """Climb the sum rate along conjugate directions at unit modulus, with an Armijo search.
+    """Raise the sum rate along conjugate directions at unit modulus, with an Armijo search.
 
     Pass `weights=` in the call for a weighted sum rate.
 
@@ -23,6 +24,7 @@ class RiemannianCG(IterativeSolver[SearchState]):
     def __init__(self, max_iterations: int = 5000, tolerance: float = 1e-3, patience: int = 100) -> None:
         super().__init__(max_iterations, tolerance, patience, check_every=5)
 
+    @also_called_v
     def start(self, links: Links, v: Tensor) -> SearchState:
         return begin(links, v, _sum_rate(links))
 
@@ -35,6 +37,6 @@ class RiemannianCG(IterativeSolver[SearchState]):
 
 def _sum_rate(links: Links) -> GainFunction:
     return GainFunction(
-        value=lambda gains: CRITERIA["sum_rate"](gains, links.weights),
+        value=lambda gains: SUM_RATE.of_gains(gains, links.weights),
         slopes=lambda gains: rate_slopes(gains, links.weights),
     )

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from risnet.solution import History, Solution
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
-from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.systems.links import Links
 
 
@@ -19,7 +19,7 @@ class ShortSteps(Stage):
         corrections: the most times that a step is bent back toward low interference.
     """
 
-    systems = ANY_SYSTEM
+    systems, any_surface = ANY_SYSTEM, True
 
     def __init__(self, objective: str, steps: int, damping: float, corrections: int) -> None:
         super().__init__()

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solvers.core.driver import Iterate, IterativeSolver
 from risnet.solvers.initializers import random_start
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.rates import rate_slopes, rates_of
 
@@ -37,6 +38,7 @@ class Subgradient(IterativeSolver[SubgradientState]):
     def default_start(self, links: Links) -> Tensor:
         return random_start(links, seed=0)
 
+    @also_called_v
     def start(self, links: Links, v: Tensor) -> SubgradientState:
         gains = links.gains(v)
         return SubgradientState(links, v, gains, rates_of(gains))

@@ -1,10 +1,10 @@
-"""What the Gauss-Newton step climbs: the sum rate, a soft minimum rate, or the worst ISR."""
+"""What the Gauss-Newton step raises: the sum rate, a soft minimum rate, or the worst ISR."""
 
 from torch import Tensor
 
+from risnet.solution import Status
 from risnet.solvers.ascent.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
 from risnet.solvers.nulling.base import TARGET_DB
-from risnet.solvers.solution import Status
 from risnet.support.checks import number, whole
 from risnet.support.phasors import squared
 from risnet.systems.links import Links
@@ -42,10 +42,6 @@ class GaussNewtonAscent(GaussNewtonSolver):
         super().__init__(max_iterations, tolerance, patience)
         self.warm_up = whole("continuation", continuation)
         self.first_noise = number("first_noise", first_noise, 1)
-
-    def serves(self, links: Links) -> bool:
-        """Shared pairs are just more rows of the same least squares."""
-        return super().serves(links) or (type(links) is Links and not links.model.has_precoder)
 
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         signal, interference = powers(gains)
@@ -107,6 +103,9 @@ class LeastLeakage(GaussNewtonSolver):
         super().__init__(max_iterations, tolerance=0.1, patience=10)
         self.warm_up = whole("continuation", continuation)
 
+    def serves(self, links: Links) -> bool:
+        return not links.special_case
+
     def start(self, links: Links, point: Tensor) -> AscentState:
         return super().start(links.with_noise(squared(links.dense()).sum(-1).mean(-1) + TINY), point)
 
@@ -120,7 +119,15 @@ class LeastLeakage(GaussNewtonSolver):
 
 
 def _soft_minimum(signal: Tensor, disturbance: Tensor, temperature: float) -> Utility:
-    shortfall = (disturbance / signal).log() / temperature
-    shares = shortfall.softmax(-1).clamp_min(1e-12)  # denormal numbers are slow
-    guard = 1 / shares.shape[-1]  # or a step for the worst pair would swamp the others with interference
-    return Utility(-temperature * shortfall.logsumexp(-1), shares, signal, disturbance, shares / temperature, guard)
+    """Over shared channels, a user's SINR is the one that gives its mean rate."""
+    shortfall, pooling = (disturbance / signal).log() / temperature, None
+    if signal.ndim > 2:
+        sinr = signal / disturbance
+        rate = sinr.log1p().mean(1).clamp_min(TINY)
+        pooling = sinr / ((1 + sinr) * sinr.shape[1] * -(-rate).expm1().unsqueeze(1))
+        shortfall = rate.expm1().log() / -temperature
+    of_users = shortfall.softmax(-1).clamp_min(1e-12)  # denormal numbers are slow
+    shares = of_users if pooling is None else of_users.unsqueeze(1) * pooling
+    guard = 1 / shares[0].numel()  # or a step for the worst pair would swamp the others with interference
+    value = -temperature * shortfall.logsumexp(-1)
+    return Utility(value, shares, signal, disturbance, of_users / temperature, guard, pooling)

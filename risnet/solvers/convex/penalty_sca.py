@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.solution import History, Solution, Status
 from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import random_start
-from risnet.solvers.solution import History, Solution, Status
-from risnet.solvers.stage import Stage
 from risnet.support.checks import number, whole
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 
 FIRST_PENALTY = 0.03
@@ -34,6 +35,7 @@ class PenaltySCA(Stage):
         self.max_iterations = whole("max_iterations", max_iterations)
         self.tolerance = number("tolerance", tolerance, 0)
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         start = random_start(links, seed=0) if start is None else start.detach()
         pairs = zip(lifted_links(links), start.cpu().numpy().astype(np.complex128), strict=True)

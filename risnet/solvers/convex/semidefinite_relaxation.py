@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.solution import History, Solution, Status
 from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
-from risnet.solvers.solution import History, Solution, Status
-from risnet.solvers.stage import Stage
+from risnet.solvers.core.stage import Stage
 from risnet.support.checks import number, whole
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 
 
@@ -40,6 +41,7 @@ class SemidefiniteRelaxation(Stage):
         self.tolerance = number("tolerance", tolerance, 1e-9)
         self.draws, self.seed = whole("draws", draws, 1), whole("seed", seed)
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         answers = [self._solve_one(lifted) for lifted in lifted_links(links)]
         v, steps, status, bound = (

@@ -10,10 +10,10 @@ import math
 import torch
 from torch import Tensor
 
+from risnet.solution import Solution
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.discrete.quantization import states_of
 from risnet.solvers.initializers import fixed_answer
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage
 from risnet.support.limits import MAX_SHARED_STATES
 from risnet.systems.links import Links
 

@@ -6,13 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risnet.solvers.ascent.quasi_newton import Climb
+from risnet.objectives.named import RATES, as_objective
+from risnet.objectives.objective import Objective
+from risnet.solution import History, Solution
+from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.initializers import eigen_start, fixed_answer
-from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage
 from risnet.support.checks import number, one_of, whole
 from risnet.support.phasors import squared, straight_through
+from risnet.support.renamed import also_called_v
 from risnet.support.threads import fit_threads
 from risnet.surfaces.states import Grid
 from risnet.systems.links import Links
@@ -49,6 +52,7 @@ class Rounding(Stage):
         """The coefficients on the grid."""
         return rounded(states_of(links, self.bits), v.detach())
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         v, precoder = (eigen_start(links), None) if start is None else links.split(start)
         return fixed_answer(links, links.point(self.round(links, v), precoder), history)
@@ -75,12 +79,12 @@ class GradualQuantization(Stage):
         caution: the share of plain rounding's leakage that is expected to remain.
     """
 
-    systems = ANY_SYSTEM
+    systems, universal = ANY_SYSTEM, True
 
     def __init__(
         self,
         bits: int | None = None,
-        objective: str = "sum_rate",
+        objective: str | Objective = "sum_rate",
         rounds: int = 12,
         steps: int = 2,
         caution: float = 0.1,
@@ -89,26 +93,39 @@ class GradualQuantization(Stage):
         self.bits = checked_bits(bits)
         self.rounds, self.steps = whole("rounds", rounds, 1), whole("steps", steps, 1)
         self.caution = number("caution", caution, 0)
-        self.ascent: Any = (
-            GaussNewtonAscent()
-            if one_of("objective", objective, ("sum_rate", "min_rate")) == "sum_rate"
-            else SmoothedMaxMin(continuation=0, last_temperature=0.2)
-        )
+        self.objective = objective if isinstance(objective, Objective) else one_of("objective", objective, RATES)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (
+            ascent := state["_modules"].pop("ascent", None)
+        ) is not None:  # earlier pickles hold it in place of the name
+            state["objective"] = ascent.objective
+        super().__setstate__(state)
+
+    def _ascent(self, links: Links) -> tuple[Any, int]:
+        """What moves the free elements, and its steps a round. Quasi-Newton steps serve all links, but gain less."""
+        objective = as_objective(self.objective)
+        if links.special_case or links.model.is_dual:
+            return LBFGS(objective, max_iterations=1, temperature=0.1), 3 * self.steps
+        return (
+            SmoothedMaxMin(continuation=0, last_temperature=0.2) if objective.is_fair else GaussNewtonAscent()
+        ), self.steps
+
+    @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        states, elements = states_of(links, self.bits), links.elements
-        path = [self.ascent.default_start(links) if start is None else start.detach()]
+        states, elements, (ascent, steps) = states_of(links, self.bits), links.elements, self._ascent(links)
+        path = [ascent.default_start(links) if start is None else start.detach()]
         noisy = links
         if not links.model.is_dual:  # there the precoder cancels what the errors leak
             error = (math.pi / states.count) ** 2 / 3  # the variance of a rounded phase
             noisy = links.with_noise(1 + self.caution * error * links.model.leakage(squared(links.dense()).sum(-1)))
-        state, free = self.ascent.start(noisy, path[0]), torch.ones_like(links.influence(path[0]))
+        state, free = ascent.start(noisy, path[0]), torch.ones_like(links.influence(path[0]))
         influence = squared(noisy.dense()).flatten(1, -2).sum(1).sqrt()
         for done in range(1, self.rounds + 1):
             fit_threads()
-            for _ in range(self.steps * (3 if done == 1 else 1)):
-                state = self.ascent.step(state, iteration=0)
+            for _ in range(steps * (3 if done == 1 else 1)):
+                state = ascent.step(state, iteration=0)
                 if history:
                     path.append(state.point)
             v, precoder = links.split(state.point)
@@ -116,16 +133,6 @@ class GradualQuantization(Stage):
             reluctance = torch.where(free[:, :elements] > 0, (nearest - v).abs() / (influence + 1e-30), -1)
             moving = reluctance.argsort(stable=True).argsort() >= elements * (1 - (1 - done / self.rounds) ** 1.5)
             free = torch.cat([moving.to(free), free[:, elements:]], -1)
-            state = self.ascent.resumed(state, links.point(torch.where(moving, v, nearest), precoder), free)
+            state = ascent.resumed(state, links.point(torch.where(moving, v, nearest), precoder), free)
         record = History.along(links, [*path[:-1], state.point]) if history else None
-        return Solution.of(state.point, self.steps * (self.rounds + 2), record)
-
-
-class AnyGradualQuantization(GradualQuantization):
-    """The same with quasi-Newton steps, for shared channels and dual uplinks."""
-
-    universal = True
-
-    def __init__(self, objective: str, rounds: int, caution: float = 0.1) -> None:
-        super().__init__(rounds=rounds, steps=6, caution=caution)
-        self.ascent = Climb(objective, max_iterations=1, temperature=0.1)
+        return Solution.of(state.point, steps * (self.rounds + 2), record)

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risnet.objectives.named import RATES, as_objective
+from risnet.objectives.objective import Objective
+from risnet.solvers.core.driver import IterativeSolver, PointIterate
+from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.discrete.quantization import checked_bits, states_of
-from risnet.solvers.driver import IterativeSolver, PointIterate
-from risnet.solvers.objectives import CRITERIA, smooth_score
-from risnet.solvers.stage import ANY_SYSTEM
 from risnet.support.checks import one_of
 from risnet.support.phasors import squared
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
+from risnet.systems.model import PAIRS
 from risnet.systems.rates import cross_only, powers
 
 LONGEST_REST = 10
@@ -33,7 +36,7 @@ class DiscreteSearch(IterativeSolver[TabuState]):
 
     An element that has moved must rest for some steps, unless moving it sets a record, which walks the
     search out of local optima. Moving one element is a rank-one change of the gains, so all moves are
-    judged at about the cost of one gradient.
+    judged at about the cost of one gradient. Shared channels have no such shortcut, and each move is scored in full.
 
     Args:
         bits: the grid has 2^bits phases. Inside `OnSurface`, None takes the surface's states.
@@ -42,29 +45,33 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         patience: a sample has converged after this many moves without a new best.
     """
 
-    lowest = 0.0  # of the objective
+    systems, universal = ANY_SYSTEM, True
 
     def __init__(
-        self, bits: int | None = None, objective: str = "sum_rate", max_iterations: int = 5000, patience: int = 200
+        self,
+        bits: int | None = None,
+        objective: str | Objective = "sum_rate",
+        max_iterations: int = 5000,
+        patience: int = 200,
     ) -> None:
         super().__init__(max_iterations, tolerance=1e-4, patience=patience)
         self.bits = checked_bits(bits)
-        self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
+        self.objective = objective if isinstance(objective, Objective) else one_of("objective", objective, RATES)
 
+    @also_called_v
     def start(self, links: Links, point: Tensor) -> TabuState:
         alphabet = states_of(links, self.bits)
         setting, precoder = links.split(point)
         states = alphabet.nearest(setting)
-        setting, no_record = alphabet.at(states, point.dtype), torch.full_like(point.real[:, 0], self.lowest)
+        setting, no_record = alphabet.at(states, point.dtype), torch.full_like(point.real[:, 0], -math.inf)
         point, received = links.point(setting, precoder), links.received(setting)
-        return TabuState(links, point, states, received, self._effects(links), torch.zeros_like(states), no_record)
-
-    def _effects(self, links: Links) -> Tensor:
-        """`[B, 2, K, N]`: each element's share of a receiver's signal and interference power."""
-        return torch.stack(powers(links.dense().movedim(-1, 1)), 1).mT.contiguous()
+        return TabuState(links, point, states, received, _effects(links), torch.zeros_like(states), no_record)
 
     def progress(self, state: TabuState) -> Tensor:
-        return CRITERIA[self.objective](state.gains, state.links.weights)
+        objective = as_objective(self.objective)
+        if _has_shortcut(state.links):
+            return objective.of_gains(state.gains, state.links.weights)
+        return _score(objective, state, state.gains)
 
     def step(self, state: TabuState, iteration: int) -> TabuState:
         """Take the best move among those of elements that are not resting, and those that set a record."""
@@ -72,7 +79,8 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         candidates = alphabet.neighbours(state.states)  # [B, C, N]
         reflected, (setting, precoder) = links.geometry.coefficients, links.split(state.point)
         change = reflected(alphabet.at(candidates, setting.dtype)) - reflected(setting)[:, None]
-        values = self._values(state, change, alphabet.groups)
+        values_after = _by_rank_one_updates if _has_shortcut(links) else _in_full
+        values = values_after(as_objective(self.objective), state, change, alphabet.groups)
 
         resting = (state.released > iteration).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
         value, move = values.masked_fill(resting, -math.inf).flatten(1).max(-1, keepdim=True)
@@ -85,44 +93,41 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         point, record = links.point(setting, precoder), torch.maximum(state.record, value.squeeze(-1))
         return TabuState(links, point, states, links.received(setting), state.effects, released, record)
 
-    def _values(self, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
-        """`[B, C, N]`: the objective after each `change` of one coefficient."""
-        after = _after(state, change) if groups is None else _after_in_groups(state, change, groups)
-        (signal, interference), weights = after.unbind(2), state.links.weights
-        ratio = signal / (interference + 1) + 1
-        if self.objective == "min_rate":
-            return ratio.amin(-2).log2()
-        return (weights[:, None, :, None] * ratio.log2()).sum(-2)
+
+def _has_shortcut(links: Links) -> bool:
+    """Whether the links are K x K gains of single channels."""
+    return links.model is PAIRS and not links.shared
 
 
-class AnyStateSearch(DiscreteSearch):
-    """The same for shared channels and dual uplinks, whose rates have no such shortcut. It scores each move in full."""
+def _effects(links: Links) -> Tensor:
+    """With the shortcut, each element's share `[B, 2, K, N]` of the signals and the interference. Else its links."""
+    if _has_shortcut(links):
+        return torch.stack(powers(links.dense().movedim(-1, 1)), 1).mT.contiguous()
+    return links.columns()
 
-    systems, universal, lowest = ANY_SYSTEM, True, -math.inf
 
-    def __init__(self, objective: str, patience: int) -> None:
-        super().__init__(patience=patience, max_iterations=20 * patience + 200)
-        self.objective = objective
+def _by_rank_one_updates(objective: Objective, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
+    """`[B, C, N]`: the objective after each `change` of one coefficient."""
+    after = _after(state, change) if groups is None else _after_in_groups(state, change, groups)
+    (signal, interference), weights = after.unbind(2), state.links.weights
+    ratio = signal / (interference + 1) + 1
+    return ratio.amin(-2).log2() if objective.is_fair else (weights[:, None, :, None] * ratio.log2()).sum(-2)
 
-    def _effects(self, links: Links) -> Tensor:
-        return links.dense().movedim(-1, 1).contiguous()
 
-    def progress(self, state: TabuState) -> Tensor:
-        return self._score(state, state.gains)
+def _in_full(objective: Objective, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
+    """The same for any links."""
+    values, size = [], max(1, PIECE // state.gains.numel())
+    for one in change.unbind(1):
+        each = (state.effects * one.view(*one.shape, *[1] * (state.effects.ndim - 2))).movedim(1, 0)
+        each = each if groups is None else torch.zeros_like(each).index_add(0, groups, each)[groups]
+        values.append(torch.cat([_score(objective, state, state.gains + piece) for piece in each.split(size)]).T)
+    return torch.stack(values, 1)
 
-    def _values(self, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
-        values, size = [], max(1, PIECE // state.gains.numel())
-        for one in change.unbind(1):
-            each = (state.effects * one.view(*one.shape, *[1] * (state.effects.ndim - 2))).movedim(1, 0)
-            each = each if groups is None else torch.zeros_like(each).index_add(0, groups, each)[groups]
-            values.append(torch.cat([self._score(state, state.gains + piece) for piece in each.split(size)]).T)
-        return torch.stack(values, 1)
 
-    def _score(self, state: TabuState, received: Tensor) -> Tensor:
-        """The minimum rate is a soft one, since the precoder will level the rates again."""
-        links, precoder = state.links, state.links.split(state.point)[1]
-        rates = links.model.linearize(received, precoder)[0]
-        return smooth_score(self.objective, links, rates, temperature=1e-3 if precoder is None else 0.1)[0]
+def _score(objective: Objective, state: TabuState, received: Tensor) -> Tensor:
+    """The minimum rate is a soft one, since the precoder will level the rates again."""
+    links, precoder = state.links, state.links.split(state.point)[1]
+    return objective.smooth(links, links.model.linearize(received, precoder)[0], 1e-3 if precoder is None else 0.1)[0]
 
 
 def _after(state: TabuState, change: Tensor) -> Tensor:

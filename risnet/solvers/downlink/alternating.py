@@ -2,15 +2,17 @@
 
 from torch import Tensor, nn
 
-from risnet.solvers.downlink.precoders import max_min_precoder, wmmse_step
-from risnet.solvers.driver import IterativeSolver, PointIterate
+from risnet.objectives.named import RATES, score
+from risnet.solvers.core.driver import IterativeSolver, PointIterate
+from risnet.solvers.core.modules import check_stage, run
+from risnet.solvers.core.stage import Composite
+from risnet.solvers.downlink.precoders import wmmse_step
 from risnet.solvers.initializers import random_start
-from risnet.solvers.modules import check_stage, run
-from risnet.solvers.objectives import score
-from risnet.solvers.stage import Composite
 from risnet.support.checks import one_of, whole
+from risnet.support.renamed import also_called_v
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
+from risnet.systems.uplink import max_min_precoder
 
 
 class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
@@ -40,12 +42,13 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
     ) -> None:
         super().__init__(max_iterations, tolerance, patience)
         self.stage = check_stage(stage)
-        self.objective = one_of("objective", objective, ("sum_rate", "min_rate"))
+        self.objective = one_of("objective", objective, RATES)
         self.precoder_steps = whole("precoder_steps", precoder_steps, 1)
 
     def default_start(self, links: Links) -> Tensor:
         return random_start(links, seed=0)
 
+    @also_called_v
     def start(self, links: Links, point: Tensor) -> PointIterate:
         return PointIterate(links, point)
 

@@ -5,26 +5,27 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from risnet.metrics import Answer, check_coefficients
-from risnet.solvers.ascent.quasi_newton import Climb
-from risnet.solvers.downlink.precoders import max_min_precoder
+from risnet.metrics import Answer, check_coefficients, received_under
+from risnet.objectives.named import OBJECTIVES, RATES, score
+from risnet.objectives.objective import Objective
+from risnet.objectives.rates import SUM_RATE
+from risnet.solution import Solution
+from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.initializers import fixed_answer
-from risnet.solvers.objectives import score, smooth_score
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.support.batching import choose, map_tensors, take
 from risnet.support.checks import one_of
 from risnet.support.modes import numerics
-from risnet.surfaces.active import Amplifiers
-from risnet.surfaces.kinds import maker_of
+from risnet.surfaces.kinds import geometry_of
 from risnet.surfaces.paths import Cascade
 from risnet.systems.downlink import Downlink, DownlinkModel, normalized
 from risnet.systems.dual import DualModel
 from risnet.systems.links import Links
 from risnet.systems.system import System
+from risnet.systems.uplink import max_min_precoder
 
-TEMPERATURES = {"sum_rate": (1.0,), "min_rate": (0.1, 0.01, 0.001)}
+FAIR_TEMPERATURES = (0.1, 0.01, 0.001)  # the search begins far from the optimum, so the first is a high one
 
 
 def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights: Array | None = None) -> Tensor:
@@ -45,21 +46,21 @@ def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights:
     """
     if not isinstance(link, Downlink) or not isinstance(link.model, DownlinkModel):
         raise TypeError(f"best_precoder needs a Downlink or MimoDownlink, got {type(link).__name__}")
-    if one_of("objective", objective, TEMPERATURES) != "sum_rate" and weights is not None:
-        raise ValueError(f"weights go with objective='sum_rate', not {objective!r}")
+    goal = OBJECTIVES[one_of("objective", objective, RATES)]
+    goal.check_weights(weights)
     with numerics(link.device):
         received = heard_under(link, v)
         shape, rows = (
             (*received.shape[:-2], link.users),
             received.reshape(-1, *received.shape[-2:]).to(torch.complex128),
         )
-        if objective == "min_rate" and link.model.antennas == 1:
+        if goal.is_fair and link.model.antennas == 1:
             precoder = max_min_precoder(rows)
         else:
             weight = per_user("weights", 1.0 if weights is None else weights, shape, link.device).reshape(
                 -1, link.users
             )
-            precoder = _by_duality(rows, weight, DualModel(link.model.antennas), objective)
+            precoder = _by_duality(rows, weight, DualModel(link.model.antennas), goal)
         amplitude = link.power.sqrt()[..., None, None]
         return (precoder.reshape(received.mT.shape) * amplitude).to(received.dtype)
 
@@ -75,7 +76,7 @@ class OtherPrecoders(Stage):
         setting, precoder = links.split(start)
         received, model = links.received(setting).flatten(0, 1), DualModel(links.model.antennas)
         alone = _without_a_surface(received, links.weights.flatten(0, 1), model)
-        other = model.to_downlink(received, alone.split(_search(alone, "sum_rate", 9, 1e-3))[1]).view_as(precoder)
+        other = model.to_downlink(received, alone.split(_search(alone, SUM_RATE, 9, 1e-3))[1]).view_as(precoder)
         gain = (links.weights * (links.rates(links.point(setting, other)) - links.rates(start))).sum(-1)
         return fixed_answer(
             links, links.point(setting, torch.where(gain[..., None, None] > 0, other, precoder)), history
@@ -88,18 +89,16 @@ def _without_a_surface(received: Tensor, weights: Tensor, model: DualModel) -> L
 
 def heard_under(link: System, answer: Answer) -> Tensor:
     """`[..., K A, M]`: what each antenna hears from each of the base station's, in units of the noise at full power."""
-    v, kind = coefficients(answer).to(link.device), maker_of(answer)
+    v = coefficients(answer).to(link.device)
     check_coefficients(link, v)
-    dtype = torch.promote_types(link.dtype, complex_dtype(v))
-    links = link.to(dtype).links()
-    if kind is Amplifiers:
+    if getattr(answer, "amplifier_noise", None) is not None:
         raise ValueError("an active surface's budget ties its v to the precoder, so the two are chosen together")
-    if kind is None:
-        return links.received(v.to(dtype))
-    return kind.reflected(links.paths, cast(Any, answer).to(link.device, dtype)) + links.direct
+    dtype = torch.promote_types(link.dtype, complex_dtype(v))
+    made = v.to(dtype) if geometry_of(answer).is_plain else cast(Any, answer).to(link.device, dtype)
+    return received_under(link.to(dtype).links(), made)
 
 
-def _by_duality(received: Tensor, weights: Tensor, model: DualModel, objective: str) -> Tensor:
+def _by_duality(received: Tensor, weights: Tensor, model: DualModel, objective: Objective) -> Tensor:
     """Search for how the users send in the dual uplink, without autograd.
 
     A last Newton step is then taken with autograd. At a maximum it hardly moves, but it has the maximum's derivative.
@@ -115,9 +114,9 @@ def _by_duality(received: Tensor, weights: Tensor, model: DualModel, objective: 
     return model.to_downlink(received, links.split(_newton_step(links, point, objective))[1])
 
 
-def _search(links: Links, objective: str, steps: int = 100, tolerance: float = 1e-6) -> Tensor:
+def _search(links: Links, objective: Objective, steps: int = 100, tolerance: float = 1e-6) -> Tensor:
     """From equal powers; and for the sum rate, from each user's having most of the power."""
-    count = links.users + 1 if objective == "sum_rate" and links.users > 1 else 1
+    count = links.users + 1 if not objective.is_fair and links.users > 1 else 1
     batch = torch.arange(len(links), device=links.direct.device)
     favour = 1 + 3 * torch.eye(links.users + 1, links.users, device=batch.device).flip(0)[:count]
     copies = take(links, batch.repeat_interleave(count))
@@ -125,17 +124,17 @@ def _search(links: Links, objective: str, steps: int = 100, tolerance: float = 1
     point = copies.point(
         copies.direct.new_ones(len(copies), 1), normalized(factors * links.model.initial_precoder(copies.direct))
     )
-    for temperature in TEMPERATURES[objective]:
-        point = Climb(objective, steps, tolerance, 3, temperature, only_precoder=True).solve(copies, point, False).point
+    for temperature in FAIR_TEMPERATURES if objective.is_fair else objective.temperatures:
+        point = LBFGS(objective, steps, tolerance, 3, temperature, only_precoder=True).solve(copies, point, False).point
     return point[batch * count + score(objective, copies, point).view(-1, count).argmax(-1)]
 
 
-def _newton_step(links: Links, point: Tensor, objective: str) -> Tensor:
+def _newton_step(links: Links, point: Tensor, objective: Objective) -> Tensor:
     """The Hessian comes from differences of the gradient. Where the step loses, only its derivative is kept."""
 
     def slope(links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
         rates, gradient = links.linearize(point)
-        value, shares = smooth_score(objective, links, rates, TEMPERATURES[objective][-1])
+        value, shares = objective.smooth(links, rates, objective.temperatures[-1])
         return value, gradient(shares)
 
     value, gradient = slope(links, point)

@@ -1,29 +1,30 @@
-"""Climb a downlink in its dual uplink."""
+"""Solve a downlink in its dual uplink."""
 
 from dataclasses import replace
 
 from torch import Tensor, nn
 
-from risnet.solvers.modules import run, run_converted
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import Composite
+from risnet.objectives.objective import Objective
+from risnet.solution import Solution
+from risnet.solvers.core.modules import run, run_converted
+from risnet.solvers.core.stage import Composite
 from risnet.systems.downlink import DownlinkModel
 from risnet.systems.dual import DualModel
 from risnet.systems.least_power import LeastPower
 from risnet.systems.links import Links
 
 
-class InDual(Composite):
+class OnDualUplink(Composite):
     """Run `stage` on the form of a downlink in which the precoder follows the phases. Pairs stay as they are."""
 
-    def __init__(self, stage: nn.Module, objective: str) -> None:
+    def __init__(self, stage: nn.Module, objective: Objective) -> None:
         super().__init__()
         self.stage, self.objective = stage, objective
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if not isinstance(links.model, DownlinkModel):
             return run(self.stage, links, start, history)
-        if self.objective == "min_power":
+        if self.objective.sets_precoder:
             return self._at_least_power(links, start, history)
         model = DualModel(links.model.antennas)
         dual = replace(links, model=model)
@@ -39,7 +40,7 @@ class InDual(Composite):
 
     def _at_least_power(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         assert links.targets is not None
-        dual = replace(links, model=LeastPower(links.targets))
+        dual = replace(links, model=LeastPower(links.targets[..., :-1]))
         return run_converted(
             self.stage, dual, None if start is None else links.split(start)[0], history, links, links.point
         )

@@ -3,16 +3,17 @@
 import torch
 from torch import Tensor
 
-from risnet.solvers.driver import IterativeSolver, PointIterate
+from risnet.objectives.rates import SUM_RATE
+from risnet.solution import Solution
+from risnet.solvers.core.driver import IterativeSolver, PointIterate
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.initializers import fixed_answer, random_start
-from risnet.solvers.objectives import score
-from risnet.solvers.solution import Solution
-from risnet.solvers.stage import ANY_SYSTEM, Stage
 from risnet.support.phasors import squared
+from risnet.support.renamed import also_called_v
 from risnet.systems.downlink import DOWNLINK, normalized
 from risnet.systems.links import Links
-from risnet.systems.rates import cross_only, powers
-from risnet.systems.uplink import Uplink
+from risnet.systems.rates import powers
+from risnet.systems.uplink import max_min_precoder
 
 
 def wmmse_step(received: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
@@ -31,31 +32,6 @@ def wmmse_step(received: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
     return normalized(h.mH @ mix).to(received.dtype)
 
 
-def max_min_precoder(received: Tensor, rounds: int = 8) -> Tensor:
-    """The precoder of the highest minimum SINR, after Schubert and Boche (2004).
-
-    For fixed beams, the powers that level the SINRs are a Perron vector. The uplink's give better beams, and a few
-    rounds reach the optimum.
-    """
-    uplink_powers = torch.full_like(received.real[..., 0], 1 / received.shape[-2])
-    for _ in range(rounds):
-        uplink = Uplink(received, uplink_powers)
-        beams, coupling = uplink.beams()
-        uplink_powers = _levelling_powers(coupling.mT)
-    return uplink.scaled(beams, _levelling_powers(coupling))
-
-
-def _levelling_powers(coupling: Tensor) -> Tensor:
-    """p / SINR = (cross p + sum(p)) / own. A user with no path is given no power."""
-    own = coupling.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-    matrix = torch.where(own > 1e-100, (cross_only(coupling) + 1) / own, 1e-200)
-    for _ in range(16):  # the shift by the identity damps the other eigenvalues of the same size
-        matrix = matrix / matrix.amax((-2, -1), keepdim=True)
-        matrix = matrix @ matrix + 1e-6 * matrix
-    vector = matrix.sum(-1)
-    return vector / vector.sum(-1, keepdim=True)
-
-
 class WMMSE(IterativeSolver[PointIterate]):
     """The weighted minimum mean-square error method for the weighted sum rate. It leaves v as it is.
 
@@ -64,7 +40,7 @@ class WMMSE(IterativeSolver[PointIterate]):
         tolerance: a sample has converged once five steps gain no more than this many bit/s/Hz.
     """
 
-    systems, unit_modulus = (DOWNLINK,), False
+    systems, unit_modulus, any_surface = (DOWNLINK,), False, True
 
     def __init__(self, max_iterations: int = 500, tolerance: float = 1e-4) -> None:
         super().__init__(max_iterations, tolerance, patience=5, check_every=5)
@@ -72,6 +48,7 @@ class WMMSE(IterativeSolver[PointIterate]):
     def default_start(self, links: Links) -> Tensor:
         return random_start(links, seed=0)
 
+    @also_called_v
     def start(self, links: Links, point: Tensor) -> PointIterate:
         return PointIterate(links, point)
 
@@ -81,15 +58,16 @@ class WMMSE(IterativeSolver[PointIterate]):
         return PointIterate(links, links.point(v, wmmse_step(links.received(v), precoder, links.weights)))
 
     def progress(self, state: PointIterate) -> Tensor:
-        return score("sum_rate", state.links, state.point)
+        return SUM_RATE.score(state.links, state.point)
 
 
 class _ClosedForm(Stage):
-    systems, unit_modulus = (DOWNLINK,), False
+    systems, unit_modulus, any_surface = (DOWNLINK,), False, True
 
     def precoder(self, received: Tensor, weights: Tensor) -> Tensor:
         raise NotImplementedError
 
+    @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         v = links.split(random_start(links, seed=0) if start is None else start)[0]
@@ -145,5 +123,6 @@ class NoSurface(Stage):
 
     systems, universal = ANY_SYSTEM, True
 
+    @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, links.point(links.direct.new_zeros(len(links), links.elements)), history)

@@ -7,6 +7,7 @@ from torch import Tensor
 from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.support.checks import number
 from risnet.support.phasors import project
+from risnet.support.renamed import also_called_v
 from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
@@ -61,6 +62,7 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
         self.step_size = number("step_size", step_size, 0)
         self.momentum = number("momentum", momentum, 0, 1)
 
+    @also_called_v
     def start(self, links: Links, v: Tensor) -> ProjectionState:
         return ProjectionState(links, v, links.nullspace, previous=v)
 
@@ -92,11 +94,11 @@ class MomentumAP(AlternatingProjection):
 class FinishNull(MomentumAP):
     """From near a null to a full one. A check costs ten steps, so the first waits until most samples are done."""
 
-    first_check = 28
+    first_check = 28  # for one that was pickled without it
 
-    def __init__(self) -> None:
+    def __init__(self, first_check: int = 28, check_every: int = 8) -> None:
         super().__init__(max_iterations=120)
-        self.check_every = 8
+        self.first_check, self.check_every = first_check, check_every
 
     def _advance(self, state: ProjectionState, iteration: int, count: int) -> ProjectionState:
         """The same steps with nothing between them, since for one channel Python's share is a third."""
@@ -105,13 +107,3 @@ class FinishNull(MomentumAP):
         for _ in range(count):
             v, previous = project(toward_null(state.nullspace, v, previous, self.step_size, self.momentum)), v
         return ProjectionState(state.links, v, state.nullspace, previous)
-
-
-class CompleteNull(FinishNull):
-    """The same from a point that is most often a null already."""
-
-    first_check = 0
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.check_every = 12

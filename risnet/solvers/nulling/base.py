@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
-from risnet.solvers.driver import Iterate, IterativeSolver
+from risnet.solution import Solution, Status
+from risnet.solvers.core.driver import Iterate, IterativeSolver
 from risnet.solvers.nulling.feasibility import is_infeasible
-from risnet.solvers.solution import Solution, Status
 from risnet.support.checks import number
 from risnet.support.phasors import squared
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
 
@@ -51,6 +52,7 @@ class NullingSolver(IterativeSolver[State]):
     def solved(self, state: State) -> Tensor:
         return state.links.max_isr_db(state.v) < self.target_db
 
+    @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         """Iterate, then settle the status of the samples that missed the target: nulled anyway, or infeasible."""

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
+from risnet.solution import History, Solution, Status, null_verdict
+from risnet.solvers.core.search import Search
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.single_precision import round_keeping_null
-from risnet.solvers.search import Search
-from risnet.solvers.solution import History, Solution, Status, null_verdict
-from risnet.solvers.stage import Stage
 from risnet.support.batching import take
 from risnet.surfaces.paths import Hops
 from risnet.systems.links import Links

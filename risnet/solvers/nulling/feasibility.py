@@ -7,17 +7,15 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
-from risnet.solvers.on_architecture import links_through
-from risnet.solvers.shared import Grouping, SharedAxes, checked_axes
-from risnet.solvers.solution import least_isr_db
-from risnet.solvers.stage import chunk_size
-from risnet.support import combinations
+from risnet.objectives.rates import NULLING
+from risnet.problem import Problem
+from risnet.solution import least_isr_db
+from risnet.solvers.core.stage import chunk_size
 from risnet.support.batching import concatenate, take, unflatten
 from risnet.support.combinations import check_combination
+from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.support.phasors import squared
 from risnet.support.threads import sharing_cores
-from risnet.surfaces.architecture import Architecture
-from risnet.surfaces.controls import Controls
 from risnet.surfaces.surface import Surface
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
@@ -136,25 +134,18 @@ def feasibility(channel: System, surface: Surface | None = None, shared: SharedA
         raise ValueError("feasibility serves pairs only; a downlink's precoder nulls by itself where M >= K")
     if surface is not None and surface.state_count is not None:
         raise ValueError("a null does not survive a finite set of states, so there are no conditions to check")
-    surface, groups = surface or Surface(), Grouping(channel.batch_shape, checked_axes(shared))
-    check_combination(combinations.NULLING, *surface.features)
-    flat = groups.marked(channel) if groups.axes else channel.flatten()
-    size = chunk_size(flat.users, flat.elements, torch.complex128, flat.device, channels=groups.channels)
-    reports = []
-    for first in range(0, max(len(flat), 1), size):
-        links, unit = _links_on(surface, flat[first : first + size])
+    problem = Problem(NULLING, surface=surface, shared=checked_axes(shared))
+    check_combination(*problem.features)
+    rows, reports = problem.rows(channel), []
+    size = chunk_size(channel.users, channel.elements, torch.complex128, channel.device, channels=rows.groups.channels)
+    for first in range(0, max(len(rows.channel), 1), size):
+        links = problem.on_surface(rows.links(slice(first, first + size)), None)
+        counted = "elements" if links.elements == channel.elements else "controls"
         least = None if channel.uncertainty is None else least_isr_db(links)
-        reports.append(replace(examine(links), unit=unit, least_isr_db=least))
-    return unflatten(concatenate(reports), groups.settings)
-
-
-def _links_on(surface: Surface, channel: System) -> tuple[Links, str]:
-    """The links through a surface, and the word for what is counted there."""
-    if isinstance(surface.geometry(), Architecture):
-        return links_through(surface, channel.links()), "parameters"
-    controls = Controls(surface, channel.elements, channel.device)
-    unit = "elements" if controls.count == channel.elements else "controls"
-    return channel.reduced_to(controls).links().on(controls.geometry), unit
+        reports.append(
+            replace(examine(links), unit=counted if links.geometry.is_plain else "parameters", least_isr_db=least)
+        )
+    return unflatten(concatenate(reports), rows.groups.settings)
 
 
 def direct_ratio(links: Links) -> Tensor:
@@ -189,8 +180,7 @@ def examine(links: Links) -> Feasibility:
     # Links that outnumber the elements span everything. More elements would raise their rank.
     capped = rank >= min(elements, parameters)
     independent = torch.where(capped, (rows != 0).any(-1).sum(-1), rank)
-    lossless = links.geometry.is_ideal or isinstance(links.geometry, Architecture)
-    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & lossless)
+    bound = 2 * independent + ((rank > 0) & (direct == 0).all((1, 2)) & links.geometry.is_lossless)
     return Feasibility(
         users=links.users,
         elements=parameters,

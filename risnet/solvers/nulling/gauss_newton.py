@@ -6,6 +6,7 @@ from torch import Tensor
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.support.checks import number
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 
 
@@ -28,6 +29,7 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
         super().__init__(max_iterations, target_db, tolerance=0.1, patience=15, check_every=1)
         self.damping = number("damping", damping, 1e-9)
 
+    @also_called_v
     def start(self, links: Links, v: Tensor) -> NullingIterate:
         return NullingIterate(links, v, links.nullspace)
 

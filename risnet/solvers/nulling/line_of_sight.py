@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
-from risnet.solvers.selection import best_answer
-from risnet.solvers.solution import History, Solution, Status
-from risnet.solvers.stage import Stage
+from risnet.solution import History, Solution, Status
+from risnet.solvers.composition.selection import best_answer
+from risnet.solvers.core.stage import Stage
 from risnet.support.checks import whole
 from risnet.support.phasors import phasor
+from risnet.support.renamed import also_called_v
 from risnet.surfaces.layout import array_shape
 from risnet.systems.links import Links
 from risnet.systems.rates import max_isr_db_of
@@ -52,6 +53,7 @@ class LineOfSightNulling(Stage):
         super().__init__()
         self.shape = None if shape is None else array_shape(shape)
 
+    @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         across, down = self.shape or array_shape(links.elements)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risnet.solvers.driver import Iterate
+from risnet.solvers.core.driver import Iterate
 from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project, squared
+from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.rates import cross_only
 
@@ -41,6 +42,7 @@ class ProjectedGradient(NullingSolver[GradientState]):
         self.sufficient = number("sufficient", sufficient, 0, 0.5)
         self.shrink = number("shrink", shrink, 0.01, 0.99)
 
+    @also_called_v
     def start(self, links: Links, v: Tensor) -> GradientState:
         scale = (PAPER_ENTRY_POWER / squared(links.dense()).mean((1, 2, 3)).clamp_min(1e-30)).sqrt()
         return GradientState(links, v, cross_only(scale.view(-1, 1, 1).expand_as(links.direct)))

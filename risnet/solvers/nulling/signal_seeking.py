@@ -1,16 +1,17 @@
-"""Alternating projection that climbs toward strong desired signals on its way to a null."""
+"""Alternating projection that moves toward strong desired signals on its way to a null."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
+from risnet.solution import History, Solution
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.alternating_projection import toward_null
-from risnet.solvers.solution import History, Solution
-from risnet.solvers.stage import Stage
 from risnet.support.checks import number, whole
 from risnet.support.phasors import inner, project, squared
 from risnet.support.products import Matrices
+from risnet.support.renamed import also_called_v
 from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
@@ -114,6 +115,7 @@ class SignalSeekingAP(Stage):
     def _schedule(self) -> Iterable[tuple[float, float, float]]:
         return ((push, self.step_size, self.momentum) for push in self.pushes)
 
+    @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         push = SignalPush.of(links, links.nullspace)
@@ -127,12 +129,3 @@ class SignalSeekingAP(Stage):
             v = project(target)
             path = [*(path if history else path[-1:]), v]
         return Solution.of(v, self.steps, History.along(links, path[1:]) if history else None)
-
-
-class ApproachNull(SignalSeekingAP):
-    """The shortest way to near a strong null. Each step more gains about 0.05 bit/s/Hz at K = 8."""
-
-    start_rounds = 3
-
-    def __init__(self) -> None:
-        super().__init__(steps=10)

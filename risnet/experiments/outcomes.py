@@ -1,0 +1,77 @@
+"""What a scheme has achieved on each independent sample, and the row of a table that sums it up."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from risnet.experiments.intervals import fraction_interval, mean_interval
+from risnet.metrics import NULLED_DB
+from risnet.solution import Solution, Status
+from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A scheme's figures on B independent samples, scored on the true channels.
+
+    A sample's subcarriers, draws and other shared channels are not independent, so the figures are over them.
+    """
+
+    solution: Solution  # [B]: that of each sample's middle channel
+    whole: Solution  # in the batch's own shape
+    rates: Tensor  # [B, K]
+    weights: Tensor  # [B, K]
+    sum_rate: Tensor  # [B], weighted
+    max_isr_db: Tensor  # [B]
+    seconds: float
+    aimed_at_null: bool
+    frames: int | None = None  # of pilots, if that is all that the scheme saw
+    power_dbm: Tensor | None = None  # [B], for a scheme that seeks the least power
+
+    @property
+    def min_rate(self) -> Tensor:
+        return self.rates.amin(-1)
+
+    @property
+    def nulled(self) -> Tensor:
+        return self.max_isr_db < NULLED_DB
+
+    @property
+    def has_many_settings(self) -> bool:
+        """Whether a sample's channels have settings of their own. With no surface, v is zero for all."""
+        return self.whole.batch_shape.numel() > len(self.solution) and bool(self.whole.v.any())
+
+    def summary(self) -> dict[str, Any]:
+        """A row of `results.csv`, less the scheme's name."""
+        optional: dict[str, Any] = {} if self.frames is None else {"frames": self.frames}
+        if self.solution.predicted is not None and not self.solution.predicted.isnan().all():
+            optional["predicted"] = float(self.solution.predicted.nanmean())
+        if self.rates.shape[-1] == 1 and (self.rates > 0).all():
+            optional |= mean_interval("snr_db", 10 * (self.rates.double() * math.log(2)).expm1().log10())
+        if self.power_dbm is not None:
+            optional |= mean_interval("power_dbm", self.power_dbm)
+            optional |= fraction_interval("feasible_fraction", self.solution.status != Status.INFEASIBLE)
+        if isinstance(self.solution, BoundedSolution):
+            optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
+        return {
+            **mean_interval("sum_rate", self.sum_rate),
+            **mean_interval("min_rate", self.min_rate),
+            **fraction_interval("nulled_fraction", self.nulled),
+            "iterations": float(self.solution.iterations.double().mean()),
+            "ms_per_channel": 1e3 * self.seconds / len(self.rates),
+            "samples": len(self.rates),
+            **optional,
+        }
+
+    def differences(self, other: "Outcome") -> dict[str, float]:
+        """This scheme's rates minus the other's, channel by channel. Pairing takes the channels' own spread out."""
+        power = {}
+        if self.power_dbm is not None and other.power_dbm is not None:
+            power = mean_interval("power_dbm_difference", self.power_dbm - other.power_dbm)
+        return {
+            **power,
+            **mean_interval("sum_rate_difference", self.sum_rate - other.sum_rate),
+            **mean_interval("min_rate_difference", self.min_rate - other.min_rate),
+        }

@@ -1,0 +1,98 @@
+"""An objective of the user's own, which may also ask for the precoder and for data of its own."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risnet.objectives.objective import Objective
+from risnet.solution import Solution, at_power, realized
+from risnet.support.arrays import as_tensor, coefficients
+from risnet.support.grouping import Grouping
+from risnet.surfaces.kinds import geometry_of
+from risnet.systems.links import Links
+from risnet.systems.system import System
+
+ObjectiveFunction = Callable[..., Tensor]  # of a channel and v
+
+
+class OwnObjective(Objective):
+    """`function(channel, v)`, called alike by the solvers and in training.
+
+    The channel has one axis of samples and then the shared axes, along which v has the size 1. On a connected,
+    two-sided or active surface, v is a `Solution`. A downlink comes under its precoder, unless the function has an
+    argument `precoder`. The function returns a number for each sample, or for each channel.
+    """
+
+    name, meaning = "your own function", "your own function"
+
+    def __init__(self, function: ObjectiveFunction) -> None:
+        self.function, self.wants_precoder = function, _takes(function, "precoder")
+
+    def score(self, links: Links, point: Tensor) -> Tensor:
+        channel = links.channel()
+        answer = at_power(realized(links, Solution.of(point), through_controls=False), channel.power)
+        return self._call(channel, links.spread_answer(answer), {})
+
+    def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
+        if not isinstance(answer, Solution):
+            answer = Solution(coefficients(answer), precoder=getattr(answer, "precoder", None))
+        return self._call(channel.by_sample(groups), answer.by_sample(groups), {})
+
+    def _call(self, channel: System, answer: Solution, keywords: dict[str, Any]) -> Tensor:
+        v = answer.v if geometry_of(answer).is_plain else answer
+        if not self.wants_precoder:
+            values = self.function(channel.as_pairs(answer), v, **keywords)
+        elif channel.model.has_precoder:
+            values = self.function(channel, v, precoder=answer.precoder, **keywords)
+        else:
+            raise ValueError("the objective takes a precoder, but pairs have none")
+        is_for_each = isinstance(values, Tensor) and values.ndim > 1 and values.shape == channel.batch_shape
+        return values.flatten(1).mean(1) if is_for_each else values
+
+
+class OwnObjectiveOn(OwnObjective):
+    """The same for the samples of one `channel` and their `data`, whatever form a solver has given their links."""
+
+    def __init__(self, function: ObjectiveFunction, channel: System, groups: Grouping, data: Any) -> None:
+        super().__init__(function)
+        self.groups, self.channel = groups, channel.by_sample(groups)
+        self.data = None if data is None else _by_sample(data, channel, groups)
+
+    def targets(self, channel: System) -> Tensor:
+        """The number of each channel's sample."""
+        numbers = torch.arange(self.groups.samples, device=channel.device).view(self.groups.settings)
+        return numbers.expand(channel.batch_shape).unsqueeze(-1)
+
+    def score(self, links: Links, point: Tensor) -> Tensor:
+        assert links.targets is not None
+        samples = links.targets.flatten(1)[:, 0]
+        channel, answer = self.channel[samples], realized(links, Solution.of(point))
+        if answer.precoder is not None:
+            answer = replace(answer, precoder=answer.precoder.reshape(*channel.batch_shape, channel.senders, -1))
+        answer = at_power(answer, channel.power).with_shared_axes(len(self.groups.axes))
+        return self._call(channel, answer, {} if self.data is None else {"data": _select(self.data, samples)})
+
+
+def _takes(function: Callable[..., Any], name: str) -> bool:
+    try:
+        parameter = inspect.signature(getattr(function, "forward", function)).parameters.get(name)
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and parameter.default is parameter.empty
+
+
+def _by_sample(data: Any, channel: System, groups: Grouping) -> Any:
+    if isinstance(data, Mapping):
+        return {name: _by_sample(part, channel, groups) for name, part in data.items()}
+    data, batch = as_tensor("data", data).detach().to(channel.device, copy=True), channel.batch_shape
+    if data.shape[: len(batch)] != batch:
+        raise ValueError(f"data must begin with the batch shape {list(batch)}, got the shape {list(data.shape)}")
+    return groups.by_sample(data)
+
+
+def _select(data: Any, samples: Tensor) -> Any:
+    return {name: _select(part, samples) for name, part in data.items()} if isinstance(data, dict) else data[samples]

@@ -1,0 +1,1 @@
+"""The controller, its strategies and its state."""

@@ -1,0 +1,1 @@
+"""From frames to links. Every estimator has the interface in `fit.py`."""

@@ -1,0 +1,1 @@
+"""Learned policies, which pick each pattern from what they have measured."""

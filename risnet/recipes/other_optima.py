@@ -1,0 +1,97 @@
+"""Where local optima are known to differ widely, the continuous recipe tries more of them."""
+
+from torch import Tensor
+
+from risnet.objectives.rates import MIN_RATE, SUM_RATE
+from risnet.recipes.ascents import FINE, FINEST, MOST_STEPS, ROUGH, are_interfering_pairs, ascent, cooling, first_steps
+from risnet.recipes.shared_pairs import ALL_AT_ONCE, a_few_stand_for_all, rough_steps
+from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.selection import Multistart
+from risnet.solvers.composition.stand_ins import FEW, MANY, ForSomeUsers, OnFewChannels
+from risnet.solvers.core.search import Search, Step
+from risnet.solvers.core.stage import Stage
+from risnet.solvers.downlink.dual import OnDualUplink
+from risnet.systems.amplified import AmplifiedLinks
+from risnet.systems.rates import powers
+
+LEAKY_BITS = 2.0  # bit/s/Hz that interference costs a typical pair
+WEAK_RATE, STRONG_RATE = 1.0, 8.0  # bit/s/Hz, of all users together and of one stream
+SWITCHED_OFF = 0.25  # of the best pair's rate
+UNEVEN_BITS = 1.0  # bit/s/Hz between the best and the worst user
+STARTS_TIMES_ELEMENTS = 864  # local optima differ most on a small surface, where they are also the cheapest to try
+FEWEST_STARTS, MOST_STARTS = 4, 24
+
+
+def try_other_optima(search: Search, finish: Step) -> None:
+    """`finish` takes a point all the way to its optimum."""
+    links, objective = search.links, search.objective
+    if are_interfering_pairs(links):
+        _for_leaky_pairs(search, finish)
+    elif links.model.has_precoder and links.users > 1 and not objective.sets_precoder:
+        rates = links.mean(links.rates(search.best.point))
+        _for_weak_users(search, finish, where=rates.sum(-1) < WEAK_RATE)
+        if isinstance(links, AmplifiedLinks) and not objective.is_fair:
+            _for_uneven_users(search, rates)
+        if links.shared and objective.is_fair and links.users * links.model.antennas > links.senders:
+            _for_users_who_take_turns(search, finish)
+
+
+def serve_all_pairs(search: Search) -> None:
+    """A pair that was best switched off at a moderate SNR is worth its place at a very high one."""
+    links = search.links
+    if search.objective.is_fair or not are_interfering_pairs(links) or not (is_high := excess_snr(links) > 1).any():
+        return
+    rates = links.mean(links.rates(search.best.point))
+    all_alike = GaussNewtonAscent(max_iterations=20, continuation=20)
+    onward = GaussNewtonAscent(max_iterations=8, continuation=4, first_noise=1, tolerance=0.1, patience=1)
+    whole = OnFewChannels(AtModerateSNR(all_alike, onward), FEW)
+    search.improve(whole, where=is_high & (rates.amin(-1) < SWITCHED_OFF * rates.amax(-1)), afresh=True)
+
+
+def _for_leaky_pairs(search: Search, finish: Step) -> None:
+    """A surface that cannot null all interference must choose whom to favour, and there are many ways to."""
+    links, objective = search.links, search.objective
+    lost = (1 + powers(links.thinned(ALL_AT_ONCE).gains(search.best.point))[1]).log2().flatten(1).mean(1)
+    if not (is_leaky := lost > LEAKY_BITS).any():
+        return
+    if links.shared:  # fading draws always leak
+        is_leaky &= a_few_stand_for_all(links) | (lost > 2 * LEAKY_BITS)
+    if objective.is_fair:
+        whole: Stage = SmoothedMaxMin(max_iterations=40, continuation=24, last_temperature=0.1)
+    else:
+        whole = GaussNewtonAscent(max_iterations=20, tolerance=0.05)
+    whole = OnFewChannels(AtModerateSNR(whole, rough_steps(objective, steps=8, tolerance=0.1)), ALL_AT_ONCE)
+    starts = min(max(STARTS_TIMES_ELEMENTS // links.elements, FEWEST_STARTS), MOST_STARTS)
+    search.improve(Multistart(whole, starts, objective, seed=2), finish, where=is_leaky, afresh=True)
+
+
+def _for_weak_users(search: Search, finish: Step, where: Tensor) -> None:
+    """At a low SNR, the surface does best to favour one user or another."""
+    links, objective = search.links, search.objective
+    if not where.any():
+        return
+    if objective.is_fair:
+        longer = OnDualUplink(LBFGS(objective, max_iterations=40, temperature=0.1), objective)
+        starts: list[Stage] = [Multistart(longer, 2 * FEWEST_STARTS, objective, seed=2)]
+    else:
+        starts = [ForSomeUsers(first_steps(links, objective), user) for user in range(links.users)]
+    for start in starts:
+        search.improve(OnFewChannels(start, MANY), finish, where=where, afresh=True)
+
+
+def _for_uneven_users(search: Search, rates: Tensor) -> None:
+    """At a high SINR, amplifiers give their best sum near level rates, which the sum's own steps do not reach."""
+    links = search.links
+    is_strong = rates.mean(-1) > STRONG_RATE * links.model.antennas
+    steps = ascent(links, MIN_RATE, MOST_STEPS, FINE), cooling(search.objective, MOST_STEPS, FINEST, patience=20)
+    search.improve(*steps, where=is_strong & (rates.amax(-1) - rates.amin(-1) > UNEVEN_BITS))
+
+
+def _for_users_who_take_turns(search: Search, finish: Step) -> None:
+    """With too few antennas for all, a user's mean rate is highest if it leaves some channels to the others."""
+    links = search.links
+    served, for_the_sum = max(1, links.senders // links.model.antennas), ascent(links, SUM_RATE, 30, ROUGH)
+    for first in range(min(links.users, FEWEST_STARTS)):
+        search.improve(ForSomeUsers(for_the_sum, first, served, turns=True), finish, afresh=True)

@@ -1,0 +1,145 @@
+"""Stages in sequence."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from risnet.metrics import Answer
+from risnet.objectives.rates import NULLING
+from risnet.problem import Problem
+from risnet.solution import Solution, null_verdict
+from risnet.solvers.composition.held import Held
+from risnet.solvers.core.modules import check_stage, run, run_module
+from risnet.solvers.core.stage import Composite, Stage, problem_of
+from risnet.support.arrays import Array
+from risnet.support.grouping import Grouping
+from risnet.support.renamed import also_called_v
+from risnet.systems.links import Links
+from risnet.systems.system import System
+
+
+class Pipeline(Composite):
+    """Run stages in order, each from the answer of the one before.
+
+    Iterations add up, histories are joined, and the status is the last stage's, rounding aside. A stage may also be any
+    `nn.Module` that is called as `module(channel, v)` and returns a `Solution`, a tensor `[..., N]`, or for a downlink
+    the tuple (v, precoder). The stages after one with a surface, shared axes or rates to meet are held to those too.
+
+    >>> import risnet
+    >>> paper = Pipeline(risnet.EigenInit(), risnet.AlternatingProjection())
+    >>> channel = risnet.Scenario(users=3, elements=36).sample(4)
+    >>> bool((risnet.max_isr_db(channel, paper(channel).v) < -60).all())
+    True
+    """
+
+    def __init__(self, *stages: nn.Module) -> None:
+        super().__init__()
+        if not stages:
+            raise ValueError("a Pipeline needs at least one stage")
+        self.stages = nn.ModuleList(map(check_stage, stages))
+
+    @property
+    def own_problem(self) -> Problem | None:  # type: ignore[override]
+        """That of the first stage, if it is the only one, or binds all the others."""
+        first, *others = map(problem_of, self.stages)
+        if first is None or not others:
+            return first
+        return first if first.limits_answers and all(_fits(other, first) for other in others) else None
+
+    def forward(
+        self,
+        channel: System,
+        v: Answer | None = None,
+        *,
+        weights: Array | None = None,
+        history: bool = False,
+        progress: bool = False,
+    ) -> Solution:
+        if self.native and len(self._runs()) == 1:  # then all stages share one chunk and its factorizations
+            return super().forward(channel, v, weights=weights, history=history, progress=progress)
+        solution = None  # a module of the user's own sees the whole batch as it came, under the caller's autocast
+        for stages in self._runs():
+            binding = problem_of(stages[0])
+            for stage in stages:
+                start = v if solution is None else solution
+                if binding is not None and binding.limits_answers and problem_of(stage) is None:
+                    latest = _bound(stage, binding.with_weights(weights), channel, start, history, progress)
+                elif isinstance(stage, Stage):
+                    latest = stage(channel, start, weights=weights, history=history, progress=progress)
+                else:
+                    latest = run_module(stage, channel, getattr(start, "v", start), history)
+                solution = follow(solution, latest, stage)
+        assert solution is not None
+        shared = [axis for axis, size in enumerate(solution.batch_shape) if size != channel.batch_shape[axis]]
+        groups = Grouping(channel.batch_shape, shared)
+        return self._judged(solution, lambda: groups.from_settings(-NULLING.value(channel, solution, groups, None)))
+
+    @also_called_v
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        solution, (first, *later) = None, self._runs()
+        binding = problem_of(first[0])
+        if binding is not None and not binding.is_posed_by(links) and binding.limits_answers:
+            first, later = [], [first, *later]
+        for stage in (*first, *(Pipeline(*stages) for stages in later)):
+            solution = follow(solution, run(stage, links, start, history), stage)
+            start = solution.point
+        assert solution is not None
+        return self._judged(solution, lambda: links.max_isr_db(solution.point))
+
+    def _runs(self) -> list[list[nn.Module]]:
+        """The stages, parted before each one that limits the answers in a new way."""
+        runs: list[list[nn.Module]] = []
+        for stage in self.stages:
+            if not runs or not _fits(problem_of(stage), problem_of(runs[-1][0])):
+                runs.append([])
+            runs[-1].append(stage)
+        return runs
+
+    def _judged(self, solution: Solution, isr_db: Callable[[], Tensor]) -> Solution:
+        """A null that a later stage has rounded away is no longer one."""
+        if not self.aims_at_null or getattr(self.stages[-1], "aims_at_null", False) is not None:
+            return solution
+        return replace(solution, status=null_verdict(isr_db(), solution.status))
+
+
+def _fits(later: Problem | None, first: Problem | None) -> bool:
+    return later is None or not later.limits_answers or (first is not None and later.has_the_limits_of(first))
+
+
+def _bound(
+    stage: nn.Module, problem: Problem, channel: System, start: Answer | None, history: bool, progress: bool
+) -> Solution:
+    """The answer of a stage that follows one with this problem."""
+    if isinstance(stage, Stage) and stage.native:
+        return stage.solve_problem(problem, channel, start, history, progress)
+    return Held(stage, problem)(channel, start, history=history, progress=progress)
+
+
+def as_stage(scheme: Any) -> Stage:
+    """A stage as it is; any other module, or a function of the channel, in a pipeline of its own."""
+    if isinstance(scheme, Stage):
+        return scheme
+    plain = callable(scheme) and not isinstance(scheme, nn.Module | type)
+    return Pipeline(_Function(scheme) if plain else scheme)
+
+
+class _Function(nn.Module):
+    def __init__(self, function: Callable[[System], Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, channel: System) -> Any:
+        return self.function(channel)
+
+
+def follow(earlier: Solution | None, later: Solution, stage: nn.Module) -> Solution:
+    """The `later` answer, which `stage` made from the `earlier`, with the iterations and history of both."""
+    if earlier is None:
+        return later
+    history = earlier.history.then(earlier.iterations, later.history) if earlier.history and later.history else None
+    status = earlier.status if getattr(stage, "aims_at_null", False) is None else later.status
+    if not isinstance(stage, Composite) and not getattr(stage, "unit_modulus", True):  # it has left v as it was
+        later = replace(earlier, v=later.v, iterations=later.iterations, precoder=later.precoder)
+    return replace(later, iterations=earlier.iterations + later.iterations, status=status, history=history)

@@ -1,0 +1,1 @@
+"""What every solver stands on: the stage, the loop that drives it, and a search through several."""

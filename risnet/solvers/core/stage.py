@@ -1,0 +1,246 @@
+"""The interface of every solver. It checks a user's channel, and cuts it into batches that fit the cache."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache, partial
+from itertools import chain
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from risnet.metrics import Answer
+from risnet.problem import PLAIN, Problem, Rows
+from risnet.solution import History, Solution, at_power, count_uncertainty
+from risnet.solvers.core.starts import flat_start
+from risnet.support.arrays import Array
+from risnet.support.batching import concatenate, map_tensors
+from risnet.support.checks import flag
+from risnet.support.modes import numerics, traced
+from risnet.support.threads import fit_threads
+from risnet.surfaces.kinds import geometry_of
+from risnet.systems.downlink import normalized
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS, SystemModel
+from risnet.systems.system import System, check_channel
+
+CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
+ACCELERATOR_CHUNK_BYTES = 256 * 2**20
+ANY_SYSTEM: tuple[SystemModel, ...] = ()
+
+
+class Stage(nn.Module):
+    """A solver: it takes a channel, and perhaps an initial point, to a `Solution`. Subclasses supply `solve`."""
+
+    native = True  # whether it works on `Links` alone, and so may run in inference mode
+    systems: tuple[SystemModel, ...] = (PAIRS,)  # the kinds of system that it serves
+    universal = False  # whether it also serves links that are a `special_case`
+    any_surface = False  # whether it moves its points by `links.move`, as a connected or two-sided surface needs
+    own_problem: Problem | None = None  # if it is for more than ideal elements and a setting for each channel
+    unit_modulus = True  # whether its initial point is first scaled to unit modulus
+    aims_at_null: bool | None = False  # None for a stage that has no aim, and only passes an answer on
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        stage = super().__new__(cls)
+        vars(stage)["_arguments"] = args, kwargs
+        return stage
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments: the attributes of their names, or else what was passed."""
+        if type(self).__init__ is nn.Module.__init__:
+            return {}
+        bound = inspect.signature(self.__init__).bind_partial(*self._arguments[0], **self._arguments[1])  # type: ignore[misc]
+        bound.apply_defaults()
+        found = {name: getattr(self, name, value) for name, value in bound.arguments.items()}
+        keywords = (name for name, entry in bound.signature.parameters.items() if entry.kind is entry.VAR_KEYWORD)
+        return found.pop(next(keywords, ""), {}) | found
+
+    def extra_repr(self) -> str:
+        plain = {name: value for name, value in self.settings().items() if not isinstance(value, nn.Module)}
+        return ", ".join(f"{name}={value!r}" for name, value in plain.items())
+
+    def forward(
+        self,
+        channel: System,
+        v: Answer | None = None,
+        *,
+        weights: Array | None = None,
+        history: bool = False,
+        progress: bool = False,
+    ) -> Solution:
+        """Solve every channel of the batch.
+
+        Args:
+            channel: any batch shape `[...]`.
+            v: the initial point, `[..., N]`, `[N]` or a `Solution`. It is scaled to unit modulus. By default the
+                stage picks one.
+            weights: `[..., K]`, each pair's weight, for stages that maximize the sum rate.
+            history: whether to record `Solution.history`.
+            progress: whether to show a progress bar.
+        """
+        problem = (self.own_problem or PLAIN).with_weights(weights)
+        return self.solve_problem(problem, channel, v, flag("history", history), flag("progress", progress))
+
+    def solve_problem(
+        self, problem: Problem, channel: System, v: Answer | None, history: bool = False, progress: bool = False
+    ) -> Solution:
+        """`forward`, for any problem."""
+        check_channel(channel)
+        rows = problem.rows(channel)
+        flat, groups = rows.channel, rows.groups
+        if not traced() and not len(flat):  # a blank channel's answer has all the right fields
+            blank = map_tensors(_one_blank_row, replace(rows, channel=cast(Any, None)))
+            found = self._answer_for(
+                problem, replace(blank, channel=flat._map(_one_blank_row)), None, history, slice(None)
+            )
+            return found[:0].from_rows(groups)
+        start = None if v is None else flat_start(channel, v, groups)
+        solve = partial(self._answer_for, problem, rows, start, history)
+        with numerics(channel.device):
+            if traced():
+                return solve(slice(None)).from_rows(groups)
+            size = chunk_size(flat.streams, flat.elements, flat.dtype, flat.device, flat.senders, groups.channels)
+            inputs = [rows.weights, *vars(channel).values(), *(() if start is None else vars(start).values())]
+            solution = self._with_least_autograd(partial(in_chunks, solve, len(flat), size, progress), inputs)
+        return solution.from_rows(groups)
+
+    def _answer_for(self, problem: Problem, rows: Rows, start: Solution | None, history: bool, part: slice) -> Solution:
+        fit_threads()
+        links, is_whole = rows.links(part), part.stop is None or part == slice(0, len(rows.channel))
+        solution = self.answer(problem, links, start if is_whole or start is None else start[part], history)
+        if self.aims_at_null:
+            solution = replace(solution, status=count_uncertainty(links, solution))
+        solution = problem.objective.finished(solution, links)
+        return solution if solution.precoder is None else at_power(solution, rows.channel.power[part])
+
+    def answer(self, problem: Problem, links: Links, start: Solution | None, history: bool) -> Solution:
+        """`solve`, from a flat start to a flat answer. Both have their precoder apart from v, at norm 1."""
+        before = problem.expected(links)
+        links = problem.on_surface(before, start)
+        if start is not None and links.controls is None and not (self.unit_modulus or geometry_of(start).is_plain):
+            raise ValueError(f"{type(self).__name__} cannot go on from the answer of {geometry_of(start).name}")
+        point = None if start is None else problem.point(links, start, self.unit_modulus)
+        self.check_system(links)
+        is_rescored = history and links is not before and links.geometry.is_plain
+        with History.keeping_paths() if is_rescored else nullcontext():
+            found = self.solve(links, point, history)
+        return problem.solution(found, links, before, self.aims_at_null)
+
+    def check_system(self, links: Links) -> None:
+        """Refuse a system for which this stage makes no sense."""
+        if self.systems != ANY_SYSTEM and links.model not in self.systems:
+            hint = "; link.with_precoder(precoder) makes pairs of it" * links.model.has_precoder
+            served = " and ".join(model.name for model in self.systems)
+            raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.model.name}{hint}")
+        if not self.serves(links):
+            raise ValueError(f"{type(self).__name__} cannot serve {links.special_case}; risnet.solver can")
+        if not (self.universal or self.any_surface or links.geometry.is_plain or links.geometry.is_ideal):
+            raise ValueError(f"{type(self).__name__} cannot serve {links.geometry.name}; risnet.solver can")
+
+    def serves(self, links: Links) -> bool:
+        """Whether it copes with the links' `special_case`, if they are one."""
+        return self.universal or not links.special_case
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        """Solve one non-empty chunk, whose `links` have one batch axis. `start` and the answer are points of those."""
+        raise NotImplementedError
+
+    def _with_least_autograd(self, work: Callable[[], Solution], inputs: list[Tensor | None]) -> Solution:
+        if not self.native:
+            return work()
+        tensors = chain((x for x in inputs if isinstance(x, Tensor)), self.parameters())
+        return work() if torch.is_grad_enabled() and any(x.requires_grad for x in tensors) else without_autograd(work)
+
+
+class Composite(Stage):
+    """A stage whose children are stages, or any modules that stand in for them."""
+
+    systems, universal = ANY_SYSTEM, True
+
+    def parts(self) -> list[nn.Module]:
+        """The children, in order."""
+        return list(chain.from_iterable(c if isinstance(c, nn.ModuleList) else [c] for c in self.children()))
+
+    @property
+    def native(self) -> bool:  # type: ignore[override]
+        return all(isinstance(part, Stage) and part.native for part in self.parts())
+
+    @property
+    def unit_modulus(self) -> bool:  # type: ignore[override]
+        return getattr(self.parts()[0], "unit_modulus", True)
+
+    @property
+    def aims_at_null(self) -> bool | None:  # type: ignore[override]
+        aims = (getattr(part, "aims_at_null", False) for part in reversed(self.parts()))
+        return next((aim for aim in aims if aim is not None), None)
+
+
+def problem_of(module: nn.Module) -> Problem | None:
+    """The `own_problem` of a stage. Any other module has none."""
+    return module.own_problem if isinstance(module, Stage) else None
+
+
+def _one_blank_row(part: Tensor) -> Tensor:
+    return part.new_full((1, *part.shape[1:]), not part.is_complex())
+
+
+def without_autograd(work: Callable[[], Solution]) -> Solution:
+    """Work in inference mode, where operations cost less, yet return tensors that are fit for later autograd."""
+    if torch.is_inference_mode_enabled():
+        return work()
+    with torch.inference_mode():
+        solution = work()
+    return map_tensors(Tensor.clone, solution)
+
+
+def chunk_size(
+    users: int, elements: int, dtype: torch.dtype, device: torch.device, senders: int = 0, channels: int = 1
+) -> int:
+    """How many samples to work on at once."""
+    _keep_freed_memory()
+    budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
+    # Shared links get a larger chunk, since most of their steps see only a few channels.
+    shared = users * max(users, senders) * max(min(channels, 96) // 4, channels // 8)
+    links = max(max(users, 3) * max(users, senders, 3), shared)
+    return max(1, budget // (links * max(elements, users**2) * dtype.itemsize))  # the links, or their Gram matrix
+
+
+def chunk_size_of(links: Links) -> int:
+    """The same for copies of these links."""
+    receivers, senders = links.direct.shape[-2:]
+    return chunk_size(receivers, links.elements, links.direct.dtype, links.direct.device, senders, links.channels)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block, never touched, so that the next chunk reuses the last one's memory.
+
+    glibc hands freed memory back to the kernel unless it has seen a larger block freed, and faulting the
+    pages in again took a quarter of the nulling time. Other allocators are not affected.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def in_chunks(solve: Callable[[slice], Solution], total: int, most: int, progress: bool = False) -> Solution:
+    """Call `solve` on even slices of at most `most` samples, and join the answers."""
+    count = -(-total // most)
+    slices = [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+    parts = [solve(part) for part in (_with_bar(slices) if progress else slices)]
+    return concatenate(Solution._alike(parts))
+
+
+def _with_bar(slices: Sequence[slice]) -> Iterator[slice]:
+    from tqdm.auto import tqdm
+
+    with tqdm(total=slices[-1].stop, unit="channel") as bar:
+        for part in slices:
+            yield part
+            bar.update(part.stop - part.start)
+
+
+def point_of(solution: Solution, links: Links) -> Tensor:
+    """A solution in the caller's units as a point, with its precoder at full power."""
+    return links.point(solution.v, None if solution.precoder is None else normalized(solution.precoder))

@@ -1,0 +1,91 @@
+"""Every system, surface and objective, shared or not and at three SNRs, beside a plain many-start L-BFGS."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import torch
+from many_starts import Job, best_of_many
+from torch import Tensor
+
+import risnet
+from benchmarks.common import SEED, timed
+from risnet import DownlinkScenario, Scenario, Surface
+from risnet.experiments.tables import markdown
+
+SAMPLES, SUBCARRIERS = 8, 4
+POWERS_DBM = {"pairs": (10, 35, 70), "downlink": (5, 30, 65), "mimo": (5, 30, 65)}
+TARGET_RATES = (0.3, 3.0, 10.0)  # of the least power, at the three SNRs
+SURFACES = {
+    "ideal": Surface(),
+    "lossy": Surface(min_amplitude=0.2),
+    "2 bits": Surface(bits=2),
+    "connected": Surface(connected=4),
+    "two-sided": Surface(behind=[1]),
+    "coupled": Surface(behind=[1], coupled=True),
+    "active": Surface(amplifier_power=0.1),
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    system: str
+    surface: str
+    objective: str
+    shared: bool
+    snr: int  # 0, 1 or 2
+    seed: int = SEED
+
+    def channel(self) -> Any:
+        common: Any = {
+            "power_dbm": POWERS_DBM[self.system][self.snr],
+            "subcarriers": SUBCARRIERS if self.shared else None,
+        }
+        if self.system == "pairs":
+            return Scenario(4, 36, **common).sample(SAMPLES, self.seed)
+        users, antennas = (2, 2) if self.system == "mimo" else (3, None)
+        return DownlinkScenario(users, 4, 36, user_antennas=antennas, **common).sample(SAMPLES, self.seed)
+
+    def ours(self, effort: str = "balanced") -> Tensor:
+        """`[B]`, as in `best_of_many`."""
+        channel, rates = self.channel(), TARGET_RATES[self.snr] if self.objective == "min_power" else None
+        how: Any = {"surface": SURFACES[self.surface], "shared": 1 if self.shared else None, "rates": rates}
+        solution = risnet.solver(self.objective, effort, **how)(channel)
+        if rates is not None:
+            return 1 / (solution.precoder.abs().square().sum((-2, -1)) / channel.power).view(SAMPLES, -1).mean(1)
+        each = risnet.rates(channel, solution).view(SAMPLES, -1, channel.users).mean(1)
+        return each.sum(-1) if self.objective == "sum_rate" else each.amin(-1)
+
+    def peer(self) -> Tensor:
+        channel = self.channel().to(torch.complex128)
+        batch = (SAMPLES, SUBCARRIERS if self.shared else 1)
+        send, hear = float(channel.power.max()) ** 0.5, float(channel.noise.max()) ** -0.5
+        tx = send * channel.tx.reshape(*batch, -1, channel.elements)
+        rx = hear * channel.rx.reshape(*batch, channel.users, -1, channel.elements)
+        direct = send * hear * channel.direct_or_zero().reshape(*rx.shape[:-1], -1)
+        what = SURFACES[self.surface], self.objective, self.system != "pairs", 2 ** TARGET_RATES[self.snr] - 1
+        return best_of_many(Job(tx, rx, direct, *what))
+
+
+def every_cell() -> Iterator[Cell]:
+    """The least power serves a downlink on a passive surface alone."""
+    for parts in product(POWERS_DBM, SURFACES, ("sum_rate", "min_rate", "min_power"), (False, True), range(3)):
+        if parts[2] != "min_power" or (parts[0] == "downlink" and parts[1] != "active"):
+            yield Cell(*parts)
+
+
+def cells() -> None:
+    """A row shows the worst of its cells. The ratios are of risnet's `balanced` to the peer, and 1 is a tie."""
+    found: dict[tuple[str, str], list[tuple[float, float, float, Cell]]] = {}
+    for cell in every_cell():
+        (ours, ms), (peer, peer_ms) = timed(cell.ours), timed(cell.peer)
+        ratios = float(ours.mean() / peer.mean()), float((ours / peer).min()), peer_ms / ms
+        found.setdefault((cell.system, cell.surface), []).append((*ratios, cell))
+    rows = []
+    for place, results in found.items():
+        mean, _, _, cell = min(results, key=lambda result: result[0])
+        where = f"{cell.objective}, {'shared, ' * cell.shared}{POWERS_DBM[cell.system][cell.snr]} dBm"
+        sample, speed = min(result[1] for result in results), min(result[2] for result in results)
+        rows.append([*place, str(len(results)), f"{mean:.3f}", where, f"{sample:.3f}", f"{speed:.1f}"])
+    print(markdown(["system", "surface", "cells", "worst mean", "in", "worst sample", "least speed-up"], rows))
