@@ -194,6 +194,8 @@ def held_to(scheme: Stage, problem: Problem) -> Stage:
     if not problem.limits_answers or any(isinstance(part, NoSurface) for part in scheme.modules()):
         return scheme
     has_states = problem.surface is not None and problem.surface.state_count is not None
+    if isinstance(scheme, Pipeline) and len(scheme.stages) == 1 and isinstance(scheme.stages[0], Recipe):
+        scheme = scheme.stages[0]  # as configs and model files hold a solver
     if isinstance(scheme, Recipe) and not (scheme.aims_at_null and has_states):
         scheme = scheme.told_of(problem)
     own = scheme.own_problem or PLAIN

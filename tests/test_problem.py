@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torch import nn
 import risnet
 from risnet import Pipeline, Solution, Surface
 from risnet.experiments.data import HeldChannels
-from risnet.training import Learner
+from risnet.training import ChannelData, Learner
 from tests.helpers import assert_within_limits, numpy_any_rates, phases, read_csv, small
 
 BAND = risnet.Scenario(2, 16, subcarriers=8).sample(6, 0, torch.complex128)
@@ -77,7 +78,7 @@ def test_intervals_are_over_independent_samples():
     low, high = stats.t.interval(0.95, 5, each.mean(), stats.sem(each))
     assert [table[0][name] for name in ("samples", "sum_rate_low", "sum_rate_high")] == pytest.approx([6, low, high])
     assert "each: a setting for each subcarrier" in repr(table)
-    shared = risnet.compare({"one": stage}, BAND, shared=1)
+    shared = risnet.compare({"one": Pipeline(stage)}, BAND, shared=1)
     assert shared.note is None
     assert shared[0]["sum_rate"] == pytest.approx(
         float(risnet.sum_rate(BAND, risnet.maximize_sum_rate(BAND, "fast", shared=1)).mean())
@@ -209,3 +210,40 @@ def test_a_training_run_is_compared_with_our_own_solver(keys, own, command):
     if own:
         metric = own.removesuffix("_balanced")
         assert float(rows[own][metric]) > float(rows["eigen_ap"][metric])
+
+
+class PerElement(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.phase = nn.Parameter(torch.zeros(8))
+
+    def forward(self, channel):
+        assert channel.batch_shape[1:] == (4,)
+        return torch.exp(1j * (self.phase - channel.cascaded[:, :, 0, 0].mean(1).angle()))
+
+
+def test_a_learner_trains_on_its_problem_and_remembers_it(tmp_path):
+    scenario, surface = risnet.Scenario(2, 8, subcarriers=4), Surface(bits=2)
+    learner = Learner(PerElement(), surface=surface, shared=1)
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, logger=False, default_root_dir=tmp_path)
+    trainer.fit(learner, data := ChannelData(scenario, batch_size=4, steps_per_epoch=2))
+    assert learner.model.stages[0].phase.any()
+    again = Learner.load_from_checkpoint(trainer.checkpoint_callback.best_model_path, model=learner.model)
+    assert (again.surface, again.shared) == (surface, (1,))
+    channel = torch.cat([batch.true for batch in data.validation])
+    row = risnet.compare({"mine": again.model}, channel, surface=surface, shared=1)[0]
+    assert row["sum_rate"] == pytest.approx(float(trainer.callback_metrics["val/sum_rate"]), rel=1e-4)
+
+
+def test_a_learner_warns_of_a_setting_for_each_subcarrier():
+    trainer = lightning.Trainer(accelerator="cpu", max_steps=1, logger=False, enable_checkpointing=False)
+    with pytest.warns(UserWarning, match="a setting for each subcarrier.*shared=1"):
+        trainer.fit(Learner(risnet.LearnedInit(steps=2)), ChannelData(risnet.Scenario(2, 8, subcarriers=2), 2, 1))
+
+
+def test_a_run_from_before_the_key_shared_resumes_as_it_was(command):
+    run = command("train", "experiment=debug", "data.subcarriers=2", "shared=null")
+    checkpoint = torch.load(path := run / "checkpoints" / "last.ckpt", weights_only=True)
+    del checkpoint["risnet_run"]["config"]["shared"]
+    torch.save(checkpoint, path)
+    assert read_csv(command("train", f"resume={run}", "trainer.max_epochs=3") / "results.csv")[0]["scheme"] == "model"

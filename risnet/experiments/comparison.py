@@ -136,7 +136,8 @@ def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metr
     metric = metric if outcomes[reference].power_dbm is None else "power_dbm"
     table.paired = (metric, reference) if len(table) > 1 else None
     if unshared := [name for name, o in outcomes.items() if o.has_many_settings]:
-        table.note = f"{', '.join(unshared)}: a setting for each subcarrier or draw, which no one surface can make."
+        who = "All schemes" if len(unshared) == len(table) > 1 else ", ".join(unshared)
+        table.note = f"{who}: a setting for each subcarrier or draw, which no one surface can make."
     return table
 
 

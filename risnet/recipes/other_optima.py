@@ -17,6 +17,7 @@ from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.rates import powers
 
 LEAKY_BITS = 2.0  # bit/s/Hz that interference costs a typical pair
+LEAKY_DRAWS_BITS = 8.0  # the same over many fading draws, which always leak, and whose mean gives a good start
 WEAK_RATE, STRONG_RATE = 1.0, 8.0  # bit/s/Hz, of all users together and of one stream
 SWITCHED_OFF = 0.25  # of the best pair's rate
 UNEVEN_BITS = 1.0  # bit/s/Hz between the best and the worst user
@@ -56,8 +57,8 @@ def _for_leaky_pairs(search: Search, finish: Step) -> None:
     lost = (1 + powers(links.thinned(ALL_AT_ONCE).gains(search.best.point))[1]).log2().flatten(1).mean(1)
     if not (is_leaky := lost > LEAKY_BITS).any():
         return
-    if links.shared:  # fading draws always leak
-        is_leaky &= a_few_stand_for_all(links) | (lost > 2 * LEAKY_BITS)
+    if links.channels > 2 * ALL_AT_ONCE:
+        is_leaky &= a_few_stand_for_all(links) | (lost > LEAKY_DRAWS_BITS)
     if objective.is_fair:
         whole: Stage = SmoothedMaxMin(max_iterations=40, continuation=24, last_temperature=0.1)
     else:
