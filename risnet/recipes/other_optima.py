@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
-from risnet.recipes.ascents import FINE, FINEST, MOST_STEPS, ROUGH, are_interfering_pairs, ascent, cooling, first_steps
+from risnet.recipes.ascents import FINE, MOST_STEPS, ROUGH, are_interfering_pairs, ascent, first_steps
 from risnet.recipes.shared_pairs import ALL_AT_ONCE, a_few_stand_for_all, rough_steps
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
-from risnet.solvers.composition.selection import Multistart
+from risnet.solvers.composition.selection import BestOf, Multistart
 from risnet.solvers.composition.stand_ins import FEW, MANY, ForSomeUsers, OnFewChannels
 from risnet.solvers.core.search import Search, Step
 from risnet.solvers.core.stage import Stage
@@ -19,6 +19,7 @@ from risnet.systems.rates import powers
 LEAKY_BITS = 2.0  # bit/s/Hz that interference costs a typical pair
 LEAKY_DRAWS_BITS = 8.0  # the same over many fading draws, which always leak, and whose mean gives a good start
 WEAK_RATE, STRONG_RATE = 1.0, 8.0  # bit/s/Hz, of all users together and of one stream
+STALLING_RATE = 14.0  # bit/s/Hz of a stream, from which even level rates may be short of their optimum
 SWITCHED_OFF = 0.25  # of the best pair's rate
 UNEVEN_BITS = 1.0  # bit/s/Hz between the best and the worst user
 STARTS_TIMES_ELEMENTS = 864  # local optima differ most on a small surface, where they are also the cheapest to try
@@ -75,19 +76,21 @@ def _for_weak_users(search: Search, finish: Step, where: Tensor) -> None:
         return
     if objective.is_fair:
         longer = OnDualUplink(LBFGS(objective, max_iterations=40, temperature=0.1), objective)
-        starts: list[Stage] = [Multistart(longer, 2 * FEWEST_STARTS, objective, seed=2)]
+        start: Stage = Multistart(longer, 2 * FEWEST_STARTS, objective, seed=2)
     else:
-        starts = [ForSomeUsers(first_steps(links, objective), user) for user in range(links.users)]
-    for start in starts:
-        search.improve(OnFewChannels(start, MANY), finish, where=where, afresh=True)
+        each = (ForSomeUsers(first_steps(links, objective), user) for user in range(links.users))
+        start = BestOf(*each, objective=objective)
+    search.improve(OnFewChannels(start, MANY), finish, where=where, afresh=True)
 
 
 def _for_uneven_users(search: Search, rates: Tensor) -> None:
     """At a high SINR, amplifiers give their best sum near level rates, which the sum's own steps do not reach."""
-    links = search.links
-    is_strong = rates.mean(-1) > STRONG_RATE * links.model.antennas
-    steps = ascent(links, MIN_RATE, MOST_STEPS, FINE), cooling(search.objective, MOST_STEPS, FINEST, patience=20)
-    search.improve(*steps, where=is_strong & (rates.amax(-1) - rates.amin(-1) > UNEVEN_BITS))
+    of_a_stream = rates.mean(-1) / search.links.model.antennas
+    is_uneven = (of_a_stream > STRONG_RATE) & (rates.amax(-1) - rates.amin(-1) > UNEVEN_BITS)
+    roughly_level = OnDualUplink(LBFGS(MIN_RATE, 40, FINE / 2, patience=5, temperature=0.03), MIN_RATE)
+    level = LBFGS(MIN_RATE, MOST_STEPS, FINE / 10, patience=20, temperature=0.03)
+    steps = roughly_level, level, LBFGS(search.objective, MOST_STEPS, FINE / 2, patience=10)
+    search.improve(*steps, where=is_uneven | (of_a_stream > STALLING_RATE))
 
 
 def _for_users_who_take_turns(search: Search, finish: Step) -> None:
