@@ -191,8 +191,12 @@ class Rows:
     weights: Tensor | None
     targets: Tensor | None
 
+    def is_whole(self, part: slice) -> bool:
+        """Whether these are all the rows, which then need no indexing."""
+        return part.stop is None or part == slice(0, len(self.channel))
+
     def links(self, part: slice) -> Links:
         """Those of some rows, before the surface."""
-        is_whole = part.stop is None or part == slice(0, len(self.channel))
+        is_whole = self.is_whole(part)
         weights, targets = (x if x is None or is_whole else x[part] for x in (self.weights, self.targets))
         return (self.channel if is_whole else self.channel[part]).links(weights, bool(self.groups.axes), targets)

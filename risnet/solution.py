@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB, is_part_of_an_answer, mark_as_part
-from risnet.support.arrays import as_tensor, broadcasts
+from risnet.support.arrays import as_tensor, broadcasts, coefficients
 from risnet.support.grouping import Grouping
 from risnet.support.records import Record
 from risnet.surfaces.kinds import geometry_of
@@ -309,6 +309,13 @@ def realized(links: Links, found: Solution, through_controls: bool = True) -> So
         predicted=found.predicted,
         **parts,
     )
+
+
+def as_solution(answer: Any) -> Solution:
+    """A `Solution` as it is, or the one of v and any precoder that comes with it."""
+    if isinstance(answer, Solution):
+        return answer
+    return Solution(coefficients(answer), precoder=getattr(answer, "precoder", None))
 
 
 def at_power(solution: Solution, power: Tensor) -> Solution:

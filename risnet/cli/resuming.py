@@ -30,6 +30,7 @@ UNRECORDED = {
     "optimizer": {"_target_": "torch.optim.Adam", "lr": "${learning_rate}", "betas": [0.9, 0.99]},
     "scheduler": {"_target_": "risnet.training.warm_cosine", "warm_up": 0.03},
     "callbacks": {},
+    "shared": None,
 }
 EMPTY_GROUPS = ("scheme", "logger", "scheduler", "callbacks")  # a run that chose none of these has no such key
 ABSENT: Any = "(not set)"
@@ -49,7 +50,7 @@ def plan(cfg: DictConfig) -> tuple[DictConfig, Record, Path | None]:
     first = _record_of(path, typed)
     is_own = is_sealed(first)
     newer = {key: value for key, value in typed.items() if key not in EMPTY_GROUPS}  # keys that the run predates
-    predates_sharing = "shared" not in first["config"] or "risnet_run" not in read_torch(path)
+    predates_sharing = "shared" not in first["config"]
     saved = newer | first["config"] | ({"shared": None} if predates_sharing else {}) | {"resume": str(path)}
     saved["surface"] = dict.fromkeys(typed.get("surface") or ()) | (first["config"].get("surface") or {})
     saved |= {} if is_own else {"allow": typed["allow"]}
@@ -109,13 +110,14 @@ def _record_of(path: Path, typed: Config) -> Record:
         groups = _split(_raw(OmegaConf.load(beside / "overrides.yaml")))[0]
         directory = OmegaConf.select(OmegaConf.load(beside / "hydra.yaml"), "hydra.runtime.cwd")
         groups = {key: override for key, override in groups.items() if key not in UNRECORDED}
-        return {"config": config | UNRECORDED, "groups": groups, "directories": [directory]}
+        return {"config": config | UNRECORDED, "groups": groups, "directories": [directory], "splits_subcarriers": True}
     config = typed | UNRECORDED | {"learning_rate": content["optimizer_states"][0]["param_groups"][0]["initial_lr"]}
     if typed["init_from"] is None:
         names = chain((name for name, stage in typed["model"].items() if stage), (f"stage_{i}" for i in count()))
         stages = zip(names, content["risnet"]["architecture"]["stages"], strict=False)
         config["model"] = typed["model"] | {name: _as_config(stage, typed["model"].get(name)) for name, stage in stages}
-    return {"config": config, "groups": _split(list(HydraConfig.get().overrides.task))[0], "directories": ["."]}
+    groups = _split(list(HydraConfig.get().overrides.task))[0]
+    return {"config": config, "groups": groups, "directories": ["."], "splits_subcarriers": True}
 
 
 def _as_config(stage: Config, typed: Config | None) -> Config:

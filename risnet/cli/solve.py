@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 def solve(cfg: DictConfig, run_dir: Path) -> Result:
     """Channels in, surface configuration out."""
-    from risnet.experiments.comparison import explain_failures, run_scheme, shared_by_any
+    from risnet.experiments.comparison import explain_failures, run_scheme, shared_axes_of
     from risnet.experiments.data import describe
     from risnet.experiments.recorded import RecordedPilots
     from risnet.experiments.schemes import Conditions, build_source, plain
@@ -69,7 +69,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     rows = [{"scheme": name, **outcome.summary()}]
     print(results_table(rows))
     print("Status:", outcome.solution.tally())
-    explain_failures(batch.seen, {name: outcome}, surface, shared_by_any({name: scheme}))
+    explain_failures(batch.seen, {name: outcome}, surface, shared_axes_of(scheme))
     print(f"Wrote {output}")
     return Result(rows)
 

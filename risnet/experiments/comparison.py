@@ -44,14 +44,13 @@ def run_scheme(
     true = batch.true
     if true.batch_shape.numel() == 0:
         raise ValueError("there are no channels to run on")
-    problem = Problem(weights=weights, shared=sample_axes(true, shared, shared_by_any({"": scheme})))
-    groups, weight = (
-        problem.grouping(true),
-        per_user("weights", 1.0 if weights is None else weights, true.noise.shape, true.device),
-    )
+    problem = Problem(weights=weights, shared=sample_axes(true, shared, shared_axes_of(scheme)))
+    groups = problem.grouping(true)
+    weight = per_user("weights", 1.0 if weights is None else weights, true.noise.shape, true.device)
+    least_power = next((own.objective for own in problems_in(scheme) if own.objective.sets_precoder), None)
     start = time.perf_counter()
     with evaluating(scheme):
-        if groups.axes or any(own.objective.sets_precoder for own in problems_in(scheme)):
+        if groups.axes or least_power is not None:
             whole = scheme(batch.seen, weights=weights)
         else:
             flat = None if weights is None else weight.reshape(-1, true.users)
@@ -69,7 +68,6 @@ def run_scheme(
     if aimed:  # a null of the estimate is none of the true channel
         solution = replace(solution, status=null_verdict(isr_db, solution.status))
         whole = whole if groups.axes else unflatten(solution, true.batch_shape)
-    least_power = next((own.objective for own in problems_in(scheme) if own.objective.sets_precoder), None)
     power = None if least_power is None else -problem.score(true, whole, least_power)
     frames = next((part.frames for part in scheme.modules() if isinstance(part, Loop)), None)
     figures = groups.mean(rates(true, whole)), groups.mean(weight), problem.score(true, whole), isr_db
@@ -92,7 +90,7 @@ def true_history(scheme: Stage, batch: Batch, weights: Tensor | None = None, mos
     """The scheme's way through the first `most` of the channels that it sees, scored on the true ones."""
     problems = problems_in(scheme)
     if not all(problem.is_about_v_alone for problem in problems):
-        few = batch.seen if 0 in shared_by_any({"": scheme}) or not batch.seen.batch_shape else batch.seen[:most]
+        few = batch.seen if 0 in shared_axes_of(scheme) or not batch.seen.batch_shape else batch.seen[:most]
         with evaluating(scheme):  # its points are not those of the true links, so it is scored as it saw itself
             return scheme(few, weights=None if weights is None else weights[0], history=True).history.flatten()
     batch = batch.first(most or len(batch.true.flatten()))
@@ -124,9 +122,14 @@ def run_schemes(schemes: Mapping[str, Stage], batch: Batch, weights: Array | Non
     return outcomes
 
 
+def shared_axes_of(scheme: Stage) -> list[int]:
+    """The axes along which it keeps one setting."""
+    return [axis for problem in problems_in(scheme) for axis in problem.shared]
+
+
 def shared_by_any(schemes: Mapping[str, Stage]) -> list[int]:
     """The axes along which some scheme keeps one setting."""
-    return [axis for scheme in schemes.values() for problem in problems_in(scheme) for axis in problem.shared]
+    return [axis for scheme in schemes.values() for axis in shared_axes_of(scheme)]
 
 
 def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metric: str = "sum_rate") -> Table:

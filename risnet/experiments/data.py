@@ -186,9 +186,9 @@ class HeldChannels:
         return {name: axis - len(self.channel.batch_shape) for name, axis in self.channel.named_axes.items()}
 
     @property
-    def samples(self) -> System:
-        """With one axis of independent samples. A sample's subcarriers and draws stay together, in one split."""
-        return self.channel.by_sample(Grouping(self.channel.batch_shape, list(self.axes.values())))
+    def _groups(self) -> Grouping:
+        """A sample's subcarriers and draws stay together, in one split."""
+        return Grouping(self.channel.batch_shape, list(self.axes.values()))
 
     def everything(self) -> Batch:
         return _batch(self.channel, self.csi_error, keyed(self.seed))
@@ -205,7 +205,7 @@ class HeldChannels:
         return self._select(pool[torch.randperm(len(pool), generator=rng)[:batch_size]], rng)
 
     def _indices(self, split: str) -> torch.Tensor:
-        total = len(self.samples)
+        total = self._groups.samples
         held_out = [max(1, round(share * total)) for share in self.shares[1:]]
         if total <= sum(held_out):
             raise ValueError(f"{total} samples are too few to split into training, validation and test sets")
@@ -213,7 +213,7 @@ class HeldChannels:
         return order.split([total - sum(held_out), *held_out])[SPLITS.index(split)]
 
     def _select(self, index: torch.Tensor, rng: torch.Generator) -> Batch:
-        return _batch(self.samples[index], self.csi_error, rng)
+        return _batch(self.channel.by_sample(self._groups)[index], self.csi_error, rng)
 
 
 ChannelSource = DrawnChannels | HeldChannels

@@ -160,15 +160,9 @@ class Conditions:
 
 def shared_axes(shared: Any, source: ChannelSource) -> list[int]:
     """The key `shared` as batch axes. It may also name those of the source, and "auto" stands for all of these."""
-    names = (
-        list(source.axes)
-        if shared == "auto"
-        else []
-        if shared is None
-        else shared
-        if isinstance(shared, list)
-        else [shared]
-    )
+    if shared is None:
+        return []
+    names = list(source.axes) if shared == "auto" else shared if isinstance(shared, list) else [shared]
     for name in (name for name in names if isinstance(name, str) and name not in source.axes):
         known = " and ".join(source.axes) or "no named axis"
         raise ValueError(f"shared={name}, but the data has {known}; name it in data.axes, or give its number")

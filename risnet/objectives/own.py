@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from risnet.objectives.objective import Objective
-from risnet.solution import Solution, at_power, realized
-from risnet.support.arrays import as_tensor, coefficients
+from risnet.solution import Solution, as_solution, at_power, realized
+from risnet.support.arrays import as_tensor
 from risnet.support.grouping import Grouping
 from risnet.surfaces.kinds import geometry_of
 from risnet.systems.links import Links
@@ -38,9 +38,7 @@ class OwnObjective(Objective):
         return self._call(channel, links.spread_answer(answer), {})
 
     def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
-        if not isinstance(answer, Solution):
-            answer = Solution(coefficients(answer), precoder=getattr(answer, "precoder", None))
-        return self._call(channel.by_sample(groups), answer.by_sample(groups), {})
+        return self._call(channel.by_sample(groups), as_solution(answer).by_sample(groups), {})
 
     def _call(self, channel: System, answer: Solution, keywords: dict[str, Any]) -> Tensor:
         v = answer.v if geometry_of(answer).is_plain else answer

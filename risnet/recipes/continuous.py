@@ -83,10 +83,11 @@ def _from_random_points(search: Search) -> None:
 
 def _finish(search: Search, tolerance: float) -> None:
     links, objective = search.links, search.objective
-    to_the_optimum = ascent(links, objective, MOST_STEPS, tolerance)
     if links.shared and are_interfering_pairs(links):
         finish_shared_pairs(search, tolerance)
-    elif not links.shared or links.model.has_precoder or objective.is_fair or isinstance(links.paths, Taps):
+        return
+    to_the_optimum = ascent(links, objective, MOST_STEPS, tolerance)
+    if not links.shared or links.model.has_precoder or objective.is_fair or isinstance(links.paths, Taps):
         search.improve(to_the_optimum)
     else:  # a setting from some of the channels is nearly that of all
         search.improve(OnFewChannels(to_the_optimum, MANY))

@@ -7,7 +7,7 @@ A few fading draws do not, but their mean does.
 from torch import Tensor
 
 from risnet.objectives.objective import Objective
-from risnet.recipes.ascents import WARM, cooling
+from risnet.recipes.ascents import MOST_STEPS, WARM, cooling
 from risnet.recipes.min_rate import FOLLOW_NOISE, min_rate_of_pairs
 from risnet.recipes.sum_rate import sum_rate_of_pairs
 from risnet.solvers.ascent.quasi_newton import LBFGS
@@ -46,7 +46,7 @@ def finish_shared_pairs(search: Search, tolerance: float) -> None:
         by_newton = smooth | (excess_snr(links) > 1)
         search.improve(OnFewChannels(AtModerateSNR(LEVEL, FOLLOW_NOISE), MANY), where=by_newton)
         is_done = by_newton & search.converged & (links.channels <= MANY)
-        search.improve(cooling(objective, 300, tolerance), where=~is_done)
+        search.improve(cooling(objective, MOST_STEPS, tolerance), where=~is_done)
         return
     on_many = OnFewChannels(rough_steps(objective, steps=60, tolerance=100 * tolerance), MANY)
     search.improve(LBFGS(objective, 80, 2 * tolerance), where=~smooth)

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from risnet.metrics import Answer, as_answer
 from risnet.problem import PLAIN, Problem
-from risnet.solution import Solution
+from risnet.solution import Solution, as_solution
 from risnet.solvers.core.modules import AsItIs, call_module, run, with_precoder
 from risnet.solvers.core.stage import Composite, Stage
-from risnet.support.arrays import Array, broadcasts, coefficients, per_user
+from risnet.support.arrays import Array, broadcasts, per_user
 from risnet.support.errors import warn
 from risnet.support.grouping import Grouping, SharedAxes, checked_axes
 from risnet.systems.links import Links
@@ -99,10 +99,7 @@ class OnCentreChannel(Held):
 
 
 def _as_solution(channel: System, answer: Any) -> Solution:
-    answer = as_answer(channel, answer)
-    if isinstance(answer, Solution):
-        return replace(answer, history=None)
-    return Solution(coefficients(answer), precoder=getattr(answer, "precoder", None))
+    return replace(as_solution(as_answer(channel, answer)), history=None)
 
 
 def _one_setting(answer: Solution, groups: Grouping) -> Solution:

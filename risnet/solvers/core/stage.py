@@ -109,8 +109,8 @@ class Stage(nn.Module):
 
     def _answer_for(self, problem: Problem, rows: Rows, start: Solution | None, history: bool, part: slice) -> Solution:
         fit_threads()
-        links, is_whole = rows.links(part), part.stop is None or part == slice(0, len(rows.channel))
-        solution = self.answer(problem, links, start if is_whole or start is None else start[part], history)
+        links = rows.links(part)
+        solution = self.answer(problem, links, start if start is None or rows.is_whole(part) else start[part], history)
         if self.aims_at_null:
             solution = replace(solution, status=count_uncertainty(links, solution))
         solution = problem.objective.finished(solution, links)
