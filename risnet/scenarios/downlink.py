@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risnet.scenarios.distribution import Distribution
-from risnet.scenarios.places import PathLoss, Region, path_amplitude, placing, points
+from risnet.scenarios.places import PathLoss, Point, Points, Region, coordinates, path_amplitude, placing, points
 from risnet.scenarios.site import Site
 from risnet.support.checks import number, whole
 from risnet.support.limits import check_size
@@ -49,9 +49,9 @@ class DownlinkScenario(Site, Distribution[Downlink]):
     users: int = 3
     antennas: int = 8
     elements: int | Sequence[int] = 100
-    base_station: Sequence[float] = (100, -100, 0)
+    base_station: Point = (100, -100, 0)
     rx_region: Region = ((5, 35), (-35, 35), -20)
-    rx_positions: Sequence[Sequence[float]] | None = None
+    rx_positions: Points | None = None
     rician_factor: float = 10.0
     path_loss: PathLoss = (30, 22)
     direct_loss: PathLoss | None = (32.6, 36.7)
@@ -85,14 +85,12 @@ class DownlinkScenario(Site, Distribution[Downlink]):
         return math.prod(self.axes.values()) * ((rows + self.antennas) * math.prod(self.shape) + rows * self.antennas)
 
     def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Downlink:
-        station = torch.tensor(self.base_station, dtype=torch.float64, device=rng.device).view(1, 1, 3)
+        station = coordinates("base_station", self.base_station).to(rng.device).view(1, 1, 3)
         station = self._seen_from_surface(station)
         users = self._receivers(
             placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)(samples, rng)
         )
-        x_axis, y_axis = self._seen_from_surface(torch.eye(3).to(station) + station.new_tensor(self.surface_position))[
-            :2
-        ]
+        x_axis, y_axis, _ = self._turned(torch.eye(3).to(station))
 
         tx = self._hop(station, self.antennas, -x_axis, -1, samples, rng).to(dtype)
         rx, direct = self._hop(users, self.user_antennas or 1, -y_axis, 1, samples, rng).to(dtype), None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risnet.scenarios.distribution import Distribution
-from risnet.scenarios.places import PathLoss, Region, path_amplitude, placing
+from risnet.scenarios.places import PathLoss, Points, Region, path_amplitude, placing
 from risnet.scenarios.site import LIGHT_SPEED, USUAL_CARRIER, Site
 from risnet.support.checks import flag, number, one_of, whole
 from risnet.support.limits import check_size
@@ -59,8 +59,8 @@ class Scenario(Site, Distribution[Channel]):
     noise_dbm: float = -100.0
     tx_region: Region = ((5, 45), (-5, -45), -20)
     rx_region: Region = ((5, 45), (5, 45), -20)
-    tx_positions: Sequence[Sequence[float]] | None = None
-    rx_positions: Sequence[Sequence[float]] | None = None
+    tx_positions: Points | None = None
+    rx_positions: Points | None = None
     path_loss: PathLoss = (30, 22)
 
     def __post_init__(self) -> None:

@@ -12,6 +12,8 @@ from risnet.support.checks import number
 from risnet.support.randomness import uniform
 
 Region = Sequence[float | Sequence[float]]
+Point = Sequence[float | Tensor] | Tensor  # (x, y, z); tensors may require a gradient
+Points = Sequence[Point] | Tensor
 ORIGIN = (0, 0, 0)
 PathLoss = Sequence[float] | Callable[[Tensor], Tensor]
 
@@ -26,17 +28,28 @@ def array_response(directions: Tensor, shape: tuple[int, int]) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def points(name: str, value: object, count: int, surface: Sequence[float] | None = ORIGIN) -> Tensor:
+def coordinates(name: str, value: object) -> Tensor:
+    """In double precision, with the gradient of any tensor among them, as in `[x, 0, 10]`."""
+    if isinstance(value, list | tuple) and any(isinstance(part, Tensor | list | tuple) for part in value):
+        parts = [coordinates(name, part) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"{name} is not a rectangular array")
+        return torch.stack([part.cpu() for part in parts])
+    tensor = as_tensor(name, value)
+    return tensor if tensor.is_complex() else tensor.double()
+
+
+def points(name: str, value: object, count: int, surface: Point | None = ORIGIN) -> Tensor:
     """`value` as `[count, 3]`, or a ValueError. None of them may be the place of the `surface`."""
-    places = as_tensor(name, value)
+    places = coordinates(name, value)
     sound = not places.is_complex() and places.shape == (count, 3) and places.isfinite().all()
-    if not sound or list(surface or ()) in places.tolist():
+    if not sound or (surface is not None and coordinates("surface_position", surface).tolist() in places.tolist()):
         raise ValueError(f"{name} must be {count} finite point(s) (x, y, z) away from the surface, got {value!r}")
     return places
 
 
 def placing(
-    side: str, region: Region, positions: object, users: int, surface: Sequence[float]
+    side: str, region: Region, positions: object, users: int, surface: Point
 ) -> Callable[[int, torch.Generator], Tensor]:
     """Check the `region` and `positions` of a `side`, and return what draws places `[samples, K, 3]` from them."""
     if positions is not None:
@@ -46,7 +59,11 @@ def placing(
     if len(spans) != 3 or any(len(span) != 2 for span in spans):
         raise ValueError(f"{side}_region must give two ends or one value for each of x, y and z, got {region!r}")
     ends = [[number(f"{side}_region", end) for end in span] for span in spans]
-    if all(end == own for span, own in zip(ends, surface, strict=True) for end in span):
+    if all(
+        end == own
+        for span, own in zip(ends, coordinates("surface_position", surface).tolist(), strict=True)
+        for end in span
+    ):
         raise ValueError(f"{side}_region is the place of the surface itself")
 
     def draw(samples: int, rng: torch.Generator) -> Tensor:
@@ -61,7 +78,7 @@ def placing(
 def extremes(region: Region, positions: object) -> Tensor:
     """`[count, 3]`: the checked `positions`, or else the corners of the region."""
     if positions is not None:
-        return as_tensor("positions", positions).to("cpu", torch.float64)
+        return coordinates("positions", positions).detach().cpu()
     spans = (span if isinstance(span, Sequence) else (span,) for span in region)
     return torch.tensor(list(product(*spans)), dtype=torch.float64, device="cpu")
 

@@ -7,7 +7,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risnet.scenarios.places import ORIGIN, PathLoss, Region, array_response, extremes, path_amplitude, points
+from risnet.scenarios.places import (
+    ORIGIN,
+    PathLoss,
+    Point,
+    Region,
+    array_response,
+    coordinates,
+    extremes,
+    path_amplitude,
+    points,
+)
 from risnet.support.checks import number, whole
 from risnet.support.errors import warn
 from risnet.support.phasors import phasor
@@ -31,7 +41,7 @@ class Site:
         delay_spread: in seconds; the root mean square of the exponential profile of each hop's scattered part.
         carrier: in Hz. Every path loses 20 log10(carrier / 3.5 GHz) dB more than its stated loss.
         spacing: of the surface's elements, in wavelengths at the carrier.
-        surface_position: (x, y, z), in metres.
+        surface_position: (x, y, z), in metres. Like `facing` and the terminals' positions, it may require a gradient.
         facing: the surface's normal, in degrees from +x toward +y.
         behind: the receivers that are behind a two-sided surface. Those that are drawn in front are mirrored in it.
     """
@@ -42,8 +52,8 @@ class Site:
     delay_spread: float = 50e-9
     carrier: float = USUAL_CARRIER
     spacing: float = 0.5
-    surface_position: Sequence[float] = ORIGIN
-    facing: float = 0.0
+    surface_position: Point = ORIGIN
+    facing: float | Tensor = 0.0
     behind: Sequence[int] | None = None
 
     @property
@@ -63,7 +73,7 @@ class Site:
         number("bandwidth, in Hz,", self.bandwidth, 1e3, self.carrier if self.subcarriers else math.inf)
         number("delay_spread, in seconds,", self.delay_spread, 0, 1e-3)
         number("spacing, in wavelengths,", self.spacing, 1e-3, 100)
-        number("facing", self.facing)
+        number("facing", self.facing.tolist() if isinstance(self.facing, Tensor) else self.facing)
         points("surface_position", [self.surface_position], 1, None)
         if max(checked_behind(self.behind) or (0,)) >= users:
             raise ValueError(f"behind={list(self.behind or ())} has an index that is not one of the {users} users")
@@ -81,15 +91,20 @@ class Site:
 
     def _seen_from_surface(self, places: Tensor) -> Tensor:
         """Places `[..., 3]` in the surface's frame, whose x is its normal."""
-        cosine, sine = math.cos(math.radians(self.facing)), math.sin(math.radians(self.facing))
-        turn = places.new_tensor([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
-        return (places - places.new_tensor(self.surface_position)) @ turn
+        return self._turned(places - coordinates("surface_position", self.surface_position).to(places))
+
+    def _turned(self, directions: Tensor) -> Tensor:
+        """Directions `[..., 3]` in that frame."""
+        angle = coordinates("facing", self.facing).to(directions).deg2rad()
+        x, y, z = directions.unbind(-1)
+        return torch.stack([x * angle.cos() + y * angle.sin(), y * angle.cos() - x * angle.sin(), z], -1)
 
     def _receivers(self, places: Tensor) -> Tensor:
         """The same for `[samples, K, 3]`, with those that are to be behind the surface put there."""
         seen, behind = self._seen_from_surface(places), list(checked_behind(self.behind) or ())
-        seen[:, behind, 0] = -seen[:, behind, 0].abs()
-        return seen
+        mirrored = torch.zeros_like(seen[:1], dtype=torch.bool)
+        mirrored[:, behind, 0] = True
+        return torch.where(mirrored, -seen.abs(), seen)
 
     def _spread(self, by_sample: Tensor) -> Tensor:
         """`[samples, ...]`, with axes of size 1 for the draws and subcarriers."""
