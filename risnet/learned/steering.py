@@ -94,7 +94,7 @@ class ElementNetwork(nn.Module):
         super().__init__()
         self.briefing = Linear(USER_MEMORY, width)
         self.clock = nn.Parameter(torch.zeros(steps, width))
-        self.read = nn.Parameter(torch.randn(width, 7 + ELEMENT_MEMORY) / 3)
+        self.read = nn.Parameter(torch.randn(width, 7 + ELEMENT_MEMORY).div_(3))
         self.write = nn.Parameter(torch.zeros(2 + ELEMENT_MEMORY, width))
 
     def forward(self, step: int, moves: Tensor, pull: Tensor, memory: Tensor, users: Tensor) -> tuple[Tensor, Tensor]:

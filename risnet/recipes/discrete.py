@@ -57,7 +57,7 @@ def discrete(search: Search, effort: str, refine: bool) -> None:
 
     patience = budget.patience["balanced"]
     if refine:
-        search.improve(state_search(links, objective, patience))
+        search.improve(state_search(links, objective, patience if is_cheap else budget.patience_of_a_start))
     else:  # the mean of measured states acts as direct links, which leaves more to search for
         patience, caution = (4 * patience, 0.6) if is_cheap and states_of(links, None).measured else (patience, 0.1)
         unrounded.run(

@@ -1,1 +1,4 @@
-"""From frames to links. Every estimator has the interface in `fit.py`."""
+"""From frames to links.
+
+The estimators have the interface in `fit.py`. The fit with a site's prior, and that of a search's log, are functions.
+"""
