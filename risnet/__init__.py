@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from risnet.compatibility import paths as _paths
 from risnet.files.reading import load_channel as load_channel
 from risnet.files.writing import save_channel as save_channel
+from risnet.learned.ascent import UnrolledAscent as UnrolledAscent
 from risnet.learned.downlink import UnrolledDownlink as UnrolledDownlink
+from risnet.learned.head import SurfaceHead as SurfaceHead
 from risnet.learned.initializer import LearnedInit as LearnedInit
 from risnet.learned.mlp import MLPInit as MLPInit
 from risnet.learned.storage import load_model as load_model, pretrained as pretrained, save_model as save_model

@@ -38,7 +38,7 @@ class Problem:
         surface: the real elements.
         shared: the batch axes along which channels share one setting.
         csi_error: the channel is an estimate with this relative error.
-        by_element: stages see the elements themselves, and not their controls.
+        by_element: stages see the elements themselves, and not the fewer controls that would do.
     """
 
     objective: Objective = SUM_RATE
@@ -76,6 +76,10 @@ class Problem:
             self.objective.check_weights(weights)
         return self if weights is None else replace(self, weights=weights)
 
+    def with_whole_blocks(self) -> Self:
+        """A large connected block is then not reduced to the span of the hops, which serves that one channel only."""
+        return self if self.surface is None or self.surface.geometry().is_plain else replace(self, by_element=True)
+
     # From a channel to links, and from a start to a point
 
     def grouping(self, channel: System) -> Grouping:
@@ -109,7 +113,10 @@ class Problem:
         check_combination(*self.surface.features, combinations.ESTIMATE if is_estimate else None)
         controls = Controls(self.surface, links.elements, links.direct.device, not self.by_element)
         reduced = links if controls.unchanged else links.of(links.channel().reduced_to(controls))
-        return through(replace(reduced, controls=controls), controls.geometry.fitted(reduced.paths, links.users, start))
+        geometry = controls.geometry.fitted(reduced.paths, links.users)
+        return through(
+            replace(reduced, controls=controls), geometry if self.by_element else geometry.reduced(reduced.paths, start)
+        )
 
     def is_posed_by(self, links: Links) -> bool:
         """Whether the links hold all of this problem already."""

@@ -1,17 +1,19 @@
-"""The best method that we have for each job, with nothing to tune. The answers are detached from autograd."""
+"""The best method that we have for each job, with nothing to tune. Answers are detached, unless `differentiable`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from risnet.learned.head import head_in
 from risnet.metrics import Answer
-from risnet.objectives.named import OBJECTIVES, RATES
+from risnet.objectives.named import RATES, check_rates
 from risnet.objectives.own import OwnObjectiveOn
 from risnet.problem import PLAIN, Problem
+from risnet.recipes.differentiable import Differentiable, with_derivative
 from risnet.recipes.recipe import Recipe
 from risnet.solution import Solution
 from risnet.solvers.ascent.quasi_newton import QuasiNewton
@@ -22,7 +24,7 @@ from risnet.solvers.composition.selection import BestOf
 from risnet.solvers.core.stage import Stage, chunk_size
 from risnet.solvers.downlink.precoders import NoSurface
 from risnet.support.arrays import Array
-from risnet.support.checks import flag, one_of
+from risnet.support.checks import flag
 from risnet.support.errors import warn
 from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.surfaces.surface import Surface, as_surface
@@ -43,11 +45,10 @@ def null_interference(
     ISR that was found, and `risnet.feasibility` says what stands in the way. The other arguments are those of
     `maximize_sum_rate`; a `surface` must have continuous phases.
     """
-    stage = _cached("nulling", "balanced", None, None, start, surface, shared)
+    stage = _cached("nulling", "balanced", None, None, start, surface, shared, differentiable=False)
     return stage(channel, start, progress=progress)
 
 
-@torch.no_grad()
 def maximize_sum_rate(
     channel: System,
     effort: str = "balanced",
@@ -58,6 +59,7 @@ def maximize_sum_rate(
     progress: bool = False,
     surface: Surface | None = None,
     shared: SharedAxes = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Maximize the sum of the rates.
 
@@ -73,12 +75,14 @@ def maximize_sum_rate(
         surface: the real elements. v is then what they reflect.
         shared: a batch axis, or a tuple of them, along which the channels share one setting. v has the size 1 there,
             and each user's rate counts as its mean along them.
+        differentiable: go on to the exact maximum, and let the answer carry its derivative in the channel and the
+            weights. It needs continuous phases.
     """
-    stage = _cached("sum_rate", effort, bits, csi_error, start, surface, shared)
-    return stage(channel, start, weights=weights, progress=progress)
+    stage = _cached("sum_rate", effort, bits, csi_error, start, surface, shared, differentiable)
+    with _autograd_if(differentiable):
+        return stage(channel, start, weights=weights, progress=progress)
 
 
-@torch.no_grad()
 def maximize_min_rate(
     channel: System,
     effort: str = "balanced",
@@ -88,16 +92,17 @@ def maximize_min_rate(
     progress: bool = False,
     surface: Surface | None = None,
     shared: SharedAxes = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Maximize the worst pair's rate. The arguments are those of `maximize_sum_rate`."""
-    stage = _cached("min_rate", effort, bits, csi_error, start, surface, shared)
-    solution = stage(channel, start, progress=progress)
+    stage = _cached("min_rate", effort, bits, csi_error, start, surface, shared, differentiable)
+    with _autograd_if(differentiable):
+        solution = stage(channel, start, progress=progress)
     if not checked_axes(shared):  # else the user's other channels may have a path
         warn_of_cut_off_users(channel)
     return solution
 
 
-@torch.no_grad()
 def minimize_power(
     link: System,
     rates: Array,
@@ -106,6 +111,7 @@ def minimize_power(
     start: Answer | None = None,
     progress: bool = False,
     shared: SharedAxes = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Give each user of a `Downlink` its rate, at the least power. That power is the precoder's squared norm.
 
@@ -118,8 +124,9 @@ def minimize_power(
     >>> risnet.rates(link, minimize_power(link, rates=0.5)).round(decimals=3).unique().tolist()
     [0.5]
     """
-    stage = solver("min_power", effort, refine=start is not None, surface=surface, shared=shared, rates=rates)
-    return stage(link, start, progress=progress)
+    stage = solver("min_power", effort, None, None, start is not None, surface, shared, rates, differentiable)
+    with _autograd_if(differentiable):
+        return stage(link, start, progress=progress)
 
 
 def maximize(
@@ -130,6 +137,7 @@ def maximize(
     surface: Surface | None = None,
     data: Array | Mapping[str, Array] | None = None,
     shared: SharedAxes = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Maximize `objective(channel, v)`, which gives one differentiable number for each channel of a flat batch.
 
@@ -148,6 +156,8 @@ def maximize(
             keyword `data`.
         shared: as in `maximize_sum_rate`. The objective's channel then has these axes after that of the samples, and v
             has the size 1 along them. It gives a number for each sample, or one for each channel, whose mean counts.
+        differentiable: as in `maximize_sum_rate`. The derivative is also in `data`, and in any tensor that the
+            objective uses. The objective must have a second derivative.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=16).sample(2, generator=0)
@@ -159,13 +169,19 @@ def maximize(
     if surface is not None and surface.state_count is not None:
         raise ValueError("maximize follows the gradient, so it needs continuous phases, not bits or states")
     problem = Problem(surface=surface, shared=checked_axes(shared))
-    with torch.inference_mode(False), torch.no_grad():
-        channel = channel.detach().to(copy=True)  # fit for autograd, whatever it was
-        own = OwnObjectiveOn(objective, channel, problem.grouping(channel), data)
+    groups, wants_gradient = (
+        problem.grouping(channel),
+        flag("differentiable", differentiable) and torch.is_grad_enabled(),
+    )
+    with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
+        channel = channel.to(copy=True)  # fit for autograd, whatever it was
+        own = OwnObjectiveOn(objective, channel, groups, data)
+        problem = replace(problem, objective=own)
         stage: Stage = QuasiNewton(own)
         if start is None:
             stage = BestOf(*(Pipeline(Recipe(name), stage) for name in RATES), objective=own)
-        return stage.solve_problem(replace(problem, objective=own), channel, start, progress=flag("progress", progress))
+        search = partial(stage.solve_problem, problem, channel, start, progress=flag("progress", progress))
+        return with_derivative(problem, channel, search, start) if differentiable else search()
 
 
 def solver(
@@ -177,43 +193,61 @@ def solver(
     surface: Surface | Mapping[str, Any] | None = None,
     shared: SharedAxes = None,
     rates: Array | None = None,
+    differentiable: bool = False,
 ) -> Stage:
     """The stage behind one of the functions above, for pipelines, configs and histories.
 
     `objective` is "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. Nulling has one level of effort.
     With `refine`, it is the stage behind `start=`, which stays near the v that it is called with.
     """
-    if (objective == "min_power") != (rates is not None):
-        one_of("objective", objective, OBJECTIVES)
-        raise ValueError("the objective min_power needs rates, in bit/s/Hz, and no other objective takes them")
-    return Recipe(objective, effort, refine, False, as_surface(surface, bits), shared, csi_error, rates)
+    check_rates(objective, rates)
+    recipe = Recipe(objective, effort, refine, False, as_surface(surface, bits), shared, csi_error, rates)
+    return Differentiable(recipe) if flag("differentiable", differentiable) else recipe
 
 
 def held_to(scheme: Stage, problem: Problem) -> Stage:
-    """The scheme, so that it gives only answers that the problem allows. One that uses no surface stays as it is."""
+    """The scheme, so that it gives only answers that the problem allows. One that uses no surface stays as it is.
+
+    Where the problem names no surface or no rates to meet, a `SurfaceHead` in the scheme may.
+    """
+    if (head := head_in(scheme)) is not None and not problems_in(scheme):
+        problem = _with_limits_of(replace(head.problem, weights=problem.weights), problem)
     if not problem.limits_answers or any(isinstance(part, NoSurface) for part in scheme.modules()):
         return scheme
-    has_states = problem.surface is not None and problem.surface.state_count is not None
-    if isinstance(scheme, Pipeline) and len(scheme.stages) == 1 and isinstance(scheme.stages[0], Recipe):
-        scheme = scheme.stages[0]  # as configs and model files hold a solver
-    if isinstance(scheme, Recipe) and not (scheme.aims_at_null and has_states):
-        scheme = scheme.told_of(problem)
+    scheme = scheme.told_of(problem)
     own = scheme.own_problem or PLAIN
-    wanted = replace(own, surface=problem.surface or own.surface, shared=problem.shared or own.shared, csi_error=None)
+    wanted = replace(_with_limits_of(own, problem), csi_error=None)
     if own.has_the_limits_of(wanted):
         return scheme
     if scheme.native and wanted.is_about_v_alone and not problems_in(scheme):  # it can then use the elements' controls
         return on_surface(scheme if isinstance(scheme, Pipeline) else Pipeline(scheme), problem.surface)
-    return Held(scheme, replace(wanted, objective=own.objective if own.objective.sets_precoder else problem.objective))
+    return Held(scheme, wanted)
+
+
+def _with_limits_of(own: Problem, problem: Problem) -> Problem:
+    """The problem's objective, surface and shared axes. Only a limit that it does not set stays the scheme's `own`."""
+    keeps_rates = own.objective.sets_precoder and not problem.objective.sets_precoder
+    objective = own.objective if keeps_rates else problem.objective
+    return replace(
+        own, objective=objective, surface=problem.surface or own.surface, shared=problem.shared or own.shared
+    )
 
 
 _solvers = lru_cache(maxsize=32, typed=True)(solver)  # stages hold settings only, so calls can share them
 
 
-def _cached(objective: str, effort: str, bits: Any, csi_error: Any, start: Any, surface: Any, shared: Any) -> Stage:
-    return _solvers(objective, effort, bits, csi_error, start is not None, as_surface(surface), checked_axes(shared))
+def _cached(
+    objective: str, effort: str, bits: Any, csi_error: Any, start: Any, surface: Any, shared: Any, differentiable: Any
+) -> Stage:
+    problem = csi_error, start is not None, as_surface(surface), checked_axes(shared)
+    return _solvers(objective, effort, bits, *problem, None, flag("differentiable", differentiable))
 
 
+def _autograd_if(differentiable: bool) -> torch.set_grad_enabled:
+    return torch.set_grad_enabled(bool(differentiable) and torch.is_grad_enabled())
+
+
+@torch.no_grad()
 def warn_of_cut_off_users(channel: System) -> None:
     """No v helps a user who has no path or no power, so the minimum rate is zero whatever the solver does."""
     flat = channel.flatten()

@@ -3,7 +3,7 @@
     scripts/run python scripts/benchmark.py [PART ...]
 
 The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
-readings, records, newer, cells, growth and limit.
+readings, records, newer, cells, layers, unrolled, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
 
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from benchmarks import cells, limit, newer, pairs, records, sizes, systems
+from benchmarks import cells, layers, limit, newer, pairs, records, sizes, systems
 from threadpoolctl import threadpool_limits
 
 
@@ -34,6 +34,8 @@ def main() -> None:
         "records": records.records,
         "newer": newer.newer,
         "cells": cells.cells,
+        "layers": layers.layers,
+        "unrolled": layers.unrolled,
         "growth": newer.growth,
         "limit": limit.limit,
     }

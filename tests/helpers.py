@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -211,3 +212,32 @@ def assert_within_limits(channel, surface, solution, rounding=1e-9):
         assert (output <= surface.amplifier_power * (1 + 10 * rounding)).all()
     else:
         assert_reflects(surface, solution)
+
+
+CONTINUOUS = {  # surfaces for `small` systems of 8 elements
+    "ideal": risnet.Surface(),
+    "groups": risnet.Surface(groups=np.arange(8) % 6, fixed={5: 0.5j}),
+    "lossy": risnet.Surface(min_amplitude=0.3),
+    "connected": risnet.Surface(connected=2),
+    "two-sided": risnet.Surface(behind=[1]),
+    "coupled": risnet.Surface(behind=[1], coupled=True),
+    "active": risnet.Surface(amplifier_power=400, amplifier_noise=0.01),
+}
+DISCRETE = {
+    "1 bit": risnet.Surface(bits=1),
+    "lossy bits": risnet.Surface(bits=2, min_amplitude=0.3),
+    "states": risnet.Surface(states=[0.9, 0.6j, -0.7], fixed={2: 0}),
+    "grouped states": risnet.Surface(states=0.9 * np.exp(1j * np.angle(gaussian(8, 3))), groups=np.arange(8) % 4),
+}
+
+
+def cells(surfaces, objectives=("sum_rate", "min_rate", "min_power")):
+    """Each system, name of a surface, objective and shared axis that combine."""
+    for system, name, objective, shared in product(("pairs", "downlink", "mimo"), surfaces, objectives, (None, 1)):
+        serves = {"min_power": system == "downlink", "nulling": system == "pairs" and name not in DISCRETE}
+        if objective not in serves or (serves[objective] and name != "active"):
+            yield system, name, objective, shared
+
+
+def with_hops(channel, tx, rx):
+    return type(channel)(tx, rx, channel.direct, channel.power, channel.noise)

@@ -47,7 +47,11 @@ def users_files(tmp_path, monkeypatch):
 )
 @pytest.mark.usefixtures("users_files")
 def test_python_examples(page):
-    exec("\n".join(blocks(page, "python")), {"__name__": __name__})
+    names = {"__name__": __name__}
+    exec("\n".join(blocks(page, "python")), names)
+    if "ElementNetwork" in names:  # the guide shows how far it gets
+        network, untrained, solver = (row["sum_rate"] for row in names["table"])
+        assert untrained < 0.7 * solver < 0.9 * solver < network
 
 
 LINES = [

@@ -189,11 +189,11 @@ def test_gauss_newton_steps_refuse_several_antennas_by_name():
 
 
 @pytest.mark.parametrize("data", ["data.subcarriers=4", "data.draws=4"])
-def test_training_refuses_a_setting_for_each_channel_unless_told(data, command):
-    with pytest.raises(SystemExit, match="no model can share a setting"):
-        command("train", "experiment=debug", data)
-    rows = read_csv(command("train", "experiment=debug", data, "shared=null") / "results.csv")
-    assert {row["samples"] for row in rows} == {"8"}
+def test_training_keeps_one_setting_for_a_samples_channels_unless_told(data, command):
+    for keys, settings in (([], 1), (["shared=null"], 4)):
+        run = command("train", "experiment=debug", data, *keys)
+        assert {row["samples"] for row in read_csv(run / "results.csv")} == {"8"}
+        assert risnet.load_model(run / "model.pt")(small("pairs", 2, 4)).v.shape == (2, settings, 8)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ def test_training_refuses_a_setting_for_each_channel_unless_told(data, command):
 )
 def test_a_training_run_is_compared_with_our_own_solver(keys, own, command):
     rows = {row["scheme"]: row for row in read_csv(command("train", "experiment=debug", *keys) / "results.csv")}
-    assert list(rows) == ["model", "untrained", "eigen_ap", *([own] if own else [])]
+    assert list(rows) == ["model", "untrained", "eigen_ap", *([own.replace("balanced", "fast"), own] if own else [])]
     if own:
         metric = own.removesuffix("_balanced")
         assert float(rows[own][metric]) > float(rows["eigen_ap"][metric])

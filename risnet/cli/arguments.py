@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import yaml
@@ -45,8 +46,11 @@ def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
     if "data.path" in given and not given.keys() & {"data", "resume"} and not OWN_CONFIGS & _options(arguments):
         added.append("data=file")
         arguments = [argument.lstrip("+") if argument.startswith("+data.path=") else argument for argument in arguments]
-    if command in ("train", "compare") and (preset := _preset(command, given)):
+    preset = _preset(command, given) if command in ("train", "compare") else None
+    if preset:
         added.append(f"preset={command}_{preset}")
+    if command == "train" and preset != "general" and _is_better_served_by_ascent(given, preset):
+        added.append("model=ascent")
     if command == "train":
         added, arguments = added + _implied_for_training(given), _opened(arguments, given)
     first = next((i for i, argument in enumerate(arguments) if "=" in argument and argument[0] != "-"), 0)
@@ -60,6 +64,10 @@ def _preset(command: str, given: Mapping[str, str]) -> str | None:
     if command == "compare" and given.get("data.frames", "null") != "null":
         feedback = given.get("data.feedback", "power_db" if given.get("data") == "link" else "gain")
         return "powers" if feedback in POWERS else "unlocked" if feedback == "unlocked" else "pilots"
+    if command == "train" and (given.get("objective") == "min_power" or _newer_preset(given)):
+        return "general"
+    if command == "compare" and given.get("objective") in ("min_power", "min_rate"):
+        return given["objective"]
     if command == "compare" and (newer := _newer_preset(given)):
         return newer
     downlink = (
@@ -73,12 +81,7 @@ def _preset(command: str, given: Mapping[str, str]) -> str | None:
 
 def _newer_preset(given: Mapping[str, str]) -> str | None:
     """Problems that only risnet's own solvers serve."""
-
-    def is_set(*keys: str) -> bool:
-        return any(given.get(key, "null") not in ("null", "[]") for key in keys)
-
-    if (objective := given.get("objective")) in ("min_power", "min_rate"):
-        return objective
+    is_set = partial(_is_set, given)
     axes = given.get("data.axes", "")
     has_many = (
         is_set("data.subcarriers", "data.draws")
@@ -91,6 +94,23 @@ def _newer_preset(given: Mapping[str, str]) -> str | None:
         has_rivals = shares and not is_set("surface.amplifier_power")  # whose budget one subcarrier cannot tell
         return "shared" if has_rivals else "efforts"
     return None
+
+
+def _is_better_served_by_ascent(given: Mapping[str, str], preset: str | None) -> bool:
+    """Whether the default model would ignore a part of the problem, and the user has asked nothing of that model."""
+    has_chosen = bool(given.keys() & {"model", "init_from", "resume", "preset"})
+    has_chosen |= given.get("experiment", "debug") != "debug"
+    has_chosen |= any(re.match(r"model\.(?!ascent\b)", key) for key in given)
+    if has_chosen or _is_set(given, "data.frames"):
+        return False
+    is_fair_downlink = preset == "downlink" and given.get("objective") == "min_rate"
+    if _is_set(given, "bits", "surface.bits", "surface.states"):
+        return given.get("objective") != "nulling"  # a null can only be rounded afterwards
+    return is_fair_downlink or _is_set(given, "surface.min_amplitude")
+
+
+def _is_set(given: Mapping[str, str], *keys: str) -> bool:
+    return any(given.get(key, "null") not in ("null", "[]") for key in keys)
 
 
 def _data_path(given: Mapping[str, str]) -> Path:

@@ -30,8 +30,9 @@ SCHEMAS = {
     | _keys(objective=str, effort=str, csi_error=float | None)
     | _keys(format=str, corner=str | None, output=str | None, overwrite=bool, save_channels=bool),
     "train": COMPARE
+    | PROBLEM
     | _keys(
-        "shared model trainer optimizer scheduler logger callbacks",
+        "model trainer optimizer scheduler logger callbacks",
         objective=str,
         temperature=float,
         learning_rate=float,

@@ -12,7 +12,7 @@ from risnet.cli.schema import validate
 
 
 def train(cfg: DictConfig, run_dir: Path) -> Result:
-    """Train a learned initializer through unrolled AP, then compare it with the classical solvers."""
+    """Train a model, then compare it with the classical solvers."""
     from risnet.cli.resuming import plan
     from risnet.training import run
 

@@ -27,7 +27,8 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         yield from ((f"data.{key}", "without data.frames") for key in ("pilot_power_dbm", "feedback"))
     if cfg.data.get("subcarriers") is None:
         yield from ((f"data.{key}", "without data.subcarriers") for key in ("bandwidth", "delay_spread"))
-    if command in ("solve", "compare") and cfg.objective != "min_power" and "min_power" not in str(cfg.get("scheme")):
+    seeks_power = cfg.get("objective") == "min_power" or cfg.checkpoint or "min_power" in str(cfg.get("scheme"))
+    if command in ("solve", "compare") and not seeks_power:
         yield "rates", "unless the objective is min_power"
     if command == "solve":
         if not (cfg.output or cfg.format).lower().endswith("hex") and "patterns" not in cfg.data:
@@ -43,5 +44,6 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
             yield "model", "beside init_from"
         if cfg.objective != "min_rate":
             yield "temperature", f"with objective={cfg.objective}"
-        if not any(name in (cfg.get("scheme") or {}) for name in cfg.baselines):
+        rivals = [*(cfg.get("scheme") or ()), f"{cfg.objective}_fast", f"{cfg.objective}_balanced"]
+        if not any(name in rivals for name in cfg.baselines):
             yield "baselines", "unless they are in scheme"

@@ -12,11 +12,12 @@ defaults:
   - experiment: null
   - preset: null  # chosen for you, to fit the data
 
-objective: sum_rate  # sum_rate, min_rate, nulling, or your function of (channel, v), as in my_module.fairness
+objective: sum_rate  # sum_rate, min_rate, nulling, min_power, or your function of (channel, v), as in my_module.fairness
 weights: null        # one for each pair, for a weighted sum rate
 temperature: 0.05    # of the soft minimum, in bit/s/Hz
 bits: null           # short for surface.bits; the gradient passes straight through the rounding
-shared: auto         # data with subcarriers or draws is refused; null trains a setting for each of them
+shared: auto         # the batch axes with one setting, as in risnet-solve; null trains a setting for each channel
+rates: null          # what each user must get at the least power, in bit/s/Hz
 
 learning_rate: 0.005
 batch_size: 16       # on each rank
@@ -25,21 +26,22 @@ seed: 0              # of the first weights and the training channels
 
 init_from: null      # sum_rate, min_rate or a model file: train that, in place of `model`
 resume: null         # a run directory or its last.ckpt, to go on with that run's own config
-baselines: [eigen_ap, eigen_ap_rcg, seeking_ap, subgradient]  # drawn on the validation charts, if in `scheme`
+baselines: [eigen_ap, eigen_ap_rcg, seeking_ap, subgradient]  # drawn on the validation charts, if in the table
 
 hydra:
   help:
     header: |
-      risnet-train: train a learned initializer, then compare it with the classical solvers.
+      risnet-train: train a model that suits the problem, then compare it with the classical solvers.
 
       Usage: risnet-train [KEY=VALUE ...]
 
       Main keys, with the default first:
         data=paper|mixed|downlink|file   data.users=8   data.elements=144   data.path=FILE   data.frames=F
-        model=learned|mlp|error_aware|downlink|pilot_policy   init_from=sum_rate|min_rate|FILE   resume=RUN
-        objective=sum_rate|min_rate|nulling   learning_rate=0.005   batch_size=16   trainer.max_epochs=10
+        model=learned|ascent|mlp|error_aware|downlink|pilot_policy   init_from=sum_rate|min_rate|FILE   resume=RUN
+        objective=sum_rate|min_rate|nulling|min_power   rates=R   learning_rate=0.005   batch_size=16   trainer.max_epochs=10
         optimizer=adam|adamw|sgd   scheduler=cosine|plateau|none   logger=tensorboard|csv|none   trainer=default|ddp
-        experiment=debug|sum_rate|min_rate|downlink|downlink_pilots|pairs_pilots|csi_error|mlp   surface.bits=B
+        experiment=debug|sum_rate|min_rate|downlink|downlink_pilots|pairs_pilots|csi_error|mlp
+        surface.bits=B   surface.connected=G   data.subcarriers=F   data.user_antennas=A   data.behind=[K,...]
 
       Examples:
         risnet-train

@@ -12,8 +12,9 @@ from tqdm import tqdm
 from risnet.experiments.data import Batch
 from risnet.experiments.outcomes import Outcome
 from risnet.experiments.tables import Table
-from risnet.metrics import rates
-from risnet.objectives.rates import NULLING
+from risnet.metrics import rates as rates_under
+from risnet.objectives.least_power import MinPower
+from risnet.objectives.rates import NULLING, SUM_RATE
 from risnet.pilots.loops import Loop
 from risnet.problem import Problem, sample_axes
 from risnet.solution import History, Solution, Status, null_verdict
@@ -70,7 +71,7 @@ def run_scheme(
         whole = whole if groups.axes else unflatten(solution, true.batch_shape)
     power = None if least_power is None else -problem.score(true, whole, least_power)
     frames = next((part.frames for part in scheme.modules() if isinstance(part, Loop)), None)
-    figures = groups.mean(rates(true, whole)), groups.mean(weight), problem.score(true, whole), isr_db
+    figures = groups.mean(rates_under(true, whole)), groups.mean(weight), problem.score(true, whole), isr_db
     return Outcome(solution, whole, *figures, seconds, aimed, frames, power)
 
 
@@ -151,6 +152,7 @@ def compare(
     true: System | None = None,
     surface: Surface | None = None,
     shared: SharedAxes = None,
+    rates: Array | None = None,
 ) -> Table:
     """Run and time several schemes on the same channels, and return the rows of `results.csv`.
 
@@ -164,13 +166,15 @@ def compare(
             nearest one that they can make.
         shared: the batch axes along which every scheme must keep one setting. A module gets one axis of samples, and
             then these. With or without it, the channel's subcarriers and draws never count as samples of their own.
+        rates: what each user of a downlink must get, in bit/s/Hz. Every scheme keeps its setting and gets the precoder
+            of the least power for those, and the table compares that power.
     """
     check_channel(channel)
     if not schemes:
         raise ValueError("there is nothing to compare")
     if true is not None and (true.noise.shape, true.elements) != (channel.noise.shape, channel.elements):
         raise ValueError(f"true must have the sizes of channel, got {true} and {channel}")
-    problem = Problem(surface=as_surface(surface), shared=checked_axes(shared))
+    problem = Problem(SUM_RATE if rates is None else MinPower(rates), None, as_surface(surface), checked_axes(shared))
     stages = {str(name): held_to(as_stage(scheme), problem) for name, scheme in schemes.items()}
     true = channel if true is None else true.described_as(channel)
     return tabulate(run_schemes(stages, Batch(channel, true), weights))

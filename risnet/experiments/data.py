@@ -70,6 +70,10 @@ class DrawnChannels:
         for name, count in (("samples", samples), ("validation_samples", validation_samples)):
             check_bytes(f"data.{name}={count}", count * scenario.entries * torch.complex64.itemsize)
 
+    def kept_together(self, shared: Sequence[int]) -> list[int]:
+        """Where those batch axes are in a training batch."""
+        return Grouping(torch.Size([1] * (1 + len(self.axes))), shared).axes
+
     def everything(self) -> Batch:
         return self.test()
 
@@ -189,6 +193,17 @@ class HeldChannels:
     def _groups(self) -> Grouping:
         """A sample's subcarriers and draws stay together, in one split."""
         return Grouping(self.channel.batch_shape, list(self.axes.values()))
+
+    def kept_together(self, shared: Sequence[int]) -> list[int]:
+        """Keep the channels along those batch axes in one split, and say where the axes are in a training batch."""
+        axes = Grouping(self.channel.batch_shape, shared).axes
+        names = {axis: name for name, axis in self.channel.named_axes.items()}
+        spare = [name for name in ("draw", "subcarrier") if name not in names.values()]
+        if len(unnamed := [axis for axis in axes if axis not in names]) > len(spare):
+            raise ValueError(f"training can share two axes at most, a draw and a subcarrier; got shared={list(shared)}")
+        names |= dict(zip(unnamed, spare, strict=False))
+        self.channel = self.channel.with_axes(*(names.get(x, "sample") for x in range(len(self.channel.batch_shape))))
+        return [1 + sorted(names).index(axis) for axis in axes]
 
     def everything(self) -> Batch:
         return _batch(self.channel, self.csi_error, keyed(self.seed))

@@ -99,7 +99,9 @@ def illustrate(
     )
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape)} for name, v in answers.items()}
-    save_figure(plots.rate_against_time(rows), run_dir / "plots" / "rate_against_time.png")
+    is_power = all("power_dbm" in row for row in rows)  # then the rates are the same for all
+    overall = plots.rate_against_time(rows, ["power_dbm"]) if is_power else plots.rate_against_time(rows)
+    save_figure(overall, run_dir / "plots" / "rate_against_time.png")
     save_figure(plots.convergence(histories, frames), run_dir / "plots" / "convergence.png")
     save_figure(gains[RANDOM], run_dir / "plots" / f"gains_{RANDOM}.png")
     for name, figures in cards.items():
@@ -113,7 +115,9 @@ def illustrate(
                 _log_convergence(writer, histories[name], frames)
     if dashboard:
         overview = {
-            "comparison/rate_against_time": plots.rate_against_time(rows, [metric], card=True),
+            "comparison/rate_against_time": plots.rate_against_time(
+                rows, ["power_dbm" if is_power else metric], card=True
+            ),
             "comparison/convergence": plots.convergence(histories, frames, [metric], card=True),
             "comparison/interference": plots.convergence(histories, frames, ["max_isr_db"], card=True),
             "first_channel/gains": gains[RANDOM],

@@ -8,12 +8,16 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from risnet.experiments.data import ChannelSource
+from risnet.learned.head import head_in
 from risnet.learned.storage import load_model
+from risnet.objectives.least_power import MinPower
+from risnet.objectives.named import objective_named
 from risnet.pilots.loops import ClosedLoop, OpenLoop
 from risnet.pilots.policies.policy import policy_in
 from risnet.pilots.radios.feedback import FEEDBACKS
 from risnet.pilots.rivals import Rival
-from risnet.solve import solver
+from risnet.problem import Problem
+from risnet.solve import held_to, solver
 from risnet.solvers.composition.held import OnCentreChannel
 from risnet.solvers.composition.on_surface import LeastPowerUnder, on_surface, surface_of
 from risnet.solvers.composition.pipeline import Pipeline
@@ -66,15 +70,16 @@ def build_schemes(cfg: DictConfig, conditions: "Conditions", *groups: Mapping[st
     paths = checkpoint_paths(cfg)
     for count, path in enumerate(paths, 1):
         model = conditions.on_surface(load_model(path, plain(cfg.allow)))
-        schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{count}"] = conditions.from_pilots(model)
+        schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{count}"] = conditions.as_it_is_run(model)
     return schemes
 
 
 class Conditions:
     """What every scheme of a run is held to: the `surface`, and with `data.frames` pilots in place of the channel.
 
-    `risnet.solver` is also told of the `shared` axes, and of the `rates` that the least power must reach. Other schemes
-    cannot share a setting. `bits` is short for `surface.bits`, and `surface` takes the place of the config's.
+    `risnet.solver` and `UnrolledAscent` are also told of the `shared` axes, and of the `rates` that the least power
+    must reach. A module of the user's own is held to those. The classical schemes cannot share a setting. `bits` is
+    short for `surface.bits`, and `surface` takes the place of the config's.
     """
 
     def __init__(self, cfg: DictConfig, source: ChannelSource, bits: int | None = None, surface: Any = None) -> None:
@@ -91,6 +96,12 @@ class Conditions:
             watts = None if dbm is None else dbm_to_watts(number("data.pilot_power_dbm", dbm, -300, 300))
             self.pilots = {"frames": whole("data.frames", frames, 1), "shape": source.shape, "pilot_power": watts}
             self.pilots["feedback"] = one_of("data.feedback", feedback or "gain", FEEDBACKS)
+
+    @property
+    def problem(self) -> Problem:
+        """All that is not about pilots."""
+        objective = objective_named(self.objective) if self.rates is None else MinPower(self.rates)
+        return Problem(objective, None, self.surface, tuple(self.shared))
 
     def build(self, stages: Mapping[str, Any]) -> Stage:
         """A scheme from its config. Alone in a scheme, `risnet.solver` and the loops are told the conditions."""
@@ -109,7 +120,8 @@ class Conditions:
         only, surface = _only_stage(stages), self.surface
         rounded_null = surface is not None and surface.state_count and only.get("objective") == "nulling"
         if only.get("_target_") != "risnet.solver" or rounded_null:
-            return self.on_surface(build_pipeline(stages))
+            scheme = self.on_surface(build_pipeline(stages))
+            return self.held(scheme) if self._needs_holding(scheme) else scheme
         more: dict[str, Any] = {} if surface is None else {"surface": surface}
         if self.shared and "shared" not in only:
             more["shared"] = self.shared
@@ -132,11 +144,33 @@ class Conditions:
         return loop
 
     def on_surface(self, model: Pipeline) -> Pipeline:
-        """A policy is left to its controller, which keeps to the surface."""
+        """The model with all of these conditions that it can keep in its file.
+
+        A policy is left to its controller, which keeps to the surface. A module that needs it is left to `held`.
+        """
+        if policy_in(model) or self._needs_holding(model):
+            return model
+        if isinstance(told := model.told_of(self.problem, overrule=True), Pipeline) and told is not model:
+            return told
         if self.shared and not all(isinstance(part, NoSurface | WMMSE) for part in model.stages):
             name = type(model.stages[-1]).__name__
-            raise ValueError(f"a scheme with {name} cannot share one setting; use risnet's solvers, or set shared=null")
-        return model if policy_in(model) else on_surface(model, self.surface)
+            raise ValueError(
+                f"a scheme with {name} cannot share one setting; use risnet's solvers or model=ascent, or shared=null"
+            )
+        return on_surface(model, self.surface)
+
+    def held(self, model: Pipeline) -> Stage:
+        """A model from `on_surface`, held to the rest: the rates, and all that a module cannot be told."""
+        return held_to(model, self.problem) if self._needs_holding(model) or self.rates is not None else model
+
+    def as_it_is_run(self, model: Any) -> Stage:
+        """A model from `on_surface`, under all of these conditions."""
+        return self.from_pilots(self.held(model))
+
+    def _needs_holding(self, model: Pipeline) -> bool:
+        """On plain elements a module gets the channel of their controls, unless its head knows the elements itself."""
+        has_a_module = not all(isinstance(part, Stage) for part in model.stages)
+        return head_in(model) is not None or (has_a_module and not self.problem.is_about_v_alone)
 
     def from_pilots(self, scheme: Stage) -> Stage:
         """A policy in a closed loop, and any other scheme on an estimate from random patterns."""

@@ -9,26 +9,29 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from risnet.learned.head import SurfaceHead
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.stage import Stage
+from risnet.surfaces.surface import Surface
 
 MAX_STAGES = 256
 MAX_WORK = 10**6  # a stage's fixed steps, times the starts of the stages around it
 FIXED_WORK = ("steps", "rounds", "starts", "draws", "inner_iterations")
-LIMITS = {"depth": 64, "max_iterations": 10**9}
+LIMITS = {"depth": 64, "moves": 10**6, "max_iterations": 10**9}
 STAGE_NAMES: dict[str, type[Stage]] = {}  # earlier names of stages, which files may still use
 
 
 @cache
-def our_stages() -> dict[str, type[Stage]]:
-    """risnet's stages, by the name that files give them, whichever module they are in."""
+def our_stages() -> dict[str, type[nn.Module]]:
+    """risnet's stages and its head, by the name that files give them, whichever module they are in."""
 
     def family(cls: type[Stage]) -> Iterator[type[Stage]]:
         yield cls
         for child in cls.__subclasses__():
             yield from family(child)
 
-    return STAGE_NAMES | {cls.__name__: cls for cls in family(Stage) if cls.__module__.startswith("risnet.")}
+    ours: list[type[nn.Module]] = [SurfaceHead, *family(Stage)]
+    return {**STAGE_NAMES, **{cls.__name__: cls for cls in ours if cls.__module__.startswith("risnet.")}}
 
 
 def describe(value: Any) -> Any:
@@ -41,6 +44,7 @@ def describe(value: Any) -> Any:
         if isinstance(value, Pipeline):
             return {"class": name, "stages": describe(value.stages)}
         return {"class": name, "settings": describe(getattr(value, "settings", dict)())}
+    value = value.settings() if isinstance(value, Surface) else value
     if isinstance(value, Mapping):
         return {key: describe(item) for key, item in value.items()}
     value = value.item() if isinstance(value, np.generic) else value

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from risnet.solution import Solution
@@ -21,6 +22,7 @@ class Objective:
     aims_at_null: ClassVar[bool] = False
     is_fair: ClassVar[bool] = False  # whether it never gains by switching a user off
     sets_precoder: ClassVar[bool] = False  # whether the precoder follows from the setting, and so is not searched
+    is_smooth: ClassVar[bool] = True  # whether it has a `smooth` form, which needs nothing but the rates
     temperatures: ClassVar[tuple[float, ...]] = (1.0,)  # at which `smooth` is maximized, one after the other
 
     def score(self, links: Links, point: Tensor) -> Tensor:
@@ -31,9 +33,26 @@ class Objective:
         """The same from the K x K gains of single channels, where those say all."""
         raise NotImplementedError
 
-    def smooth(self, links: Links, rates: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-        """The log of the score, and its derivative in each of the `rates`. A change of 0.01 is one of 1%."""
+    def smooth(self, links: Links, rates: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The log of the score, and its derivative in each of the `rates`. A change of 0.01 is one of 1%.
+
+        A soft minimum may have a `temperature` for each sample, `[B, 1]`.
+        """
         raise NotImplementedError
+
+    def slope(self, links: Links, point: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+        """The `smooth` score, `[B]`, and its gradient in a step from the point. Autograd can differentiate both."""
+        rates, gradient = links.linearize(point)
+        value, shares = self.smooth(links, rates, temperature)
+        return value, gradient(shares)
+
+    def with_distinct_maxima(self) -> "Objective":
+        """About the same objective, whose maxima fix every user's rate, so that each has a derivative."""
+        return self
+
+    def finest_dtype(self, channel: System) -> torch.dtype:
+        """The highest precision in which it can be worked out on that channel."""
+        return torch.complex128
 
     def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
         """`[B]`: how good each setting of a user's `answer` is, in the user's units."""
@@ -44,6 +63,9 @@ class Objective:
     ) -> Tensor:
         """`[B]`: a form of `value` whose gradient is fit to train on."""
         return self.value(channel, answer, groups, weights)
+
+    def check_system(self, links: Links) -> None:
+        """Refuse a system for which it makes no sense."""
 
     def check_weights(self, weights: object) -> None:
         """Refuse weights that would do nothing."""

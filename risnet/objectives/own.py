@@ -28,6 +28,7 @@ class OwnObjective(Objective):
     """
 
     name, meaning = "your own function", "your own function"
+    is_smooth = False
 
     def __init__(self, function: ObjectiveFunction) -> None:
         self.function, self.wants_precoder = function, _takes(function, "precoder")
@@ -36,6 +37,13 @@ class OwnObjective(Objective):
         channel = links.channel()
         answer = at_power(realized(links, Solution.of(point), through_controls=False), channel.power)
         return self._call(channel, links.spread_answer(answer), {})
+
+    def slope(self, links: Links, point: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+        return slope_by_autograd(self, links, point)
+
+    def finest_dtype(self, channel: System) -> torch.dtype:
+        """The function may hold tensors of its own, so it only ever sees the caller's precision."""
+        return channel.dtype
 
     def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
         return self._call(channel.by_sample(groups), as_solution(answer).by_sample(groups), {})
@@ -75,6 +83,18 @@ class OwnObjectiveOn(OwnObjective):
         return self._call(channel, answer, {} if self.data is None else {"data": _select(self.data, samples)})
 
 
+def slope_by_autograd(objective: Objective, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
+    """`Objective.slope`, of the score itself."""
+    keeps_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        step = torch.zeros_like(links.influence(point), requires_grad=True)
+        value = objective.score(links, links.move(point, step))
+        if not isinstance(value, Tensor) or value.shape != point.shape[:1] or not value.requires_grad:
+            raise ValueError("the objective must return one real number a sample, differentiable in v")
+        (gradient,) = torch.autograd.grad(value.sum(), step, create_graph=keeps_graph)
+    return value.detach().to(step.dtype), gradient
+
+
 def _takes(function: Callable[..., Any], name: str) -> bool:
     try:
         parameter = inspect.signature(getattr(function, "forward", function)).parameters.get(name)
@@ -86,7 +106,7 @@ def _takes(function: Callable[..., Any], name: str) -> bool:
 def _by_sample(data: Any, channel: System, groups: Grouping) -> Any:
     if isinstance(data, Mapping):
         return {name: _by_sample(part, channel, groups) for name, part in data.items()}
-    data, batch = as_tensor("data", data).detach().to(channel.device, copy=True), channel.batch_shape
+    data, batch = as_tensor("data", data).to(channel.device, copy=True), channel.batch_shape
     if data.shape[: len(batch)] != batch:
         raise ValueError(f"data must begin with the batch shape {list(batch)}, got the shape {list(data.shape)}")
     return groups.by_sample(data)

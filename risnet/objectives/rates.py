@@ -7,10 +7,14 @@ from torch import Tensor
 from risnet.metrics import max_isr_db, rates, scaled_gains
 from risnet.objectives.objective import Objective
 from risnet.support import combinations
+from risnet.support.combinations import check_combination
 from risnet.support.grouping import Grouping
 from risnet.systems.links import Links
+from risnet.systems.model import PAIRS
 from risnet.systems.rates import max_isr_db_of, powers, rates_of
 from risnet.systems.system import System
+
+TIE_BREAK = 1e-3  # the weight of each log rate, beside the soft minimum's 1
 
 
 class SumRate(Objective):
@@ -25,7 +29,7 @@ class SumRate(Objective):
     def of_gains(self, gains: Tensor, weights: Tensor) -> Tensor:
         return (weights * rates_of(gains)).sum(-1)
 
-    def smooth(self, links: Links, rates: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    def smooth(self, links: Links, rates: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
         total = links.mean(links.weights * rates).sum(-1, keepdim=True).clamp_min(1e-30)
         return total.log().squeeze(-1), links.weights / links.spread(total * links.channels)
 
@@ -52,12 +56,16 @@ class MinRate(Objective):
     def of_gains(self, gains: Tensor, weights: Tensor) -> Tensor:
         return rates_of(gains).amin(-1)
 
-    def smooth(self, links: Links, rates: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+    def smooth(self, links: Links, rates: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
         """A soft minimum of the rates' logs, which at a high temperature is their mean."""
         each = links.mean(rates).clamp_min(1e-30)
         shortfall = each.log() / -temperature
         shares = shortfall.softmax(-1).clamp_min(1e-12) / (each * links.channels)  # denormal numbers are slow
-        return -temperature * shortfall.logsumexp(-1), links.spread(shares).expand_as(rates)
+        value = -temperature * shortfall.logsumexp(-1, keepdim=True)
+        return value.squeeze(-1), links.spread(shares).expand_as(rates)
+
+    def with_distinct_maxima(self) -> Objective:
+        return _MinRateWithTieBreak()
 
     def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
         return groups.mean(rates(channel, answer)).amin(-1)
@@ -68,11 +76,26 @@ class MinRate(Objective):
         return -temperature * (groups.mean(rates(channel, answer)) / -temperature).logsumexp(-1)
 
 
+class _MinRateWithTieBreak(MinRate):
+    """The minimum leaves the rate of a user who is above it open. A trace of the mean log rate settles that."""
+
+    def smooth(self, links: Links, rates: Tensor, temperature: Tensor | float) -> tuple[Tensor, Tensor]:
+        value, shares = super().smooth(links, rates, temperature)
+        each = links.mean(rates).clamp_min(1e-30)
+        return value + TIE_BREAK * each.log().sum(-1), shares + links.spread(TIE_BREAK / (each * links.channels))
+
+
 class Nulling(Objective):
     """Minus the interference-to-signal ratio in dB, of the worst user on the worst channel."""
 
     name, feature, aims_at_null = "nulling", combinations.NULLING, True
+    is_smooth = False
     meaning = "signal strength less leakage, in bit/s/Hz a pair"
+
+    def check_system(self, links: Links) -> None:
+        check_combination(self.feature, links.model.name)
+        if links.model is not PAIRS:
+            raise ValueError(f"nulling serves pairs only, but got {links.model.name}; maximize a rate instead")
 
     def score(self, links: Links, point: Tensor) -> Tensor:
         return -links.max_isr_db(point)

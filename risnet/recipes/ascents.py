@@ -7,12 +7,10 @@ uplink, so there the cheaper steps of L-BFGS are enough.
 from risnet.objectives.objective import Objective
 from risnet.objectives.rates import MIN_RATE
 from risnet.recipes.initial_points import has_a_guess
-from risnet.recipes.min_rate import FOLLOW_NOISE
-from risnet.recipes.sum_rate import FOLLOW
 from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
-from risnet.solvers.composition.high_snr import AtModerateSNR
+from risnet.solvers.composition.high_snr import FOLLOW, FOLLOW_NOISE, AtModerateSNR
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf
 from risnet.solvers.core.stage import Stage
@@ -33,21 +31,16 @@ TO_LOW_INTERFERENCE = AtModerateSNR(  # it switches no one off
 )
 
 
-def are_interfering_pairs(links: Links) -> bool:
-    """Whether only the surface can keep the users apart."""
-    return links.users > 1 and not links.model.has_precoder and links.model.antennas == 1
-
-
 def first_steps(links: Links, objective: Objective) -> Stage:
     """From a random point to the neighbourhood of a good local optimum."""
-    if are_interfering_pairs(links):
+    if links.are_interfering_pairs:
         return TO_LOW_INTERFERENCE
     return OnDualUplink(LBFGS(objective, max_iterations=10, temperature=WARM), objective)
 
 
 def ascent(links: Links, objective: Objective, steps: int, tolerance: float) -> Stage:
     """Go on from a good point, until a few steps gain less than that share."""
-    is_one_matrix = are_interfering_pairs(links) and not links.shared
+    is_one_matrix = links.are_interfering_pairs and not links.shared
     if objective.is_fair and is_one_matrix:
         return AtModerateSNR(NewtonLevelling(steps, tolerance), FOLLOW_NOISE)
     if not objective.is_fair and (is_one_matrix or has_a_guess(links, objective)):

@@ -3,10 +3,10 @@
 from functools import partial
 
 from risnet.objectives.rates import SUM_RATE
-from risnet.recipes.ascents import FINE, FINEST, MOST_STEPS, ROUGH, WARM, are_interfering_pairs, ascent, first_steps
-from risnet.recipes.initial_points import first_guess, has_a_guess, second_guess
+from risnet.recipes.ascents import FINE, FINEST, MOST_STEPS, ROUGH, WARM, ascent, first_steps
+from risnet.recipes.initial_points import first_guess, has_a_general_model, has_a_guess, released, second_guess
 from risnet.recipes.other_optima import serve_all_pairs, try_other_optima
-from risnet.recipes.shared_pairs import finish_shared_pairs, start_shared_pairs
+from risnet.recipes.shared_pairs import finish_shared_pairs, rough_steps, start_at_the_centre, start_shared_pairs
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.composition.high_snr import AtModerateSNR
 from risnet.solvers.composition.pipeline import Pipeline
@@ -36,6 +36,8 @@ def continuous(search: Search, effort: str, refine: bool) -> None:
 
     if not refine and has_a_guess(links, objective):
         search.improve(partial(_from_a_guess, guess=second_guess(links, objective)), afresh=True)
+    elif not refine and has_a_general_model(links):
+        search.improve(_by_classical_steps, serve_all_pairs, afresh=True)
     finish = partial(_finish, tolerance=FINE if links.users > 1 or links.shared else FINEST)
     search.run(finish)
     if not refine:
@@ -54,9 +56,31 @@ def find_initial_point(search: Search) -> None:
     links, objective = search.links, search.objective
     if has_a_guess(links, objective):
         _from_a_guess(search, first_guess(links, objective))
-    elif not are_interfering_pairs(links):
+    elif not links.are_interfering_pairs:
         _from_random_points(search)
-    elif links.shared:
+    elif has_a_general_model(links):
+        _from_the_model(search)
+    else:
+        _by_classical_steps(search)
+
+
+def _from_the_model(search: Search) -> None:
+    """Classical steps follow, so that samples unlike the model's training still get to their optimum."""
+    links, objective = search.links, search.objective
+    model = released(f"general_{objective.name}", links)
+    if links.shared:
+        start_at_the_centre(search)
+        search.improve(model, afresh=True)
+        search.improve(OnFewChannels(rough_steps(objective, steps=8, tolerance=0.1), 2 * FEW))
+    else:
+        search.run(model)
+        search.improve(ascent(links, objective, steps=10, tolerance=2 * ROUGH))
+
+
+def _by_classical_steps(search: Search) -> None:
+    """For pairs that interfere."""
+    links, objective = search.links, search.objective
+    if links.shared:
         start_shared_pairs(search)
     else:
         search.run(first_steps(links, objective))
@@ -83,7 +107,7 @@ def _from_random_points(search: Search) -> None:
 
 def _finish(search: Search, tolerance: float) -> None:
     links, objective = search.links, search.objective
-    if links.shared and are_interfering_pairs(links):
+    if links.shared and links.are_interfering_pairs:
         finish_shared_pairs(search, tolerance)
         return
     to_the_optimum = ascent(links, objective, MOST_STEPS, tolerance)

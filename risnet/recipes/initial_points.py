@@ -14,9 +14,12 @@ from risnet.solvers.composition.selection import Multistart
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 from risnet.support.modes import traced
+from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
+
+MOST_SHARED = 16  # channels; with more, the classical steps on their mean or on a few of them cost far less
 
 
 def released(name: str, links: Links) -> Stage:
@@ -39,6 +42,12 @@ def _converted(name: str, device: torch.device, dtype: torch.dtype) -> Stage:
 def has_a_guess(links: Links, objective: Objective) -> bool:
     """Whether these are the rates of single channels on plain elements, which the tuned recipes' first steps serve."""
     return links.geometry.is_plain and not links.special_case and not objective.sets_precoder
+
+
+def has_a_general_model(links: Links) -> bool:
+    """Whether these are pairs on which `released("general_...")` beats the classical first steps at equal time."""
+    ties = isinstance(links, AmplifiedLinks) and not links.shared  # all methods end at the same optimum there
+    return links.are_interfering_pairs and links.channels <= MOST_SHARED and links.geometry.states is None and not ties
 
 
 def first_guess(links: Links, objective: Objective) -> Stage:

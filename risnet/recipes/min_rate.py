@@ -5,7 +5,7 @@ from risnet.recipes.initial_points import released
 from risnet.recipes.nulling import has_room_for_a_null, try_the_null
 from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.utilities import SmoothedMaxMin
-from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.high_snr import FOLLOW_NOISE, AtModerateSNR, excess_snr
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf, Multistart
 from risnet.solvers.core.search import Search
@@ -13,7 +13,6 @@ from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 
 FEW_USERS = 5  # with room for a null, they need only 12 steps of a model, in place of 32
 
-FOLLOW_NOISE = SmoothedMaxMin(max_iterations=24, continuation=4, first_noise=1, first_temperature=1, tolerance=3e-3)
 ROUGHLY, FULLY = NewtonLevelling(max_iterations=2), NewtonLevelling(max_iterations=40, tolerance=1e-3)
 POLISH = AtModerateSNR(FULLY, FOLLOW_NOISE)
 NEAR_A_NULL = SignalSeekingAP(steps=48, settle=32)  # it wins at the top of the models' range of SNRs

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
-from risnet.recipes.ascents import FINE, MOST_STEPS, ROUGH, are_interfering_pairs, ascent, first_steps
+from risnet.recipes.ascents import FINE, MOST_STEPS, ROUGH, ascent, first_steps
 from risnet.recipes.shared_pairs import ALL_AT_ONCE, a_few_stand_for_all, rough_steps
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
@@ -29,7 +29,7 @@ FEWEST_STARTS, MOST_STARTS = 4, 24
 def try_other_optima(search: Search, finish: Step) -> None:
     """`finish` takes a point all the way to its optimum."""
     links, objective = search.links, search.objective
-    if are_interfering_pairs(links):
+    if links.are_interfering_pairs:
         _for_leaky_pairs(search, finish)
     elif links.model.has_precoder and links.users > 1 and not objective.sets_precoder:
         rates = links.mean(links.rates(search.best.point))
@@ -43,7 +43,7 @@ def try_other_optima(search: Search, finish: Step) -> None:
 def serve_all_pairs(search: Search) -> None:
     """A pair that was best switched off at a moderate SNR is worth its place at a very high one."""
     links = search.links
-    if search.objective.is_fair or not are_interfering_pairs(links) or not (is_high := excess_snr(links) > 1).any():
+    if search.objective.is_fair or not links.are_interfering_pairs or not (is_high := excess_snr(links) > 1).any():
         return
     rates = links.mean(links.rates(search.best.point))
     all_alike = GaussNewtonAscent(max_iterations=20, continuation=20)

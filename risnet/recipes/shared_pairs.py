@@ -8,11 +8,11 @@ from torch import Tensor
 
 from risnet.objectives.objective import Objective
 from risnet.recipes.ascents import MOST_STEPS, WARM, cooling
-from risnet.recipes.min_rate import FOLLOW_NOISE, min_rate_of_pairs
+from risnet.recipes.min_rate import min_rate_of_pairs
 from risnet.recipes.sum_rate import sum_rate_of_pairs
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
-from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.high_snr import FOLLOW_NOISE, AtModerateSNR, excess_snr
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import Multistart
 from risnet.solvers.composition.stand_ins import FEW, MANY, OnFewChannels, OnMeanChannel, mean_channel, varies_smoothly
@@ -28,15 +28,20 @@ LEVEL = SmoothedMaxMin(max_iterations=100, continuation=10, first_noise=1, first
 
 def start_shared_pairs(search: Search) -> None:
     """Try several initial points on something cheaper than all channels."""
-    links, objective, smooth = search.links, search.objective, a_few_stand_for_all(search.links)
+    objective, smooth = search.objective, a_few_stand_for_all(search.links)
     short = Pipeline(LBFGS(objective, 12, temperature=WARM), rough_steps(objective, steps=12, tolerance=0.05))
     on_few = Multistart(OnFewChannels(short, FEW), starts=4, objective=objective)
     on_the_mean = OnMeanChannel(Multistart(LBFGS(objective, 36, temperature=WARM), starts=12, objective=objective))
 
-    search.run(RandomInit())
-    search.run(_from_the_centre, where=smooth & links.geometry.is_ideal)
+    start_at_the_centre(search)
     search.improve(on_few, where=smooth)
     search.run(on_the_mean, where=~smooth)
+
+
+def start_at_the_centre(search: Search) -> None:
+    """Where the centre channel says nothing of the others, or has no tuned recipe, the point is a random one."""
+    search.run(RandomInit())
+    search.run(_from_the_centre, where=a_few_stand_for_all(search.links) & search.links.geometry.is_ideal)
 
 
 def finish_shared_pairs(search: Search, tolerance: float) -> None:

@@ -11,7 +11,7 @@ from risnet.recipes.initial_points import released
 from risnet.recipes.nulling import FINISH, has_room_for_a_null, null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
-from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.high_snr import FOLLOW, AtModerateSNR, excess_snr
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf, Multistart
 from risnet.solvers.core.search import Search
@@ -27,7 +27,6 @@ LONG_STEP = 0.09  # radians: a first step off the null that is longer than this 
 SHORT_STEP = 0.065  # radians: after a step this short for a typical element, the next would gain next to nothing
 
 ASCENT = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
-FOLLOW = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)  # as the noise falls to its true value
 POLISH = AtModerateSNR(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), FOLLOW)
 ONE_STEP = ShortSteps("sum_rate", steps=1, damping=0.7, corrections=1)
 OFF_THE_NULL = ShortSteps("sum_rate", steps=1, damping=0.3, corrections=1)

@@ -48,3 +48,13 @@ def to_unit_modulus(v: Tensor) -> Tensor:
     if v.requires_grad:
         return project(v)
     return torch.where((squared(v) - 1).abs() < 8 * torch.finfo(v.dtype).eps, v, project(v))
+
+
+def complex_pairs(numbers: Tensor) -> Tensor:
+    """Real `[..., 2 X]` as complex `[..., X]`. A last number without a partner is left out."""
+    return torch.complex(numbers[..., :-1:2], numbers[..., 1::2])
+
+
+def one_in_place_of_zero(z: Tensor) -> Tensor:
+    """Zero has no phase, and so no gradient. A network whose last layer starts at zero would never leave it."""
+    return z + (z.detach().abs() < 1e-12)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risnet.support.phasors import squared
+from risnet.support.phasors import complex_pairs, squared
 from risnet.surfaces.geometry import Geometry
 from risnet.surfaces.paths import Hops, Paths
 
@@ -36,6 +36,16 @@ class Amplifiers(Geometry):
 
     def setting_from(self, start: Any) -> Tensor:
         return pad(start.v, (0, 1))
+
+    @property
+    def features(self) -> int:
+        return 3
+
+    def setting_of_numbers(self, numbers: Tensor) -> Tensor:
+        """The mean of the third numbers goes to the element that reaches no one. The links scale all to the budget."""
+        v = complex_pairs(numbers)[..., 0]
+        is_zero = v.detach().abs().amax(-1, keepdim=True) < 1e-12
+        return torch.cat([v + is_zero, numbers[..., 2].mean(-1, keepdim=True)], -1)
 
     def parts(self, setting: Tensor) -> dict[str, Tensor]:
         noise = torch.full(setting.shape[:-1], self.noise, dtype=torch.float64, device=setting.device)

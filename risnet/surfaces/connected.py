@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from risnet.support.phasors import phasor, project, squared
+from risnet.support.phasors import complex_pairs, phasor, project, squared
 from risnet.surfaces.geometry import MOST_GAIN, Geometry
 from risnet.surfaces.paths import Hops, Paths
 from risnet.surfaces.span import Span
@@ -94,7 +94,7 @@ class Connected(Geometry):
 class ConnectedBlocks(Connected):
     """Blocks of at least two elements."""
 
-    def fitted(self, paths: Paths, users: int, start: Any) -> Self:
+    def reduced(self, paths: Paths, start: Any) -> Self:
         span = Span.of(
             self.hops_of(paths), self.size, None if start is None else self._blocks_of(start, self.size).detach()
         )
@@ -111,6 +111,16 @@ class ConnectedBlocks(Connected):
         if self.span is None:
             return self.setting_of(self._blocks_of(start, self.size).flatten(-3))
         return self.setting_of(self.span.reduced(self._blocks_of(start, self.span.size)).flatten(-3))
+
+    @property
+    def features(self) -> int:
+        return 2 * self.size
+
+    def setting_of_numbers(self, numbers: Tensor) -> Tensor:
+        """Each element gives its row of a block. The block becomes the nearest symmetric unitary matrix."""
+        blocks = self._square(complex_pairs(numbers).flatten(-2))
+        is_zero = (blocks + blocks.mT).detach().abs().amax((-2, -1), keepdim=True) < 1e-12
+        return self.setting_of((blocks + is_zero * torch.eye(self.size, device=numbers.device)).flatten(-3))
 
     def parts(self, setting: Tensor) -> dict[str, Tensor]:
         blocks = self._square(self.coefficients(self.nearest(setting.to(torch.complex128))))
@@ -130,9 +140,8 @@ class ConnectedBlocks(Connected):
         values, vectors = (x[..., self.size :].flip(-1) for x in torch.linalg.eigh(real))
         root = self._square(self.nearest(torch.complex(*vectors.chunk(2, -2)).flatten(-3)))
         if blocks.requires_grad:  # a turn of zero that has the right derivative, even where singular values are equal
-            turn = (root.mH @ (blocks - fixed) @ root.conj()).imag / (
-                values.unsqueeze(-1) + values.unsqueeze(-2) + 1e-12
-            )
+            sums = (values.unsqueeze(-1) + values.unsqueeze(-2)).clamp_min(1e-4 * values[..., :1, None] + 1e-12)
+            turn = (root.mH @ (blocks - fixed) @ root.conj()).imag / sums
             root = root + root @ (1j * turn)
         return root.flatten(-3)
 

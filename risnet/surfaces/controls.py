@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from risnet.support.phasors import project, squared, straight_through
+from risnet.support.phasors import complex_pairs, one_in_place_of_zero, project, squared, straight_through
 from risnet.surfaces.states import Grid, Table, enclosing_circle
 from risnet.surfaces.surface import Surface
 
@@ -81,6 +81,30 @@ class Controls:
     def setting(self, v: Tensor) -> Tensor:
         """The setting `[..., G]` that comes nearest to the coefficients v."""
         return self.geometry.setting_from(SimpleNamespace(v=self.of_elements(v)))
+
+    def setting_of_numbers(self, numbers: Tensor) -> Tensor:
+        """The setting `[B, G]` for a network's real numbers, `[B, N, features]`, whose scale does not matter."""
+        if not self.unchanged:
+            numbers = self.total(numbers.mT * self.live).mT
+        largest = numbers.detach().abs().amax((-2, -1), keepdim=True)
+        numbers = numbers / torch.where(largest > 1e-12, largest, 1)
+        if isinstance(self.geometry.states, Table):
+            return self.straight_to_states(self._among_the_states(numbers, self.geometry.states))
+        return self.straight_to_states(self.geometry.setting_of_numbers(numbers))
+
+    def _among_the_states(self, numbers: Tensor, states: Table) -> Tensor:
+        """Numbers of a usual size point past the outer states. Far smaller ones reach those that lie further in."""
+        z, points = one_in_place_of_zero(complex_pairs(numbers)[..., 0]), states.points
+        centre = points.mean(-1)
+        reach = 2 * (points - centre.unsqueeze(-1)).abs().amax(-1)
+        inside = z * (squared(z) + 0.05 * squared(z).mean(-1, keepdim=True)).rsqrt()
+        return centre.to(z.dtype) + reach.to(z.dtype) * inside
+
+    def straight_to_states(self, setting: Tensor) -> Tensor:
+        """The nearest setting that exists. The gradient passes as it is, so that even two states can be learned."""
+        if self.geometry.states is None:
+            return setting
+        return self.rounded(setting.detach())[0] + (setting - setting.detach())
 
     def reflected(self, state: Tensor) -> Tensor:
         """What the elements reflect if each is told to take the `state`, `[..., N]`. It needs `reduce=False`."""

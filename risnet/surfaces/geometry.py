@@ -12,7 +12,7 @@ from torch import Tensor
 
 from risnet.support import combinations
 from risnet.support.combinations import check_combination
-from risnet.support.phasors import phasor, to_unit_modulus
+from risnet.support.phasors import complex_pairs, one_in_place_of_zero, phasor, to_unit_modulus
 from risnet.surfaces.paths import Hops, Paths
 from risnet.surfaces.states import Grid, Table
 
@@ -46,13 +46,26 @@ class Geometry:
         geometry.states = states
         return geometry
 
-    def fitted(self, paths: Paths, users: int, start: Any) -> "Geometry":
-        """The geometry for a batch of `paths`, or a ValueError. `start` is a flat `Solution`, or None."""
+    def fitted(self, paths: Paths, users: int) -> "Geometry":
+        """The geometry for a batch of `paths`, or a ValueError."""
+        return self
+
+    def reduced(self, paths: Paths, start: Any) -> "Geometry":
+        """One with fewer parameters that can do as much on these `paths`. `start` is a flat `Solution`, or None."""
         return self
 
     def setting_from(self, start: Any) -> Tensor:
         """The setting nearest to a flat `Solution`, which may be for another kind of surface."""
         return start.v if isinstance(self.states, Table) else self.setting_of(start.v)
+
+    @property
+    def features(self) -> int:
+        """How many real numbers a network gives for each element."""
+        return 2
+
+    def setting_of_numbers(self, numbers: Tensor) -> Tensor:
+        """The setting for a network's numbers, `[B, N, features]`. Zeros stand for a plain mirror."""
+        return self.nearest(one_in_place_of_zero(complex_pairs(numbers)[..., 0]))
 
     def parts(self, setting: Tensor) -> dict[str, Tensor]:
         """v, and the other fields of a `Solution` that this kind of surface fills."""

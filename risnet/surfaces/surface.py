@@ -144,7 +144,7 @@ class Surface:
     def require_plain(self, what: str) -> None:
         """Refuse a connected, two-sided or active surface on behalf of `what`."""
         if not (kind := self.geometry()).is_plain:
-            raise ValueError(f"{what} cannot serve {kind.name}; risnet.solver can")
+            raise ValueError(f"{what} cannot serve {kind.name}; risnet.solver and UnrolledAscent (model=ascent) can")
 
     @property
     def reflectance(self) -> float:

@@ -4,12 +4,13 @@ Both kinds are a surface of 2N coefficients, in which each user sees its own mix
 """
 
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from risnet.support.phasors import project, squared
+from risnet.support.phasors import complex_pairs, project, squared
 from risnet.surfaces.geometry import MOST_GAIN, Geometry
 from risnet.surfaces.paths import Hops, Paths
 
@@ -22,13 +23,23 @@ class TwoSided(Geometry):
     behind: tuple[int, ...]
     users: int = 0
 
-    def fitted(self, paths: Paths, users: int, start: Any) -> Self:
+    def fitted(self, paths: Paths, users: int) -> Self:
         if max(self.behind, default=0) >= users:
             raise ValueError(f"behind has the index {max(self.behind)}, but the users are 0 to {users - 1}")
         return replace(self, users=users)
 
     def setting_from(self, start: Any) -> Tensor:
         return self.nearest(start.v)
+
+    @property
+    def features(self) -> int:
+        return 4
+
+    def setting_of_numbers(self, numbers: Tensor) -> Tensor:
+        """Each element gives v and then its transmission. Zeros split the power evenly."""
+        v, transmission = complex_pairs(numbers).unbind(-1)
+        is_zero = (v.abs() + transmission.abs()).detach() < 1e-12
+        return self.setting_from(SimpleNamespace(v=v + is_zero, transmission=transmission + 1j * is_zero))
 
     def parts(self, setting: Tensor) -> dict[str, Tensor]:
         return self._parts(setting, torch.zeros_like(setting))

@@ -1,8 +1,8 @@
 """Links through an active surface, where the two seams meet: the amplifiers' output depends on the precoder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from risnet.surfaces.geometry import Geometry
 from risnet.surfaces.paths import Hops
 from risnet.systems.links import Links
 from risnet.systems.rates import by_user, times_blocks
+
+SHARPNESS = 200.0  # a soft maximum of C outputs is at most C^(1 / SHARPNESS) times the highest
 
 
 def through(links: Links, geometry: Geometry) -> Links:
@@ -29,10 +31,20 @@ class AmplifiedLinks(Links):
 
     paths: Hops
     geometry: Amplifiers
+    sharpness: float | None = None  # the budget holds for this norm of the channels' outputs, not just for the highest
 
     @property
     def special_case(self) -> str | None:
         return self.geometry.name if self.model.has_precoder else super().special_case
+
+    @property
+    def has_a_dual(self) -> bool:
+        """The dual does not see how the precoder loads the amplifiers."""
+        return False
+
+    def smoothed(self) -> Self:
+        """Several shared channels are often on the budget at once, where the highest output has a corner."""
+        return replace(self, sharpness=SHARPNESS)
 
     def point(self, setting: Tensor, precoder: Tensor | None = None) -> Tensor:
         if precoder is None and self.model.has_precoder:
@@ -115,11 +127,16 @@ class AmplifiedLinks(Links):
         return arriving + self.geometry.noise
 
     def _tightest(self, setting: Tensor, precoder: Any) -> tuple[Tensor, Any]:
-        """The load, `[B, N]`, of the channel with the highest output, and a mask `[B, C, 1]` of that channel."""
+        """The load, `[B, N]`, of the channel with the most output, and each channel's share in it, `[B, C, 1]`."""
         load = self._load(precoder)
         if not self.shared:
             return load, 1
-        highest = (load @ squared(setting).unsqueeze(-1)).argmax(-2, keepdim=True)
+        outputs = load @ squared(setting).unsqueeze(-1)
+        if self.sharpness is not None:
+            log_shares = (self.sharpness * outputs.clamp_min(1e-37).log()).log_softmax(-2)
+            shares = (log_shares * (1 - 1 / self.sharpness)).exp()
+            return (shares * load).sum(-2), shares
+        highest = outputs.argmax(-2, keepdim=True)
         mask = torch.arange(self.channels, device=load.device).unsqueeze(-1) == highest
         return load.take_along_dim(highest, -2).squeeze(-2), mask
 

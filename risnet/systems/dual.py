@@ -65,6 +65,7 @@ class DualModel(DownlinkModel):
         rows = times_blocks(filters, received.to(sending.dtype))
         return Uplink(rows, powers, self.antennas).precoder().to(received.dtype)
 
+    @torch.no_grad()
     def from_downlink(self, received: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
         """The way back, which is exact at a maximum of the weighted sum rate: each user sends by its MMSE filter."""
         size, gains = self.antennas, (received @ precoder).to(torch.complex128)

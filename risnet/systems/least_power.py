@@ -21,27 +21,28 @@ class LeastPower(SystemModel):
 
     name, is_dual = "the least power", True
     targets: Tensor  # [..., K], SINRs
+    exact: bool = False  # whether to find the powers to the last digits, and not just well enough for a search
 
     def desired(self, paths: Paths) -> Tensor:
         return paths.from_sender(0)
 
-    def solve(self, received: Tensor, rounds: int = 10, tolerance: float = 1e-2) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(self, received: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The precoder; the uplink's powers q, and their price q / target; all in double precision.
 
         For fixed beams, the powers that meet the targets solve a linear system. The uplink's give better beams. That
-        is Newton's method, so the last change of q is far above the error that is left. Where no powers meet the
-        targets with those beams, q takes a plain step up.
+        is Newton's method, so the last change of q is far above the error that is left. For the same reason, autograd
+        need only see the last two rounds.
         """
         h, targets = received.to(torch.complex128), self.targets.double()
-        powers = targets * (1 + targets) / (squared(h).sum(-1) + 1e-30)
-        for _ in range(rounds):
-            beams, coupling = Uplink(h, powers).beams()
-            cross, own = cross_only(coupling), coupling.diagonal(dim1=-2, dim2=-1) + 1e-30
-            exact, reached = _meeting(targets / own, cross.mT)
-            price = (1 + (powers.unsqueeze(-2) @ cross).squeeze(-2)) / own
-            before, powers = powers, torch.where(reached, exact, (targets * price).clamp(max=OUT_OF_REACH))
-            if ((powers - before).abs() <= tolerance * powers).all():
-                break
+        rounds, tolerance = (200, 1e-7) if self.exact else (10, 1e-2)
+        with torch.no_grad():
+            powers = targets * (1 + targets) / (squared(h).sum(-1) + 1e-30)
+            for _ in range(rounds):
+                before, (powers, beams, cross, own) = powers, _round(h, targets, powers)
+                if ((powers - before).abs() <= tolerance * powers).all():
+                    break
+        if self.exact or (torch.is_grad_enabled() and (h.requires_grad or targets.requires_grad)):
+            powers, beams, cross, own = _round(h, targets, _round(h, targets, powers)[0])
         sent, reached = _meeting(targets / own, cross)
         sent = torch.where(reached, sent, OUT_OF_REACH).clamp(1e-300, OUT_OF_REACH)
         price = (1 + (powers.unsqueeze(-2) @ cross).squeeze(-2)) / own
@@ -57,6 +58,18 @@ class LeastPower(SystemModel):
 
         used = squared(best).sum(-2).masked_fill((powers == 0) & (self.targets > 0), OUT_OF_REACH)
         return -used.to(received.dtype.to_real()), pullback
+
+
+def _round(h: Tensor, targets: Tensor, powers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The uplink's next powers; the beams; and what each user gets from the others' beams, and from its own.
+
+    Where no powers meet the targets with those beams, they take a plain step up.
+    """
+    beams, coupling = Uplink(h, powers).beams()
+    cross, own = cross_only(coupling), coupling.diagonal(dim1=-2, dim2=-1) + 1e-30
+    exact, reached = _meeting(targets / own, cross.mT)
+    price = (1 + (powers.unsqueeze(-2) @ cross).squeeze(-2)) / own
+    return torch.where(reached, exact, (targets * price).clamp(max=OUT_OF_REACH)), beams, cross, own
 
 
 def _meeting(ratio: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:

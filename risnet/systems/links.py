@@ -74,6 +74,16 @@ class Links:
         """What keeps these from being one K x K matrix of gains that is linear in the coefficients, if anything."""
         return "shared=" if self.shared else self.model.name if self.model.antennas > 1 else None
 
+    @property
+    def are_interfering_pairs(self) -> bool:
+        """Whether only the surface can keep the users apart."""
+        return self.users > 1 and not (self.model.has_precoder or self.model.is_dual) and self.model.antennas == 1
+
+    @property
+    def has_a_dual(self) -> bool:
+        """Whether these are a downlink whose dual uplink has the very same maxima."""
+        return self.model.has_precoder and not self.model.is_dual
+
     def __len__(self) -> int:
         return len(self.direct)
 
@@ -241,6 +251,10 @@ class Links:
         if geometry is self.geometry:
             return self
         return replace(self, paths=geometry.paths(self.paths), geometry=geometry)
+
+    def smoothed(self) -> Self:
+        """The nearest links whose rates have a second derivative everywhere."""
+        return self
 
     def of(self, channel: Any) -> "Links":
         """The links of another channel of the same samples, for the same problem, but before the surface."""

@@ -87,7 +87,7 @@ def max_min_precoder(received: Tensor, rounds: int = 8) -> Tensor:
 def _levelling_powers(coupling: Tensor) -> Tensor:
     """p / SINR = (cross p + sum(p)) / own. A user with no path is given no power."""
     own = coupling.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-    matrix = torch.where(own > 1e-100, (cross_only(coupling) + 1) / own, 1e-200)
+    matrix = torch.where(own > 1e-100, (cross_only(coupling) + 1) / own.clamp_min(1e-100), 1e-200)
     for _ in range(16):  # the shift by the identity damps the other eigenvalues of the same size
         matrix = matrix / matrix.amax((-2, -1), keepdim=True)
         matrix = matrix @ matrix + 1e-6 * matrix

@@ -62,7 +62,8 @@ class LearningCurves(lightning.Callback):
         """
         headline, source = f"Learning/{self.metric}", f"val/{self.metric}"
         start = self.curve[min(self.curve)][source]
-        ahead = [name for name, levels in self.levels.items() if levels[source] > start or name == "no_surface"]
+        sign = -1 if self.metric == "power_dbm" else 1
+        ahead = [name for name, x in self.levels.items() if sign * x[source] > sign * start or name == "no_surface"]
         ahead = ahead or list(self.levels)
         for logger in trainer.loggers:
             extra = {headline: self.curve[step][source]} if isinstance(logger, TensorBoardLogger) else {}
@@ -90,6 +91,8 @@ class LearningCurves(lightning.Callback):
                 _, *points = csv.reader(file)
             curve = {int(step): float(value) for step, value, *_ in points}
             levels = dict(zip(self.baselines, map(float, points[0][2:]), strict=False))
+            rows = [row for row in rows if self.metric in row]  # only a scheme for the least power has one
+            levels = {name: level for name, level in levels.items() if name in (row["scheme"] for row in rows)}
             save_figure(
                 plots.training_summary(curve, levels, rows, self.metric), self.run_dir / "plots" / "learning.png"
             )

@@ -19,6 +19,7 @@ from risnet.experiments.data import Batch
 from risnet.files.formats import read_torch
 from risnet.learned.storage import load_model, model_entry
 from risnet.metrics import NULLED_DB, Answer
+from risnet.objectives.least_power import without_a_limit
 from risnet.objectives.own import ObjectiveFunction
 from risnet.objectives.rates import MIN_RATE, NULLING, SUM_RATE
 from risnet.solution import Solution
@@ -42,9 +43,11 @@ SMALL = 2**18  # link entries and parameters; a step on fewer gains nothing from
 
 def validation_metrics(objective: Objective, channel: System, v: Answer) -> dict[str, Tensor]:
     """Batch means, under the tags that a model and the baselines share."""
-    problem = objective.problem
-    return {
-        "val/objective": objective(channel, v).mean(),
+    problem, power, value = objective.problem, {}, objective(channel, v).mean()
+    if problem.objective.sets_precoder:
+        power, channel = {"val/power_dbm": -problem.score(channel, v).mean()}, without_a_limit(channel)
+    return power | {
+        "val/objective": value,
         "val/sum_rate": problem.score(channel, v, SUM_RATE).mean(),
         "val/min_rate": problem.score(channel, v, MIN_RATE).mean(),
         "val/nulled_fraction": (problem.score(channel, v, NULLING) > -NULLED_DB).float().mean(),
@@ -68,7 +71,7 @@ class Learner(lightning.LightningModule):
 
     Args:
         model: a stage with parameters, or any module that stands in for one.
-        objective: "sum_rate", "min_rate", "nulling", or a function of the channel and v to maximize.
+        objective: "sum_rate", "min_rate", "nulling", "min_power", or a function of the channel and v to maximize.
         learning_rate: the optimizer's `lr`.
         optimizer: a class, or a `partial` of one, that is called with the parameters.
         scheduler: a class, or a `partial` of one, that is called with the optimizer; or None. It is given
@@ -81,6 +84,7 @@ class Learner(lightning.LightningModule):
             `risnet.compare`, and the gradient passes through.
         shared: the batch axes along which the model must keep one setting. `()` says that each subcarrier may have
             its own.
+        rates: for "min_power", what each user must get, in bit/s/Hz.
     """
 
     def __init__(
@@ -95,12 +99,13 @@ class Learner(lightning.LightningModule):
         through: Callable[[Stage], Stage] | None = None,
         surface: Surface | None = None,
         shared: SharedAxes = None,
+        rates: Array | None = None,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise ValueError("the model has nothing to train")
         self.model = model if isinstance(model, Pipeline) else Pipeline(model)
-        self.objective = objective if isinstance(objective, Objective) else Objective(objective, weights)
+        self.objective = objective if isinstance(objective, Objective) else Objective(objective, weights, rates=rates)
         self.surface, self.shared = as_surface(surface), None if shared is None else checked_axes(shared)
         self.objective = replace(self.objective, shared=self.shared or self.objective.shared)
         self.learning_rate = number("learning_rate", learning_rate, 0)
@@ -125,7 +130,8 @@ class Learner(lightning.LightningModule):
             kwargs = {name: saved.get(name) for name in ("surface", "shared")} | kwargs
             if "objective" not in kwargs:
                 name = saved["objective"] if saved["objective"] in OBJECTIVES else _forgotten_objective
-                kwargs["objective"] = Objective(name, kwargs.pop("weights", saved["weights"]), saved["temperature"])
+                weights, rates = (kwargs.pop(key, saved.get(key)) for key in ("weights", "rates"))
+                kwargs["objective"] = Objective(name, weights, saved["temperature"], rates=rates)
         kwargs.setdefault("weights_only", True)
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
@@ -207,10 +213,11 @@ class Learner(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["risnet"], checkpoint["risnet_best"] = model_entry(self.model), self.best
-        name, weights = self.objective.name, self.objective.weights
+        name, weights, rates = self.objective.name, self.objective.weights, self.objective.rates
         checkpoint["risnet_learner"] = {
             "objective": name if isinstance(name, str) else None,
             "weights": None if weights is None else as_tensor("weights", weights).tolist(),
+            "rates": None if rates is None else as_tensor("rates", rates).tolist(),
             "temperature": self.objective.temperature,
             "learning_rate": self.learning_rate,
             "surface": self.surface and self.surface.settings(),

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,18 @@ from risnet.experiments.report import report_comparison
 from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source, hyperparameters, plain
 from risnet.files.formats import read_torch
 from risnet.files.rows import Row
+from risnet.learned.ascent import UnrolledAscent
+from risnet.learned.head import head_in
 from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
 from risnet.objectives.own import OwnObjective
 from risnet.recipes.recipe import Recipe
-from risnet.solve import maximize
+from risnet.solve import held_to, maximize
 from risnet.solvers.composition.on_surface import OnSurface
 from risnet.solvers.composition.pipeline import Pipeline, as_stage
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.discrete.quantization import StraightThroughQuantizer
 from risnet.support.checks import one_of, whole
+from risnet.support.combinations import check_combination
 from risnet.surfaces.surface import Surface
 from risnet.systems.downlink import Downlink
 from risnet.training.callbacks import HandBack, quieten_lightning
@@ -60,14 +64,15 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     source = build_source(cfg.data, cfg, cfg.bits)
     if record.get("splits_subcarriers") and isinstance(source, HeldChannels):  # as the run that is resumed did
         source.channel = source.channel.with_axes()
-    conditions, test = Conditions(cfg, source, cfg.bits, record.get("surface")), source.test()
-    if conditions.shared:
-        raise ValueError(
-            f"a surface has one setting for all {'s and '.join(source.axes) or 'shared channel'}s of a sample, and no "
-            "model can share a setting yet; shared=null trains one for each, whose rate no real surface reaches"
-        )
+    objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature, rates=plain(cfg.get("rates")))
+    conditions = Conditions(cfg, source, cfg.bits, record.get("surface"))
+    conditions.shared = source.kept_together(conditions.shared)
+    objective, test = replace(objective, shared=tuple(conditions.shared)), source.test()
+    if conditions.shared and conditions.surface is not None:  # without sharing, a null may be rounded afterwards
+        check_combination(objective.problem.objective.feature, *conditions.surface.features)
     record = record | {"surface": conditions.surface and conditions.surface.settings()}  # its files may change
-    model, through = _model(cfg, conditions, resume, isinstance(test.true, Downlink)).train(), conditions.from_pilots
+    model = _model(cfg, conditions, resume, isinstance(test.true, Downlink)).train()
+    through = conditions.as_it_is_run
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
@@ -76,7 +81,6 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     untrained, schemes = through(copy.deepcopy(model)).eval(), build_schemes(cfg, conditions, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
-    objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature)
     metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
     data = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed)
     learner = _learner(cfg, model, objective, through)
@@ -84,9 +88,9 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     bounds = conditions.bounds(isinstance(test.true, Downlink))
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
     if not _names_the_schemes(record["groups"], conditions):
-        schemes |= _own_solver(schemes, objective, conditions)
+        schemes |= _own_solvers(schemes, objective, conditions)
     baselines = {name: schemes[name] for name in (*cfg.baselines, *bounds) if name in schemes}
-    curves = LearningCurves(baselines, data.validation, metric, run_dir)
+    curves = LearningCurves(baselines, data.validation, objective.problem.objective.metric, run_dir)
     trainer = build_trainer(cfg, run_dir, [RunRecord(record, data.mark()), curves, HandBack()])
     if trainer.is_global_zero:
         print(f"Test channels: {describe(test.true)}")
@@ -123,30 +127,39 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
 
 
 def _names_the_schemes(groups: Mapping[str, str], conditions: Conditions) -> bool:
-    """The debug run names its one rival, which is a fair one on ideal elements alone."""
-    is_debug = groups.get("experiment") == "experiment=debug" and conditions.surface is None
-    return is_debug or groups.get("scheme", "+").startswith("scheme=")
+    """The debug run names its one rival, which is a fair one for the paper's own problem alone."""
+    is_plain = conditions.surface is None and groups.get("preset") != "preset=train_general"
+    return (is_plain and groups.get("experiment") == "experiment=debug") or groups.get("scheme", "+").startswith(
+        "scheme="
+    )
 
 
-def _own_solver(schemes: Mapping[str, Stage], objective: Objective, conditions: Conditions) -> dict[str, Stage]:
-    """risnet's solver for the model's problem, unless it is among the `schemes`. Other rivals may not know it."""
+def _own_solvers(schemes: Mapping[str, Stage], objective: Objective, conditions: Conditions) -> dict[str, Stage]:
+    """risnet's solver for the model's problem, at each effort that the `schemes` lack. Other rivals may not know it."""
     aim, surface = objective.problem.objective, conditions.surface
     if isinstance(aim, OwnObjective) and not conditions.pilots and not (surface and surface.state_count):
-        return {"maximize": as_stage(partial(maximize, objective=aim.function, surface=surface))}
+        shared = tuple(range(1, 1 + len(conditions.shared)))  # where they are for any function that is held
+        own = partial(maximize, objective=aim.function, surface=surface, shared=shared)
+        return {"maximize": held_to(as_stage(own), conditions.problem) if shared else as_stage(own)}
     name = aim.name if aim.name in OBJECTIVES else "sum_rate"
-    if any(isinstance(part, Recipe) and part.objective == name for x in schemes.values() for part in x.modules()):
-        return {}
+    last_stages = (list(scheme.modules())[-1] for scheme in schemes.values())
+    present = {last.effort for last in last_stages if isinstance(last, Recipe) and last.objective == name}
+    if aim.aims_at_null or conditions.pilots:  # the effort then makes no difference, or next to none
+        efforts = [] if present else ["balanced"]
+    else:
+        efforts = [effort for effort in ("fast", "balanced") if effort not in present]
     error = {} if name == "nulling" or not conditions.source.csi_error else {"csi_error": conditions.source.csi_error}
-    return {f"{name}_balanced": conditions.build({"solver": {"_target_": "risnet.solver", "objective": name, **error}})}
+    solver = {"_target_": "risnet.solver", "objective": name, **error}
+    return {f"{name}_{effort}": conditions.build({"solver": solver | {"effort": effort}}) for effort in efforts}
 
 
 def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlink: bool) -> Pipeline:
     if cfg.init_from is None:
-        model = build_pipeline(cfg.model)
+        model = build_pipeline(_with_named_objectives(plain(cfg.model)))
     else:
         origin = str(cfg.init_from)
         model = pretrained(origin) if origin in RELEASED else load_model(origin, plain(cfg.allow))
-    if cfg.bits is None:
+    if cfg.bits is None or head_in(model) or any(isinstance(stage, UnrolledAscent) for stage in model.stages):
         return conditions.on_surface(model).requires_grad_()
     kept = [stage for stage in model.stages if not isinstance(stage, StraightThroughQuantizer)]
     # For pairs, a last stage that rounds does all that the surface would. A stored run keeps the form that it has.
@@ -157,6 +170,14 @@ def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlin
         Pipeline(*kept, StraightThroughQuantizer(cfg.bits)) if rounds_last else conditions.on_surface(Pipeline(*kept))
     )
     return model.requires_grad_()
+
+
+def _with_named_objectives(stages: Any) -> Any:
+    """A model file cannot hold a function, so a layer that is to learn one starts from the steps of the sum rate."""
+    for stage in stages.values() if isinstance(stages, dict) else ():
+        if isinstance(stage, dict) and stage.get("_target_") == "risnet.UnrolledAscent":
+            stage |= {"objective": "sum_rate"} if "." in str(stage.get("objective")) else {}
+    return stages
 
 
 def _shapes(weights: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
@@ -174,7 +195,7 @@ def _learner(cfg: DictConfig, model: Pipeline, objective: Objective, through: Ca
         scheduler=_builder("scheduler", scheduler) if scheduler else None,
         interval=interval,
         through=through,
-        shared=(),
+        shared=objective.shared,
     )
 
 

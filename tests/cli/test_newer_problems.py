@@ -93,7 +93,11 @@ def test_draws_come_before_subcarriers_and_user_antennas_make_a_mimo_downlink(tm
         ("solve", ["shared=subcarrier"], "the data has no named axis"),
         ("solve", ["objective=min_power", "rates=1"], "the least power does not combine with pairs"),
         ("solve", ["data=downlink", "objective=min_power"], "needs rates"),
-        ("train", ["experiment=debug", "surface.connected=2"], "cannot serve a connected surface"),
+        ("train", ["experiment=debug", "surface.connected=2", "model=learned"], "cannot serve a connected.*=ascent"),
+        ("train", ["experiment=debug", "data.draws=2", "model=learned"], "cannot share one setting.*=ascent"),
+        ("train", ["experiment=debug", "data=downlink", "objective=min_power"], "needs rates"),
+        ("train", ["experiment=debug", "rates=1"], "no other objective takes them"),
+        ("train", ["experiment=debug", "objective=min_power", "rates=1"], "does not combine with pairs"),
     ],
 )
 def test_what_cannot_be_served_is_refused(command, program, arguments, message):

@@ -23,6 +23,7 @@ STAGES = {
     "projected_gradient": (risnet.ProjectedGradient(100), "isr"),
     "gauss_newton_nulling": (risnet.GaussNewtonNulling(), "null"),
     "signal_seeking": (risnet.SignalSeekingAP(), "sum"),
+    "unrolled_ascent": (risnet.UnrolledAscent(steps=4, starts=2).eval(), "sum"),
     "rcg": (risnet.RiemannianCG(15), "sum"),
     "fp_rcg": (risnet.FractionalProgramming("rcg", 3, 4), "sum"),
     "fp_sca": (risnet.FractionalProgramming("sca", 3, 4), "sum"),

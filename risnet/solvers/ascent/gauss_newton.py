@@ -94,10 +94,14 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
         rates = rates_of(state.gains)
         return rates.mean(1).amin(-1) if objective.is_fair else (links.weights * rates).sum(-1).mean(1)
 
+    def model_at(self, state: AscentState) -> "StepModel":
+        """The model that a step from there would solve."""
+        return StepModel(state, self.utility(state.gains, state.links.weights, self.warm_up))
+
     def step(self, state: AscentState, iteration: int) -> AscentState:
         links = state.links
         here = self.utility(state.gains, links.weights, iteration)
-        model = _Model(state, here)
+        model = StepModel(state, here)
 
         def visit(move: Tensor) -> tuple[AscentState, Utility]:
             moved = links.move(state.point, move)
@@ -133,7 +137,7 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
         return state.overshot
 
 
-class _Model:
+class StepModel:
     """The utility near the point as -|J move + residual|^2 - sum_n curvature[n] move[n]^2, with a row for each link.
 
     An interfering link's row wants its gain at zero. A desired link's row is rotated so that its real part
@@ -152,8 +156,8 @@ class _Model:
         own, cross = utility.shares / utility.signal, utility.shares / utility.disturbance
         heading = project(gains.diagonal(dim1=-2, dim2=-1)).conj()
         guarded = (cross + utility.guard / utility.disturbance).sqrt()  # steeper rows of the same slope
-        self.weights = by_link(own.sqrt() * heading, guarded)
-        self.residual = (by_link(-own.sqrt() * heading, cross / (guarded + TINY)) * gains).flatten(1)
+        self.weights = by_link(own.sqrt() * heading, guarded.to(gains.dtype))
+        self.residual = (by_link(-own.sqrt() * heading, (cross / (guarded + TINY)).to(gains.dtype)) * gains).flatten(1)
 
         # An element moves on a curve, so a long step gains less than the Jacobian promises.
         bend = links.bend(state.point, gains, gains.conj() * by_link(own, -cross))
@@ -166,15 +170,21 @@ class _Model:
         self.system = DampedLeastSquares(self._rows(links.jacobian(state.point, state.columns, self.scale)))
 
     def _rows(self, jacobian: Tensor) -> Tensor:
-        """Change the gains' Jacobian into that of the rows, in place."""
+        """Change the gains' Jacobian into that of the rows, in place unless autograd needs it."""
         stiffness_rows = 0 if self.utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
-        jacobian *= self.weights.flatten(1).unsqueeze(1)
+        weights = self.weights.flatten(1).unsqueeze(1)
+        jacobian = jacobian * weights if torch.is_grad_enabled() else jacobian.mul_(weights)
         desired = jacobian.unflatten(-1, self.gains.shape[1:]).diagonal(dim1=-2, dim2=-1)
         desired.imag[:] = stiffness_rows
         return jacobian
 
     def solve(self, residual: Tensor) -> Tensor:
         return self.scale * self.system.solve(residual)
+
+    def inverse(self, gradient: Tensor) -> Tensor:
+        """The inverse of the model's curvature, times any `[B, P]`."""
+        scaled = self.scale * gradient
+        return self.scale * (scaled + self.system.solve(self.system.apply(scaled)))
 
     def apply(self, move: Tensor) -> Tensor:
         return self.system.apply(move * self.inverse_scale)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.objectives.named import AnyObjective, as_objective, score
+from risnet.objectives.named import AnyObjective, as_objective
 from risnet.objectives.objective import Objective
+from risnet.objectives.own import slope_by_autograd
 from risnet.solution import Solution
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
 from risnet.solvers.core.stage import ANY_SYSTEM
@@ -102,12 +103,7 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
         return QuasiNewtonState(state.links, point, state.reach, value, gradient, moves, bends, scale, length)
 
     def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            step = torch.zeros_like(links.influence(point), requires_grad=True)
-            value = score(self.objective, links, links.move(point, step))
-            if not isinstance(value, Tensor) or value.shape != point.shape[:1] or not value.requires_grad:
-                raise ValueError("the objective must return one real number a sample, differentiable in v")
-            return value.detach().to(step.dtype), torch.autograd.grad(value.sum(), step)[0]
+        return slope_by_autograd(as_objective(self.objective), links, point)
 
 
 class LBFGS(QuasiNewton):
@@ -144,9 +140,7 @@ class LBFGS(QuasiNewton):
         return self._first_state(links, point, free)
 
     def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
-        rates, gradient = links.linearize(point)
-        value, shares = as_objective(self.objective).smooth(links, rates, self.temperature)
-        return value, gradient(shares)
+        return as_objective(self.objective).slope(links, point, self.temperature)
 
 
 def _direction(state: QuasiNewtonState) -> Tensor:

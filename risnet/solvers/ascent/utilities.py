@@ -86,7 +86,7 @@ class SmoothedMaxMin(GaussNewtonSolver):
         noise = _falling(self.first_noise, 1.0, iteration, self.warm_up // 2)
         temperature = _falling(self.first_temperature, self.last_temperature, iteration, self.warm_up)
         signal, interference = powers(gains)
-        return _soft_minimum(signal + TINY, interference + noise, temperature)
+        return soft_minimum(signal + TINY, interference + noise, temperature)
 
 
 class LeastLeakage(GaussNewtonSolver):
@@ -115,13 +115,14 @@ class LeastLeakage(GaussNewtonSolver):
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         signal, interference = powers(gains)
         noise = _falling(1e-5, 1e-14, iteration, self.warm_up)
-        return _soft_minimum(signal + TINY, interference + noise, temperature=1.0)
+        return soft_minimum(signal + TINY, interference + noise, temperature=1.0)
 
 
-def _soft_minimum(signal: Tensor, disturbance: Tensor, temperature: float) -> Utility:
-    """Over shared channels, a user's SINR is the one that gives its mean rate."""
-    shortfall, pooling = (disturbance / signal).log() / temperature, None
-    if signal.ndim > 2:
+def soft_minimum(signal: Tensor, disturbance: Tensor, temperature: Tensor | float) -> Utility:
+    """Over shared channels, a user's SINR is the one that gives its mean rate. The `temperature` may be `[B, 1]`."""
+    if signal.ndim == 2:
+        shortfall, pooling = (disturbance / signal).log() / temperature, None
+    else:
         sinr = signal / disturbance
         rate = sinr.log1p().mean(1).clamp_min(TINY)
         pooling = sinr / ((1 + sinr) * sinr.shape[1] * -(-rate).expm1().unsqueeze(1))
@@ -129,5 +130,5 @@ def _soft_minimum(signal: Tensor, disturbance: Tensor, temperature: float) -> Ut
     of_users = shortfall.softmax(-1).clamp_min(1e-12)  # denormal numbers are slow
     shares = of_users if pooling is None else of_users.unsqueeze(1) * pooling
     guard = 1 / shares[0].numel()  # or a step for the worst pair would swamp the others with interference
-    value = -temperature * shortfall.logsumexp(-1)
+    value = (-temperature * shortfall.logsumexp(-1, keepdim=True)).squeeze(-1)
     return Utility(value, shares, signal, disturbance, of_users / temperature, guard, pooling)

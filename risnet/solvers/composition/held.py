@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from risnet.metrics import Answer, as_answer
 from risnet.problem import PLAIN, Problem
-from risnet.solution import Solution, as_solution
+from risnet.solution import Solution, SurfaceSolution, as_solution
 from risnet.solvers.core.modules import AsItIs, call_module, run, with_precoder
 from risnet.solvers.core.stage import Composite, Stage
 from risnet.support.arrays import Array, broadcasts, per_user
 from risnet.support.errors import warn
 from risnet.support.grouping import Grouping, SharedAxes, checked_axes
+from risnet.support.modes import traced
 from risnet.systems.links import Links
 from risnet.systems.system import System
 
@@ -22,7 +23,8 @@ class Held(Composite):
     """Run `stage`, which may be any module, and take the nearest answer that the `problem` allows. Gradients pass.
 
     It is called with one axis of samples, and then the shared axes. If it gives each of those channels a setting of its
-    own, that of the middle one is kept for all, with a warning.
+    own, that of the middle one is kept for all, with a warning. The answer of a `SurfaceHead` for the same problem is
+    checked, but keeps its own gradient. Projecting it again would drop the part that tells two states apart.
     """
 
     native = False
@@ -40,14 +42,17 @@ class Held(Composite):
         history: bool = False,
         progress: bool = False,
     ) -> Solution:
-        problem = (self.own_problem or PLAIN).with_weights(weights)
+        problem = (self.own_problem or PLAIN).with_weights(weights).with_whole_blocks()
         groups = problem.grouping(channel)
-        answer = self._answer(channel, v, groups, weights, progress)
+        answer = own = self._answer(channel, v, groups, weights, progress)
         if not broadcasts(answer.batch_shape, groups.settings):
-            answer = _one_setting(answer.expand(channel.batch_shape), groups)
-        held = AsItIs().solve_problem(problem, channel, with_precoder(channel, answer, problem), history)
-        status = torch.where(held.status > 0, held.status, answer.status)
-        return replace(held, iterations=answer.iterations.expand_as(status), status=status, predicted=answer.predicted)
+            answer = own = _one_setting(answer.expand(channel.batch_shape), groups)
+        answer = with_precoder(channel, answer, problem)
+        held = AsItIs().solve_problem(problem, channel, answer, history)
+        if isinstance(answer, SurfaceSolution) and _is_the_same(answer, held):
+            held = replace(answer, history=held.history, status=held.status)  # with the gradient that it came with
+        status = torch.where(held.status > 0, held.status, own.status)
+        return replace(held, iterations=own.iterations.expand_as(status), status=status, predicted=own.predicted)
 
     def _answer(
         self, channel: System, v: Answer | None, groups: Grouping, weights: Array | None, progress: bool
@@ -100,6 +105,19 @@ class OnCentreChannel(Held):
 
 def _as_solution(channel: System, answer: Any) -> Solution:
     return replace(as_solution(as_answer(channel, answer)), history=None)
+
+
+def _is_the_same(answer: Solution, held: Solution) -> bool:
+    """Up to rounding."""
+
+    def agree(one: Tensor | None, other: Tensor | None) -> bool:
+        if one is None or other is None or one.shape != other.shape or one.dtype != other.dtype:
+            return one is other
+        one, other = (part.detach().to(held.v.dtype).reshape(held.status.numel(), -1) for part in (one, other))
+        return bool(((one - other).norm(dim=-1) <= 1e-4 * other.norm(dim=-1)).all())
+
+    parts = ("v", "precoder", "state", "scattering", "transmission", "behind", "amplifier_noise")
+    return held.status.numel() > 0 and not traced() and all(agree(getattr(answer, x), getattr(held, x)) for x in parts)
 
 
 def _one_setting(answer: Solution, groups: Grouping) -> Solution:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from risnet.objectives.rates import SUM_RATE
 from risnet.solution import History, Solution
+from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.core.modules import run, run_converted
 from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Composite
@@ -12,6 +13,10 @@ from risnet.systems.links import Links
 
 CEILING = 10**3.8  # a pair's SNR if it had a K-th of the surface's power to itself
 NOISE_STEP = 8.0  # the factor by which the noise falls in a round
+
+# What follows the optimum in a round, for the sum rate and for the minimum rate.
+FOLLOW = GaussNewtonAscent(max_iterations=20, tolerance=0.05, patience=2)
+FOLLOW_NOISE = SmoothedMaxMin(max_iterations=24, continuation=4, first_noise=1, first_temperature=1, tolerance=3e-3)
 
 
 def excess_snr(links: Links) -> Tensor:

@@ -88,6 +88,11 @@ class Pipeline(Composite):
         assert solution is not None
         return self._judged(solution, lambda: links.max_isr_db(solution.point))
 
+    def told_of(self, problem: Problem, overrule: bool = False) -> Stage:
+        """Only if all of its stages can be told."""
+        told = [part.told_of(problem, overrule) if isinstance(part, Stage) else part for part in self.stages]
+        return self if any(new is old for new, old in zip(told, self.stages, strict=True)) else Pipeline(*told)
+
     def _runs(self) -> list[list[nn.Module]]:
         """The stages, parted before each one that limits the answers in a new way."""
         runs: list[list[nn.Module]] = []

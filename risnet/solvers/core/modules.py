@@ -12,7 +12,7 @@ from risnet.metrics import as_answer, max_isr_db, min_rate, sum_rate
 from risnet.problem import PLAIN, Problem
 from risnet.solution import History, Solution, SurfaceSolution
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage, point_of
-from risnet.solvers.downlink.best_precoder import best_precoder
+from risnet.solvers.downlink.best_precoder import BestPrecoder, best_precoder
 from risnet.solvers.initializers import fixed_answer
 from risnet.support.errors import warn
 from risnet.support.modes import traced
@@ -71,7 +71,8 @@ def call_module(module: nn.Module, channel: System, v: object) -> Any:
 def run_module(module: nn.Module, channel: System, v: object, history: bool) -> Solution:
     """The module's answer as a checked `Solution` that a passive surface can make, with a history if asked."""
     answer = as_answer(channel, call_module(module, channel, v))
-    if isinstance(answer, Solution) and (not geometry_of(answer).is_plain or _is_shared(channel, answer)):
+    is_whole = isinstance(answer, SurfaceSolution) and answer.precoder is not None  # it may be at the least power
+    if isinstance(answer, Solution) and (is_whole or not geometry_of(answer).is_plain or _is_shared(channel, answer)):
         return _with_history(channel, _passive(channel, answer), history)
     keep = AsItIs(unit_modulus=not isinstance(answer, SurfaceSolution))
     has_precoder = getattr(answer, "precoder", None) is not None or not channel.model.has_precoder
@@ -83,17 +84,16 @@ def run_module(module: nn.Module, channel: System, v: object, history: bool) -> 
 
 
 def with_precoder(channel: System, answer: Solution, problem: Problem) -> Solution:
-    """A downlink's answer that has none gets `best_precoder`, for what the surface makes of it.
+    """A downlink's answer that has none gets the best precoder for what the surface makes of it.
 
-    While torch is tracing, that search cannot run. Then, and on an active surface, it gets regularized zero forcing.
+    While torch is tracing, that search cannot run. Then it gets regularized zero forcing.
     """
-    is_active = problem.surface is not None and problem.surface.amplifier_power is not None
     needs_one = isinstance(channel.model, DownlinkModel) and answer.precoder is None
-    if not needs_one or traced() or is_active or problem.objective.sets_precoder:
+    if not needs_one or traced() or problem.objective.sets_precoder:
         return answer
-    made = answer if problem is PLAIN else AsItIs().solve_problem(problem, channel, answer)
-    weights = problem.weights if problem.objective.uses_weights else None
-    return replace(made, precoder=best_precoder(channel, made, problem.objective.metric, weights))
+    if problem is PLAIN:  # the answer may be for any passive surface
+        return replace(answer, precoder=best_precoder(channel, answer))
+    return BestPrecoder(problem.objective).solve_problem(problem, channel, answer)
 
 
 def _is_shared(channel: System, answer: Solution) -> bool:

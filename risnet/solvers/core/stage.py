@@ -129,6 +129,13 @@ class Stage(nn.Module):
             found = self.solve(links, point, history)
         return problem.solution(found, links, before, self.aims_at_null)
 
+    def told_of(self, problem: Problem, overrule: bool = False) -> "Stage":
+        """The same solver for the problem's surface, shared axes and rates, if it can be told of those.
+
+        A surface and axes of its own stay, unless the problem is to `overrule` them.
+        """
+        return self
+
     def check_system(self, links: Links) -> None:
         """Refuse a system for which this stage makes no sense."""
         if self.systems != ANY_SYSTEM and links.model not in self.systems:

@@ -12,11 +12,12 @@ from risnet.objectives.rates import SUM_RATE
 from risnet.solution import Solution
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.implicit.newton import Newton
 from risnet.solvers.initializers import fixed_answer
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
-from risnet.support.batching import choose, map_tensors, take
+from risnet.support.batching import take
 from risnet.support.checks import one_of
-from risnet.support.modes import numerics
+from risnet.support.modes import numerics, traced
 from risnet.surfaces.kinds import geometry_of
 from risnet.surfaces.paths import Cascade
 from risnet.systems.downlink import Downlink, DownlinkModel, normalized
@@ -25,6 +26,7 @@ from risnet.systems.links import Links
 from risnet.systems.system import System
 from risnet.systems.uplink import max_min_precoder
 
+MOST_HESSIANS = 40  # of the Newton steps that end the search
 FAIR_TEMPERATURES = (0.1, 0.01, 0.001)  # the search begins far from the optimum, so the first is a high one
 
 
@@ -50,19 +52,43 @@ def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights:
     goal.check_weights(weights)
     with numerics(link.device):
         received = heard_under(link, v)
-        shape, rows = (
-            (*received.shape[:-2], link.users),
-            received.reshape(-1, *received.shape[-2:]).to(torch.complex128),
-        )
-        if goal.is_fair and link.model.antennas == 1:
-            precoder = max_min_precoder(rows)
-        else:
-            weight = per_user("weights", 1.0 if weights is None else weights, shape, link.device).reshape(
-                -1, link.users
-            )
-            precoder = _by_duality(rows, weight, DualModel(link.model.antennas), goal)
-        amplitude = link.power.sqrt()[..., None, None]
-        return (precoder.reshape(received.mT.shape) * amplitude).to(received.dtype)
+        shape = (*received.shape[:-2], link.users)
+        weight = per_user("weights", 1.0 if weights is None else weights, shape, link.device).reshape(-1, link.users)
+        precoder = _precoder_for(received.reshape(-1, *received.shape[-2:]), weight, goal)
+        return (precoder.reshape(received.mT.shape) * link.power.sqrt()[..., None, None]).to(received.dtype)
+
+
+def with_best_precoder(links: Links, setting: Tensor, objective: Objective) -> Tensor:
+    """The point of a setting and its best precoder, on any links. It is differentiable in both.
+
+    While torch is tracing, the search cannot run, and the precoder is that of regularized zero forcing.
+    """
+    if not links.model.has_precoder or objective.sets_precoder or traced():
+        return links.point(setting)
+    goal, setting = OBJECTIVES[objective.metric], links.split(links.point(setting))[0]
+    if links.has_a_dual:
+        return links.point(setting, _precoder_for(links.received(setting), links.weights, goal).to(setting.dtype))
+    precise, dtype, setting = links.double().smoothed(), setting.dtype, setting.to(torch.complex128)
+    with torch.no_grad():  # it leaves out how the precoder loads the amplifiers
+        first = _precoder_for(precise.received(setting), precise.weights, goal)
+    found = Newton(goal, MOST_HESSIANS, only_precoder=True).solve(precise, precise.point(setting, first), False)
+    return links.point(*links.split(found.point.to(dtype)))
+
+
+class BestPrecoder(Stage):
+    """Keeps its initial point's setting, as the surface makes it, and finds the best precoder for that."""
+
+    systems, universal = ANY_SYSTEM, True
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__()
+        self.objective = objective
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        assert start is not None
+        setting = links.split(start)[0]
+        made = setting if links.controls is None else links.controls.rounded(setting)[0]
+        return fixed_answer(links, with_best_precoder(links, made, self.objective), history)
 
 
 class OtherPrecoders(Stage):
@@ -84,7 +110,8 @@ class OtherPrecoders(Stage):
 
 
 def _without_a_surface(received: Tensor, weights: Tensor, model: DualModel) -> Links:
-    return Links(Cascade(received.new_zeros(*received.shape, 1)), received, weights, model, None)
+    paths = Cascade(received.new_zeros(*received.shape, 1))
+    return Links(paths, received, weights, model, None, shared=received.ndim > 3)
 
 
 def heard_under(link: System, answer: Answer) -> Tensor:
@@ -98,20 +125,23 @@ def heard_under(link: System, answer: Answer) -> Tensor:
     return received_under(link.to(dtype).links(), made)
 
 
-def _by_duality(received: Tensor, weights: Tensor, model: DualModel, objective: Objective) -> Tensor:
-    """Search for how the users send in the dual uplink, without autograd.
+def _precoder_for(received: Tensor, weights: Tensor, objective: Objective) -> Tensor:
+    """In double precision, for `[B, K A, M]`; or for `[B, C, K A, M]`, where a user's rate is its mean over C channels.
 
-    A last Newton step is then taken with autograd. At a maximum it hardly moves, but it has the maximum's derivative.
+    The search is for how the users send in the dual uplink. Newton's last steps give it the maximum's derivative.
     """
-    links = _without_a_surface(received, weights, model)
-    if not len(links):
+    if received.ndim > 3 and not objective.is_fair:  # in a sum, each channel is on its own
+        return _precoder_for(received.flatten(0, 1), weights.flatten(0, 1), objective).unflatten(0, weights.shape[:2])
+    received, model = received.to(torch.complex128), DualModel(received.shape[-2] // weights.shape[-1])
+    if objective.is_fair and model.antennas == 1 and received.ndim == 3:
+        return max_min_precoder(received)
+    if not len(received):
         return received.mT
+    links = _without_a_surface(received, weights.double(), model)
     with torch.no_grad():
-        fixed = map_tensors(Tensor.detach, links)
-        point = _search(fixed, objective)
-        for _ in range(2):
-            point = _newton_step(fixed, point, objective)
-    return model.to_downlink(received, links.split(_newton_step(links, point, objective))[1])
+        point = _search(links, objective)
+    point = Newton(objective, MOST_HESSIANS, only_precoder=True).solve(links, point, False).point
+    return model.to_downlink(received, links.split(point)[1])
 
 
 def _search(links: Links, objective: Objective, steps: int = 100, tolerance: float = 1e-6) -> Tensor:
@@ -120,33 +150,10 @@ def _search(links: Links, objective: Objective, steps: int = 100, tolerance: flo
     batch = torch.arange(len(links), device=links.direct.device)
     favour = 1 + 3 * torch.eye(links.users + 1, links.users, device=batch.device).flip(0)[:count]
     copies = take(links, batch.repeat_interleave(count))
-    factors = favour.repeat_interleave(links.model.antennas, -1).tile(len(links), 1).unsqueeze(-1)
+    factors = copies.spread(favour.repeat_interleave(links.model.antennas, -1).tile(len(links), 1)).unsqueeze(-1)
     point = copies.point(
         copies.direct.new_ones(len(copies), 1), normalized(factors * links.model.initial_precoder(copies.direct))
     )
     for temperature in FAIR_TEMPERATURES if objective.is_fair else objective.temperatures:
         point = LBFGS(objective, steps, tolerance, 3, temperature, only_precoder=True).solve(copies, point, False).point
     return point[batch * count + score(objective, copies, point).view(-1, count).argmax(-1)]
-
-
-def _newton_step(links: Links, point: Tensor, objective: Objective) -> Tensor:
-    """The Hessian comes from differences of the gradient. Where the step loses, only its derivative is kept."""
-
-    def slope(links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
-        rates, gradient = links.linearize(point)
-        value, shares = objective.smooth(links, rates, objective.temperatures[-1])
-        return value, gradient(shares)
-
-    value, gradient = slope(links, point)
-    with torch.no_grad():
-        batch, size = gradient.shape
-        owner = torch.arange(batch, device=point.device).repeat_interleave(size)
-        copies = take(map_tensors(Tensor.detach, links), owner)
-        nudges = 1e-6 * torch.eye(size, dtype=gradient.dtype, device=point.device).tile(batch, 1)
-        ahead, behind = (slope(copies, copies.move(point[owner], sign * nudges))[1] for sign in (1, -1))
-        curvature = ((behind - ahead) / 2e-6).view(batch, size, size).nan_to_num(0, 0, 0)
-        inverse = torch.linalg.pinv((curvature + curvature.mT) / 2, rtol=1e-6, hermitian=True)
-    step = (inverse @ gradient.unsqueeze(-1)).squeeze(-1)
-    with torch.no_grad():
-        gains = slope(links, links.move(point, step))[0] >= value - 1e-12
-    return links.move(point, choose(gains, step, step - step.detach()))

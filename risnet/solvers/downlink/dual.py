@@ -15,11 +15,16 @@ from risnet.systems.links import Links
 
 
 class OnDualUplink(Composite):
-    """Run `stage` on the form of a downlink in which the precoder follows the phases. Pairs stay as they are."""
+    """Run `stage` on the form of a downlink in which the precoder follows the phases. Pairs stay as they are.
 
-    def __init__(self, stage: nn.Module, objective: Objective) -> None:
+    `exact` is as in `LeastPower`.
+    """
+
+    exact = False  # also for one that was pickled without it
+
+    def __init__(self, stage: nn.Module, objective: Objective, exact: bool = False) -> None:
         super().__init__()
-        self.stage, self.objective = stage, objective
+        self.stage, self.objective, self.exact = stage, objective, exact
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if not isinstance(links.model, DownlinkModel):
@@ -40,7 +45,7 @@ class OnDualUplink(Composite):
 
     def _at_least_power(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         assert links.targets is not None
-        dual = replace(links, model=LeastPower(links.targets[..., :-1]))
+        dual = replace(links, model=LeastPower(links.targets[..., :-1], self.exact))
         return run_converted(
             self.stage, dual, None if start is None else links.split(start)[0], history, links, links.point
         )

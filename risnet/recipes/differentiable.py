@@ -1,0 +1,160 @@
+"""A solver as a layer, whose answer carries its derivative in the channel."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from risnet.metrics import Answer
+from risnet.objectives.objective import Objective
+from risnet.objectives.rates import MIN_RATE
+from risnet.problem import Problem
+from risnet.recipes.ascents import MOST_STEPS, cooling
+from risnet.solution import Solution, Status
+from risnet.solvers.ascent.levelling import NewtonLevelling
+from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.utilities import GaussNewtonAscent
+from risnet.solvers.composition.pipeline import Pipeline, follow
+from risnet.solvers.core.general import GeneralSolver
+from risnet.solvers.core.modules import run
+from risnet.solvers.core.stage import ANY_SYSTEM, Composite, Stage
+from risnet.solvers.downlink.dual import OnDualUplink
+from risnet.solvers.implicit.newton import Newton
+from risnet.support.errors import warn
+from risnet.systems.downlink import DOWNLINK
+from risnet.systems.links import Links
+from risnet.systems.system import System
+from risnet.systems.uplink import max_min_precoder
+
+FROM_NEARBY, MOST_HESSIANS = 6, 400  # Newton steps: that a start next to a maximum needs, and that any sample gets
+
+
+class Differentiable(Composite):
+    """Run `stage`, a recipe, and take its answer to the exact maximum, which is differentiable in the channel."""
+
+    native = False
+
+    def __init__(self, stage: GeneralSolver) -> None:
+        super().__init__()
+        check_differentiable(stage.problem)
+        self.stage = stage
+
+    @property
+    def own_problem(self) -> Problem | None:  # type: ignore[override]
+        return self.stage.own_problem
+
+    def told_of(self, problem: Problem, overrule: bool = False) -> Stage:
+        return Differentiable(self.stage.told_of(problem, overrule))
+
+    def solve_problem(
+        self, problem: Problem, channel: System, v: Answer | None, history: bool = False, progress: bool = False
+    ) -> Solution:
+        problem = replace(problem, objective=self.stage.problem.objective)
+        search = partial(self.stage.solve_problem, problem, channel, v, history, progress)
+        return with_derivative(problem, channel, search, v, history)
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        """Inside another stage."""
+        if links.controls is not None:
+            check_differentiable(Problem(surface=links.controls.surface))
+        with torch.no_grad():
+            found = run(self.stage, links, start, history)
+        finish = _ToTheMaximum(self.stage.problem.objective)
+        exact = finish.solve(links.double(), found.point.to(torch.complex128), history)
+        return follow(found, exact.to(found.point.dtype), finish)
+
+
+def check_differentiable(problem: Problem) -> None:
+    """Refuse a problem whose answer has no derivative."""
+    if problem.objective.aims_at_null:
+        raise ValueError(
+            "differentiable=True needs a single maximum, and a null is a whole set of points; "
+            "risnet.UnrolledAP is a layer that nulls, and risnet.SurfaceHead lets a network of your own do it"
+        )
+    if problem.surface is not None and problem.surface.state_count is not None:
+        raise ValueError(
+            "differentiable=True needs continuous phases, since bits and states have no derivative; "
+            "risnet.SurfaceHead passes a gradient straight through them, also after risnet.UnrolledAP"
+        )
+
+
+def with_derivative(
+    problem: Problem, channel: System, search: Callable[[], Solution], start: Answer | None, history: bool = False
+) -> Solution:
+    """Take the answer of the `search` to the exact maximum next to it, which is differentiable in the channel.
+
+    A `start` that is next to a maximum already takes the search's place, since that might lead to another one.
+    """
+    with torch.no_grad():
+        if not channel.batch_shape.numel():
+            return search()
+        near = None if start is None else _exact(problem, channel, start, history, FROM_NEARBY)
+        if near is not None and not (near.status > Status.CONVERGED).any():
+            found, hessians = near, FROM_NEARBY
+        else:
+            found = search() if near is None else _where(near.status > Status.CONVERGED, search(), near)
+            hessians = MOST_HESSIANS
+    exact = _exact(problem, channel, found, history, hessians)
+    if ((exact.status == Status.OUT_OF_ITERATIONS) | (exact.status == Status.STALLED)).any():
+        warn("some samples have not reached a maximum, as their status says, so their derivative is a damped one")
+    return follow(found, exact, _ToTheMaximum(problem.objective))
+
+
+def _exact(problem: Problem, channel: System, start: Answer, history: bool, hessians: int) -> Solution:
+    wants_gradient = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
+        precise = channel.to(problem.objective.finest_dtype(channel), copy=True)._map(_with_a_finite_gradient)
+        stage = _ToTheMaximum(problem.objective, hessians)
+        return stage.solve_problem(problem.with_whole_blocks(), precise, start, history).to(channel.dtype)
+
+
+def _with_a_finite_gradient(part: Tensor) -> Tensor:
+    """A sample without a signal has no derivative. It gets zero, so that what it shares with others stays finite."""
+    if part.requires_grad:
+        part.register_hook(
+            lambda gradient: gradient if gradient is None else torch.where(gradient.isfinite(), gradient, 0)
+        )
+    return part
+
+
+def _where(mask: Tensor, first: Solution, second: Solution) -> Solution:
+    def pick(one: Tensor, other: Tensor) -> Tensor:
+        return torch.where(mask.view(*mask.shape, *[1] * (one.ndim - mask.ndim)), one, other)
+
+    first, second = Solution._alike([first, second])
+    return first._map(pick, second)
+
+
+class _ToTheMaximum(Stage):
+    systems, universal, native = ANY_SYSTEM, True, False
+
+    def __init__(self, objective: Objective, hessians: int = MOST_HESSIANS) -> None:
+        super().__init__()
+        self.objective, self.hessians = objective, hessians
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        objective, newton = self.objective, Newton(self.objective, self.hessians)
+        if not (links.has_a_dual and objective.is_smooth):
+            found = Pipeline(*self._cheaper_steps(links), newton).solve(links.smoothed(), start, history)
+            return found.at(links.point(*links.split(found.point)))
+        # The way to the dual is exact only for the sum rate, so the minimum rate first finds its powers again.
+        levelling = [cooling(objective, 100, 1e-7, only_precoder=True)] * (objective is MIN_RATE)
+        on_dual = Pipeline(*levelling, *self._cheaper_steps(links), newton)
+        found = OnDualUplink(on_dual, objective, exact=True).solve(links, start, history)
+        if objective is not MIN_RATE or links.model is not DOWNLINK or links.shared:
+            return found
+        setting = links.split(found.point)[0]
+        return found.at(links.point(setting, max_min_precoder(links.received(setting))))
+
+    def _cheaper_steps(self, links: Links) -> list[Stage]:
+        """They go most of the way, at a small part of a Hessian's cost. But they also drift where no rate changes."""
+        objective = self.objective
+        if self.hessians <= FROM_NEARBY or not objective.is_smooth:
+            return []
+        if links.are_interfering_pairs and not objective.is_fair:
+            return [GaussNewtonAscent(MOST_STEPS, tolerance=1e-8, patience=5)]
+        if links.are_interfering_pairs and not links.shared:
+            return [NewtonLevelling(MOST_STEPS // 3, tolerance=1e-8)]
+        return [LBFGS(objective, MOST_STEPS // 3, tolerance=1e-11)] * (links.has_a_dual and not objective.is_fair)
