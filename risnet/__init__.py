@@ -29,6 +29,7 @@ from risnet.pilots.control.controller import Controller as Controller
 from risnet.pilots.estimation import estimate_channel as estimate_channel
 from risnet.pilots.loops import ClosedLoop as ClosedLoop, OpenLoop as OpenLoop
 from risnet.pilots.policies.policy import PilotPolicy as PilotPolicy
+from risnet.pilots.predictors import LearnedPredictor as LearnedPredictor, LinearPredictor as LinearPredictor
 from risnet.pilots.radios.frames import measure as measure
 from risnet.pilots.rivals import (
     BeamSweep as BeamSweep,
@@ -90,6 +91,7 @@ from risnet.solvers.nulling.signal_seeking import SignalSeekingAP as SignalSeeki
 from risnet.support.phasors import retraction as retraction, tangent as tangent
 from risnet.surfaces.states import phase_index as phase_index
 from risnet.surfaces.surface import Surface as Surface
+from risnet.systems.aging import with_age as with_age
 from risnet.systems.channel import Channel as Channel
 from risnet.systems.csi_error import with_csi_error as with_csi_error
 from risnet.systems.downlink import Downlink as Downlink

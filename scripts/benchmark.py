@@ -3,7 +3,7 @@
     scripts/run python scripts/benchmark.py [PART ...]
 
 The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
-readings, records, newer, cells, layers, unrolled, growth and limit.
+readings, records, newer, cells, layers, unrolled, environments, drifts, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
 
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from benchmarks import cells, layers, limit, newer, pairs, records, sizes, systems
+from benchmarks import cells, layers, limit, moving, newer, pairs, records, sizes, systems
 from threadpoolctl import threadpool_limits
 
 
@@ -36,6 +36,8 @@ def main() -> None:
         "cells": cells.cells,
         "layers": layers.layers,
         "unrolled": layers.unrolled,
+        "environments": moving.environments,
+        "drifts": moving.drifts,
         "growth": newer.growth,
         "limit": limit.limit,
     }

@@ -14,7 +14,7 @@ from tests.helpers import ROOT, shell
 LAYERS = [
     "version", "support", "tables", "surfaces", "systems", "scenarios", "metrics", "solution", "objectives", "problem",
     "solvers", "files", "learned", "recipes", "solve", "pilots", "compatibility", "plot", "experiments", "conf",
-    "training", "cli", "__init__",
+    "gym", "training", "cli", "__init__",
 ]  # fmt: skip
 
 

@@ -68,6 +68,8 @@ def _preset(command: str, given: Mapping[str, str]) -> str | None:
         return "general"
     if command == "compare" and given.get("objective") in ("min_power", "min_rate"):
         return given["objective"]
+    if command == "compare" and _is_set(given, "data.age"):
+        return "aging"
     if command == "compare" and (newer := _newer_preset(given)):
         return newer
     downlink = (

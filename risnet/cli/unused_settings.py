@@ -27,6 +27,8 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         yield from ((f"data.{key}", "without data.frames") for key in ("pilot_power_dbm", "feedback"))
     if cfg.data.get("subcarriers") is None:
         yield from ((f"data.{key}", "without data.subcarriers") for key in ("bandwidth", "delay_spread"))
+    if cfg.data.get("times") is None and cfg.data.get("age") is None:
+        yield from ((f"data.{key}", "without data.times or data.age") for key in ("speed", "interval"))
     seeks_power = cfg.get("objective") == "min_power" or cfg.checkpoint or "min_power" in str(cfg.get("scheme"))
     if command in ("solve", "compare") and not seeks_power:
         yield "rates", "unless the objective is min_power"

@@ -37,10 +37,11 @@ hydra:
 
       Main keys, with the default first:
         data=paper|mixed|downlink|file   data.users=8   data.elements=144   data.path=FILE   data.frames=F
-        model=learned|ascent|mlp|error_aware|downlink|pilot_policy   init_from=sum_rate|min_rate|FILE   resume=RUN
+        model=learned|ascent|mlp|error_aware|downlink|pilot_policy|predictor   init_from=sum_rate|min_rate|FILE   resume=RUN
         objective=sum_rate|min_rate|nulling|min_power   rates=R   learning_rate=0.005   batch_size=16   trainer.max_epochs=10
         optimizer=adam|adamw|sgd   scheduler=cosine|plateau|none   logger=tensorboard|csv|none   trainer=default|ddp
-        experiment=debug|sum_rate|min_rate|downlink|downlink_pilots|pairs_pilots|csi_error|mlp
+        experiment=debug|sum_rate|min_rate|downlink|downlink_pilots|link_pilots|link_powers|aging|csi_error|mlp
+        experiment=pairs_pilots (for research: it loses to the plain controller)
         surface.bits=B   surface.connected=G   data.subcarriers=F   data.user_antennas=A   data.behind=[K,...]
 
       Examples:

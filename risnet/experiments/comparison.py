@@ -72,7 +72,8 @@ def run_scheme(
     power = None if least_power is None else -problem.score(true, whole, least_power)
     frames = next((part.frames for part in scheme.modules() if isinstance(part, Loop)), None)
     figures = groups.mean(rates_under(true, whole)), groups.mean(weight), problem.score(true, whole), isr_db
-    return Outcome(solution, whole, *figures, seconds, aimed, frames, power)
+    times = whole.batch_shape[true.named_axes["time"]] if "time" in true.named_axes else 1
+    return Outcome(solution, whole, *figures, seconds, aimed, frames, power, times)
 
 
 def _in_blocks(scheme: Stage, channel: System, weights: Tensor | None, label: str | None) -> Solution:

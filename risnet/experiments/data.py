@@ -2,7 +2,7 @@
 
 A source has `everything` to solve or compare on, a `test` set that training never sees, fixed `validation` batches, and
 `training` batches that depend on their key alone. Its `shape` is the surface's, if that is known. Its `axes` say
-which batch axes are draws or subcarriers, counted from the end.
+which batch axes are draws, times or subcarriers, counted from the end.
 """
 
 import math
@@ -25,17 +25,19 @@ from risnet.support.phasors import squared
 from risnet.support.randomness import keyed
 from risnet.support.units import dbm_to_watts, watts_to_dbm
 from risnet.surfaces.layout import checked_shape
+from risnet.systems.aging import MOST_PAST, with_age
 from risnet.systems.csi_error import with_csi_error
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
 from risnet.systems.system import System
 
 SPLITS = ("train", "validation", "test")
+USUAL_PAST = 4  # times that an aged channel gets, unless the scenario says how many it has
 PLAUSIBLE_SNR_DB = (-20.0, 110.0)
 
 
 class Batch(NamedTuple):
-    """Schemes see the first channel and are scored on the second. They differ under a CSI error."""
+    """Schemes see the first channel and are scored on the second. They differ under a CSI error or an age."""
 
     seen: System
     true: System
@@ -46,8 +48,15 @@ class Batch(NamedTuple):
         return Batch(true if self.seen is self.true else self.seen.flatten()[:count], true)
 
 
-def _batch(channel: System, csi_error: float | None, rng: torch.Generator) -> Batch:
-    return Batch(channel if csi_error in (None, 0) else with_csi_error(channel, csi_error, rng), channel)
+def _batch(channel: System, csi_error: float | None, age: int | None, rng: torch.Generator) -> Batch:
+    seen = channel if csi_error in (None, 0) else with_csi_error(channel, csi_error, rng)
+    return Batch(seen, channel) if age is None else Batch(*with_age(channel, age, seen))
+
+
+def _places(names: Sequence[str | None], age: int | None) -> dict[str, int]:
+    """Those of the batch axes that have a name, counted from the end. An age takes the times away."""
+    left = [name for name in names if name != "time" or age is None]
+    return {name: place - len(left) for place, name in enumerate(left) if name is not None}
 
 
 class DrawnChannels:
@@ -60,13 +69,14 @@ class DrawnChannels:
         validation_samples: int = 64,
         seed: int = 0,
         csi_error: float | None = None,
+        age: int | None = None,
     ) -> None:
+        self.age = None if age is None else whole("data.age", age)
         self.samples = whole("data.samples", samples, 1)
         self.validation_samples = whole("data.validation_samples", validation_samples, 1)
         self.scenario, self.seed, self.csi_error = scenario, whole("data.seed", seed), csi_error
         self.shape: tuple[int, int] | None = getattr(scenario, "shape", None)
-        names = list(getattr(scenario, "axes", ()))
-        self.axes = {name: place - len(names) for place, name in enumerate(names)}
+        self.axes = _places(list(getattr(scenario, "axes", ())), age)
         for name, count in (("samples", samples), ("validation_samples", validation_samples)):
             check_bytes(f"data.{name}={count}", count * scenario.entries * torch.complex64.itemsize)
 
@@ -80,7 +90,7 @@ class DrawnChannels:
     def test(self) -> Batch:
         """The direct links have a random stream of their own, so that they are the same at every N."""
         rng, direct_rng = keyed(self.seed, SPLITS.index("test")), keyed(self.seed, len(SPLITS))
-        return _batch(self.scenario.draw(self.samples, rng, torch.complex64, direct_rng), self.csi_error, rng)
+        return _batch(self.scenario.draw(self.samples, rng, torch.complex64, direct_rng), self.csi_error, self.age, rng)
 
     def validation(self, batch_size: int) -> list[Batch]:
         rng = keyed(self.seed, SPLITS.index("validation"))
@@ -91,7 +101,7 @@ class DrawnChannels:
         return self._draw(batch_size, keyed(self.seed, SPLITS.index("train"), *key))
 
     def _draw(self, samples: int, rng: torch.Generator) -> Batch:
-        return _batch(self.scenario.sample(samples, rng), self.csi_error, rng)
+        return _batch(self.scenario.sample(samples, rng), self.csi_error, self.age, rng)
 
 
 class GeneratedChannels(DrawnChannels):
@@ -104,6 +114,7 @@ class GeneratedChannels(DrawnChannels):
         csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
         mix: entries that each override some of the scenario for a training or validation batch. A value may
             be `{uniform: [low, high]}` or `{choice: [...]}`, and `share` says how often an entry is drawn.
+        age: schemes see the channel only as it was so many intervals ago, and before; see `risnet.with_age`.
         scenario: the arguments of `Scenario`. Two more set N from K in place of `elements`: `surplus`, as
             N = 2K(K-1) + surplus, and `headroom`, as N = 2K(K-1) * headroom.
     """
@@ -118,9 +129,12 @@ class GeneratedChannels(DrawnChannels):
         seed: int = 0,
         csi_error: float | None = None,
         mix: Sequence[Mapping[str, Any]] | None = None,
+        age: int | None = None,
         **scenario: Any,
     ) -> None:
-        super().__init__(_scenario(self.kind, scenario), samples, validation_samples, seed, csi_error)
+        if age is not None and scenario.get("times") is None:
+            scenario["times"] = whole("data.age", age) + USUAL_PAST
+        super().__init__(_scenario(self.kind, scenario), samples, validation_samples, seed, csi_error, age)
         self.settings = scenario
         self.mix = [dict(entry) for entry in mix or [{}]]
         self.shares = torch.tensor([number("share", entry.pop("share", 1), 0) for entry in self.mix])
@@ -132,7 +146,7 @@ class GeneratedChannels(DrawnChannels):
         scenario = _scenario(
             self.kind, self.settings | {name: _pick(name, value, rng) for name, value in entry.items()}
         )
-        return _batch(scenario.sample(samples, rng), self.csi_error, rng)
+        return _batch(scenario.sample(samples, rng), self.csi_error, self.age, rng)
 
 
 class GeneratedDownlinks(GeneratedChannels):
@@ -176,7 +190,9 @@ class HeldChannels:
         split: Sequence[float] = (0.7, 0.15, 0.15),
         seed: int = 0,
         csi_error: float | None = None,
+        age: int | None = None,
     ) -> None:
+        self.age = None if age is None else whole("data.age", age)
         self.channel = channel
         self.shape: tuple[int, int] | None = None
         self.seed, self.csi_error = whole("data.seed", seed), csi_error
@@ -187,26 +203,29 @@ class HeldChannels:
 
     @property
     def axes(self) -> dict[str, int]:
-        return {name: axis - len(self.channel.batch_shape) for name, axis in self.channel.named_axes.items()}
+        names = {axis: name for name, axis in self.channel.named_axes.items()}
+        return _places([names.get(axis) for axis in range(len(self.channel.batch_shape))], self.age)
 
     @property
     def _groups(self) -> Grouping:
-        """A sample's subcarriers and draws stay together, in one split."""
-        return Grouping(self.channel.batch_shape, list(self.axes.values()))
+        """A sample's draws, times and subcarriers stay together, in one split."""
+        return Grouping(self.channel.batch_shape, list(self.channel.named_axes.values()))
 
     def kept_together(self, shared: Sequence[int]) -> list[int]:
         """Keep the channels along those batch axes in one split, and say where the axes are in a training batch."""
-        axes = Grouping(self.channel.batch_shape, shared).axes
+        aged = None if self.age is None else self.channel.named_axes.get("time")
+        left = [axis for axis in range(len(self.channel.batch_shape)) if axis != aged]
+        axes = [left[axis] for axis in Grouping(torch.Size([1] * len(left)), shared).axes]
         names = {axis: name for name, axis in self.channel.named_axes.items()}
         spare = [name for name in ("draw", "subcarrier") if name not in names.values()]
         if len(unnamed := [axis for axis in axes if axis not in names]) > len(spare):
             raise ValueError(f"training can share two axes at most, a draw and a subcarrier; got shared={list(shared)}")
         names |= dict(zip(unnamed, spare, strict=False))
         self.channel = self.channel.with_axes(*(names.get(x, "sample") for x in range(len(self.channel.batch_shape))))
-        return [1 + sorted(names).index(axis) for axis in axes]
+        return [1 + sorted(names.keys() - {aged}).index(axis) for axis in axes]
 
     def everything(self) -> Batch:
-        return _batch(self.channel, self.csi_error, keyed(self.seed))
+        return _batch(self.channel, self.csi_error, self.age, keyed(self.seed))
 
     def test(self) -> Batch:
         return self._select(self._indices("test"), keyed(self.seed, SPLITS.index("test")))
@@ -217,7 +236,7 @@ class HeldChannels:
 
     def training(self, batch_size: int, key: Sequence[int]) -> Batch:
         rng, pool = keyed(self.seed, SPLITS.index("train"), *key), self._indices("train")
-        return self._select(pool[torch.randperm(len(pool), generator=rng)[:batch_size]], rng)
+        return self._select(pool[torch.randperm(len(pool), generator=rng)[:batch_size]], rng, any_present=True)
 
     def _indices(self, split: str) -> torch.Tensor:
         total = self._groups.samples
@@ -227,8 +246,14 @@ class HeldChannels:
         order = torch.randperm(total, generator=keyed(self.seed))
         return order.split([total - sum(held_out), *held_out])[SPLITS.index(split)]
 
-    def _select(self, index: torch.Tensor, rng: torch.Generator) -> Batch:
-        return _batch(self.channel.by_sample(self._groups)[index], self.csi_error, rng)
+    def _select(self, index: torch.Tensor, rng: torch.Generator, any_present: bool = False) -> Batch:
+        """With an age, the present is the last time. In training it may be any that has enough of a past."""
+        channel = self.channel.by_sample(self._groups)[index]
+        if any_present and self.age is not None and (axis := channel.named_axes.get("time")):
+            times = channel.batch_shape[axis]
+            end = int(torch.randint(min(self.age + MOST_PAST, times), times + 1, (), generator=rng))
+            channel = channel[(*[slice(None)] * axis, slice(end))]
+        return _batch(channel, self.csi_error, self.age, rng)
 
 
 ChannelSource = DrawnChannels | HeldChannels
@@ -245,6 +270,7 @@ class FileChannels(HeldChannels):
         seed: of that shuffle, and of the CSI error.
         csi_error: the error of the estimates that schemes see; see `risnet.with_csi_error`.
         shape: (elements a row, rows) of a half-wavelength array, if known.
+        age: schemes see the channel only as it was so many intervals ago, and before; see `risnet.with_age`.
         reading: further arguments of `load_channel`.
     """
 
@@ -259,12 +285,13 @@ class FileChannels(HeldChannels):
         seed: int = 0,
         csi_error: float | None = None,
         shape: Sequence[int] | None = None,
+        age: int | None = None,
         **reading: Any,
     ) -> None:
         for role, dbm in (("power", power_dbm), ("noise", noise_dbm)):
             if dbm is not None:
                 reading[role] = watts(role, dbm)
-        super().__init__(load_channel(str(path), **reading), split, seed, csi_error)
+        super().__init__(load_channel(str(path), **reading), split, seed, csi_error, age)
         self.shape = checked_shape(shape, self.channel.elements)
 
 

@@ -29,6 +29,7 @@ class Outcome:
     aimed_at_null: bool
     frames: int | None = None  # of pilots, if that is all that the scheme saw
     power_dbm: Tensor | None = None  # [B], for a scheme that seeks the least power
+    times: int = 1  # of a sample, each of which may have its own setting
 
     @property
     def min_rate(self) -> Tensor:
@@ -41,7 +42,7 @@ class Outcome:
     @property
     def has_many_settings(self) -> bool:
         """Whether a sample's channels have settings of their own. With no surface, v is zero for all."""
-        return self.whole.batch_shape.numel() > len(self.solution) and bool(self.whole.v.any())
+        return self.whole.batch_shape.numel() > len(self.solution) * self.times and bool(self.whole.v.any())
 
     def summary(self) -> dict[str, Any]:
         """A row of `results.csv`, less the scheme's name."""
@@ -50,6 +51,8 @@ class Outcome:
             optional["predicted"] = float(self.solution.predicted.nanmean())
         if self.rates.shape[-1] == 1 and (self.rates > 0).all():
             optional |= mean_interval("snr_db", 10 * (self.rates.double() * math.log(2)).expm1().log10())
+        if self.rates.shape[-1] == 1 and self.rates.any():
+            optional["mean_power_db"] = float(10 * (self.rates.double() * math.log(2)).expm1().mean().log10())
         if self.power_dbm is not None:
             optional |= mean_interval("power_dbm", self.power_dbm)
             optional |= fraction_interval("feasible_fraction", self.solution.status != Status.INFEASIBLE)

@@ -91,6 +91,8 @@ class Conditions:
         if frames is not None:
             if cfg.data.get("csi_error"):
                 raise ValueError("data.frames and data.csi_error both say what schemes know; give one of them")
+            if cfg.data.get("age") is not None:
+                raise ValueError("data.frames and data.age both say what schemes know; give one of them")
             hardware = [] if self.surface is None else self.surface.features
             check_combination(combinations.PILOTS, combinations.SHARED if self.shared else None, *hardware)
             watts = None if dbm is None else dbm_to_watts(number("data.pilot_power_dbm", dbm, -300, 300))
@@ -193,10 +195,16 @@ class Conditions:
 
 
 def shared_axes(shared: Any, source: ChannelSource) -> list[int]:
-    """The key `shared` as batch axes. It may also name those of the source, and "auto" stands for all of these."""
+    """The key `shared` as batch axes. It may also name the source's, and "auto" stands for all but the times."""
     if shared is None:
         return []
-    names = list(source.axes) if shared == "auto" else shared if isinstance(shared, list) else [shared]
+    names = (
+        [name for name in source.axes if name != "time"]
+        if shared == "auto"
+        else shared
+        if isinstance(shared, list)
+        else [shared]
+    )
     for name in (name for name in names if isinstance(name, str) and name not in source.axes):
         known = " and ".join(source.axes) or "no named axis"
         raise ValueError(f"shared={name}, but the data has {known}; name it in data.axes, or give its number")

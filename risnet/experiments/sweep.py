@@ -61,6 +61,7 @@ CAPTIONS = {
     "data.subcarriers": "{} subcarriers",
     "rates": "{} bit/s/Hz a user",
     "data.csi_error": "CSI error {}",
+    "data.age": "{} intervals old",
     "data.frames": "{} frames",
     "data.feedback": "{} feedback",
     "surface.bits": "{}-bit phases",

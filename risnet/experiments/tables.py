@@ -69,6 +69,7 @@ def results_table(
             if paired
             else {}
         ),
+        "mean power, dB": ("mean_power_db", ".2f"),
         "power, dBm": ("power_dbm", ".2f"),
         "feasible": ("feasible_fraction", ".0%"),
         "nulled": ("nulled_fraction", ".0%"),

@@ -38,7 +38,7 @@ MIMO_AXES: Order = {
     "cascaded": ("user", "user_antenna", "antenna", "element"),
     "direct": ("user", "user_antenna", "antenna"),
 }
-NAMED = ("draw", "subcarrier")  # sample axes with a name of their own. They follow the others, in this order
+NAMED = ("draw", "time", "subcarrier")  # sample axes with a name of their own. They follow the others, in this order
 SAMPLES = ("sample", *NAMED)
 LEVELS = ("power", "noise")
 MAIN = ("tx", "rx", "cascaded")
@@ -107,7 +107,7 @@ class Reading(dict[str, Layout]):
 
     @property
     def named(self) -> dict[str, int]:
-        """The sizes of the draws and subcarriers, where a variable has them."""
+        """The sizes of the draws, times and subcarriers, where a variable has them."""
         found = (word for word in NAMED if any(word in layout.words for layout in self.values()))
         return {word: max(layout.size(word) for layout in self.values()) for word in found}
 

@@ -79,7 +79,7 @@ def load_channel(
         axes: a word for each axis, such as "element user sample", as MATLAB or NumPy shows the shape.
             Cascaded and direct links have "receiver" and "transmitter" in place of "user". A string serves
             `tx` and `rx`, or `cascaded`; a dict gives one for each of "tx", "rx", "cascaded", "direct",
-            "power" and "noise". "subcarrier" and "draw" are sample axes too; they become the last of the batch, and a
+            "power" and "noise". "draw", "time" and "subcarrier" are sample axes too, the last of the batch; a
             variable may lack them. "user_antenna" makes a `MimoDownlink`.
             It may be left out for risnet's own files, and for files other than MATLAB's that
             use the default names and risnet's order.
@@ -243,7 +243,7 @@ def _own_batch_axes(contents: Contents) -> int | None:
         return None
     with damage_report("risnet's"):
         version, batch_axes = (int(mark.read().item()) for mark in marks if mark)
-    if version != version_of(contents.found):
+    if version != version_of(contents.found, "time" in read_axis_names(contents)):
         raise ValueError(f"the file has format version {version} in a form that this risnet does not know; upgrade it")
     return min(batch_axes, 32)
 

@@ -21,14 +21,14 @@ BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's 
 LAYOUT, AXIS_NAMES = "risnet_layout", "risnet_axis_names"
 
 
-def version_of(variables: Container[str]) -> int:
+def version_of(variables: Container[str], has_times: bool = False) -> int:
     """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs.
 
     Version 3 adds users with several antennas. Version 4 says which batch axes are draws or subcarriers, which an
-    earlier reader would take for independent samples.
+    earlier reader would take for independent samples. Version 5 adds an axis of times.
     """
     if AXIS_NAMES in variables:
-        return 4
+        return 5 if has_times else 4
     if MIMO_MARK in variables:
         return 3
     return 2 if DOWNLINK_MARK in variables or UNCERTAINTY in variables else 1
@@ -51,7 +51,7 @@ def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> 
         arrays[LAYOUT] = np.array(channel.layout.numbers)
     if channel.named_axes:
         arrays[AXIS_NAMES] = np.array(channel._axes)
-    marks["format_version"] = version_of([*arrays, *marks])
+    marks["format_version"] = version_of([*arrays, *marks], "time" in channel.named_axes)
     write_arrays(arrays | {name: np.array(mark) for name, mark in marks.items()}, Path(path), overwrite)
 
 

@@ -64,12 +64,12 @@ class GradientLimit:
         return gradient * (self.ceiling / (norm + 1e-30)).clamp(max=1)
 
 
-def clip_gradient(x: Tensor) -> Tensor:
-    """x, whose gradient is held for each sample to twice the batch's median norm, for the reason in `GradientLimit`."""
+def clip_gradient(x: Tensor, most: float = 2.0) -> Tensor:
+    """x, whose gradient is held for each sample to `most` times the batch's median norm. See `GradientLimit`."""
 
     def clip(gradient: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(gradient, dim=tuple(range(1, gradient.ndim)), keepdim=True)
-        return gradient * (2 * norm.median() / (norm + 1e-30)).clamp(max=1)
+        return gradient * (most * norm.median() / (norm + 1e-30)).clamp(max=1)
 
     if x.requires_grad and not traced():
         x.register_hook(clip)

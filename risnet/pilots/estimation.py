@@ -18,12 +18,13 @@ from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.pilots.verdicts.misfit import judge
 from risnet.pilots.verdicts.verdict import Verdict
 from risnet.solvers.core.stage import chunk_size
-from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, require, require_finite
+from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, complex_dtype, require, require_finite
 from risnet.support.batching import map_tensors, take
 from risnet.support.checks import flag, one_of
 from risnet.support.errors import warn
 from risnet.support.limits import check_frames
 from risnet.support.modes import numerics
+from risnet.support.randomness import as_generator, gaussian
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.surface import Surface
 from risnet.systems.system import System
@@ -31,10 +32,10 @@ from risnet.systems.system import System
 CHUNK_BYTES = 2**25  # of the frames that are worked on at once, in double precision
 SITE_BYTES = 2**28  # likewise with a site's prior, whose filter takes long to compute
 
+NUDGE = 1e-7  # of each pattern, where there is to be a derivative
 DETERMINED = 0.9  # the predicted share from which a search's log needs no warning
 
 
-@torch.no_grad()
 def estimate_channel(
     patterns: Array,
     measured: Array,
@@ -48,6 +49,7 @@ def estimate_channel(
     site: System | None = None,
     feedback: str = "gain",
     surface: Surface | None = None,
+    differentiable: bool = False,
 ) -> Any:
     """A cascaded `Channel` or `Downlink`, whose `uncertainty` the maximizers count as noise.
 
@@ -70,9 +72,14 @@ def estimate_channel(
         site: for "lmmse", a few thousand channels from the same site, whose mean and covariance are the prior.
         feedback: "gain", "unlocked", "power" or "power_db", as in `risnet.measure`.
         surface: the real elements.
+        differentiable: for "least_squares" and "lmmse", let the estimate and its uncertainty carry their derivative in
+            the patterns and the frames. The outliers, and a noise that is inferred, are taken as given.
     """
     arguments = power, noise, shape, direct, pilot_power, downlink, method, site, feedback, surface
-    estimate = estimate_and_judge(patterns, measured, *arguments)
+    if flag("differentiable", differentiable):
+        estimate = _with_derivative(patterns, measured, *arguments)
+    else:
+        estimate = estimate_and_judge(patterns, measured, *arguments)
     estimate.verdict.warn()
     open_ended = estimate.searches & (estimate.verdict.predicted < DETERMINED) & ~estimate.verdict.misfit
     if open_ended.any():
@@ -93,8 +100,18 @@ class Estimate(NamedTuple):
     plausible: dict[int, System]  # for each of those, a batch of channels that all fit the log
 
 
-@torch.no_grad()
-def estimate_and_judge(
+def _with_derivative(patterns: Array, measured: Array, *arguments: Any) -> Estimate:
+    """In double precision, and with the patterns nudged, since orthogonal ones have equal singular values."""
+    *_, method, _, _, surface = arguments
+    if one_of("method", method, METHODS) == "bilinear":
+        raise ValueError("differentiable=True needs method='lmmse' or 'least_squares'; the bilinear fit is a search")
+    v, gains = as_patterns(patterns, surface_for_pilots(surface)), as_tensor("measured", measured)
+    nudges = NUDGE * gaussian(v.shape, as_generator(0)).to(v.device)
+    estimate = _estimate(v * (1 + nudges), gains.to(torch.complex128), *arguments)
+    return estimate._replace(channel=estimate.channel.to(complex_dtype(gains)))
+
+
+def _estimate(
     patterns: Array,
     measured: Array,
     power: Array,
@@ -152,11 +169,16 @@ def estimate_and_judge(
     return Estimate(channel, Verdict(misfit, predicted, cause, unsure), searches, plausible)
 
 
+estimate_and_judge = torch.no_grad()(_estimate)
+
+
 def _from_any_frames(frames: Frames, setup: RadioSetup, method: str, site: System | None, cause: str | None) -> Piece:
     if site is not None:
         return Piece(*with_site(frames, setup, site), torch.ones_like(setup.noise[:, 0]), None)
     fit = estimator_for(setup, method=method).fit(frames)
-    return Piece.of(fit, judge(fit, frames, setup, cause=cause))
+    with torch.no_grad():
+        verdict = judge(fit, frames, setup, cause=cause)
+    return Piece.of(fit, verdict)
 
 
 def _by_control(patterns: Tensor, surface: Surface | None) -> Tensor:

@@ -86,18 +86,19 @@ class DownlinkScenario(Site, Distribution[Downlink]):
 
     def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Downlink:
         station = coordinates("base_station", self.base_station).to(rng.device).view(1, 1, 3)
-        station = self._seen_from_surface(station)
-        users = self._receivers(
-            placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)(samples, rng)
-        )
+        station = self._spread(self._seen_from_surface(station))
+        places = placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)(samples, rng)
+        users = self._moving(self._receivers(places), rng)
         x_axis, y_axis, _ = self._turned(torch.eye(3).to(station))
 
         tx = self._hop(station, self.antennas, -x_axis, -1, samples, rng).to(dtype)
         rx, direct = self._hop(users, self.user_antennas or 1, -y_axis, 1, samples, rng).to(dtype), None
         if self.direct_loss is not None:
-            distance = (users - station).norm(dim=-1, keepdim=True).repeat_interleave(self.user_antennas or 1, 1)
-            around = self._path("direct_loss", self.direct_loss, self._spread(distance))
-            direct = (around * self._scattered(samples, (rx.shape[-2], self.antennas), direct_rng)).to(dtype)
+            distance = (users - station).norm(dim=-1, keepdim=True).repeat_interleave(self.user_antennas or 1, -2)
+            around = self._path("direct_loss", self.direct_loss, distance)
+            direct = (around * self._scattered(samples, (rx.shape[-2], self.antennas), direct_rng, moves=True)).to(
+                dtype
+            )
         levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
         if self.user_antennas is None:
             return self._described(Downlink(tx, rx, direct, *levels), self.shape)
@@ -107,12 +108,16 @@ class DownlinkScenario(Site, Distribution[Downlink]):
     def _hop(
         self, places: Tensor, antennas: int, along: Tensor, sense: int, samples: int, rng: torch.Generator
     ) -> Tensor:
-        """A row for each antenna of each terminal. The site's convention conjugates the base station's response."""
+        """A row for each antenna of each terminal, whose places have spread batch axes.
+
+        `sense` is 1 for the users. It is -1 for the base station, whose response the site's convention conjugates.
+        """
         distance = places.norm(dim=-1, keepdim=True)
-        heading = self._spread(places / distance).unsqueeze(-2)
+        heading = (places / distance).unsqueeze(-2)
         squint = 1 + self._in_frequency(3, places) / self.carrier
         antenna = torch.arange(antennas, device=rng.device).unsqueeze(-1)
         steering = phasor(math.pi * squint * (heading @ along).unsqueeze(-1) * antenna)
-        sight = (steering * self._response(sense * heading, self.shape)).flatten(-3, -2)
-        path = self._path("path_loss", self.path_loss, self._spread(distance.repeat_interleave(antennas, 1)))
-        return path * self._rician(sight, self.rician_factor, samples, rng)
+        distance = distance.repeat_interleave(antennas, -2)
+        sight = (steering * self._response(sense * heading, self.shape)).flatten(-3, -2) * self._doppler(distance)
+        fading = self._rician(sight, self.rician_factor, samples, rng, moves=sense > 0)
+        return self._path("path_loss", self.path_loss, distance) * fading

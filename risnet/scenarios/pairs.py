@@ -25,8 +25,8 @@ class Scenario(Site, Distribution[Channel]):
     """A distribution of channels; the defaults are the paper's main setting.
 
     By default the surface lies in the (y, z) plane at the origin. Lengths are in metres. The keywords `draws`,
-    `subcarriers`, `bandwidth`, `delay_spread`, `carrier`, `spacing`, `surface_position`, `facing` and `behind` are
-    explained in `risnet.scenarios.site.Site`.
+    `subcarriers`, `bandwidth`, `delay_spread`, `carrier`, `spacing`, `surface_position`, `facing`, `behind`, `times`,
+    `interval` and `speed` are explained in `risnet.scenarios.site.Site`.
 
     Args:
         users: K, the number of pairs.
@@ -91,16 +91,15 @@ class Scenario(Site, Distribution[Channel]):
         return math.prod(self.axes.values()) * self.users * (2 * math.prod(self.shape) + self.users)
 
     def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Channel:
-        senders = self._seen_from_surface(self._placing("tx")(samples, rng))
-        tx = self._hop(senders, rng).to(dtype)
-        receivers = self._receivers(self._placing("rx")(samples, rng))
-        rx, direct = self._hop(receivers, rng).to(dtype), None
+        senders = self._spread(self._seen_from_surface(self._placing("tx")(samples, rng)))
+        tx = self._hop(senders, rng, moves=False).to(dtype)
+        receivers = self._moving(self._receivers(self._placing("rx")(samples, rng)), rng)
+        rx, direct = self._hop(receivers, rng, moves=True).to(dtype), None
         if self.direct_db is not None:
             amplitude = 10 ** (self.direct_db / 20) * (USUAL_CARRIER / self.carrier)
-            delay = self._delayed(
-                self._spread((receivers.unsqueeze(-2) - senders.unsqueeze(-3)).norm(dim=-1)) / LIGHT_SPEED
-            )
-            direct = (amplitude * delay * self._scattered(samples, (self.users, self.users), direct_rng)).to(dtype)
+            delay = self._delayed((receivers.unsqueeze(-2) - senders.unsqueeze(-3)).norm(dim=-1) / LIGHT_SPEED)
+            fading = self._scattered(samples, (self.users, self.users), direct_rng, moves=True)
+            direct = (amplitude * delay * fading).to(dtype)
         levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
         return self._described(Channel(tx, rx, direct, *levels), self.shape)
 
@@ -108,24 +107,25 @@ class Scenario(Site, Distribution[Channel]):
         region, positions = getattr(self, f"{side}_region"), getattr(self, f"{side}_positions")
         return placing(side, region, positions, self.users, self.surface_position)
 
-    def _hop(self, position: Tensor, rng: torch.Generator) -> Tensor:
+    def _hop(self, position: Tensor, rng: torch.Generator, moves: bool) -> Tensor:
+        """For places with spread batch axes."""
         distance = position.norm(dim=-1, keepdim=True)
-        hop = self._path("path_loss", self.path_loss, self._spread(distance)) * self._fading(position / distance, rng)
+        hop = self._path("path_loss", self.path_loss, distance) * self._fading(position, distance, rng, moves)
         return hop.expand(len(position), *self.axes.values(), -1, -1).contiguous()
 
-    def _fading(self, direction: Tensor, rng: torch.Generator) -> Tensor:
+    def _fading(self, position: Tensor, distance: Tensor, rng: torch.Generator, moves: bool) -> Tensor:
         if self.fading == "sparse":
-            return self._sparse(len(direction), rng)
-        sight = self._response(self._spread(direction), self.shape)
+            return self._sparse(len(position), rng, moves)
+        sight = self._response(position / distance, self.shape) * self._doppler(distance)
         if self.fading == "line_of_sight":
             return sight
-        return self._rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, len(direction), rng)
+        return self._rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, len(position), rng, moves)
 
-    def _sparse(self, samples: int, rng: torch.Generator) -> Tensor:
-        """A sample's rays keep their directions and delays, and each draw gives them new amplitudes."""
+    def _sparse(self, samples: int, rng: torch.Generator, moves: bool) -> Tensor:
+        """A sample's rays keep their directions and delays. Each draw gives them new amplitudes, which fade in time."""
         azimuth, elevation = math.pi * (uniform((2, samples, self.users, self.paths), rng) - 0.5)
         rays = torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1)
-        lead = [size if name == "draw" else 1 for name, size in self.axes.items()]
-        amplitudes = gaussian((samples, *lead, self.users, 1, self.paths), rng) / math.sqrt(self.paths)
+        own = (*[1] * bool(self.subcarriers), self.users, 1, self.paths)
+        amplitudes = self._in_time(samples, lambda lead: gaussian((*lead, *own), rng), moves) / math.sqrt(self.paths)
         delayed = amplitudes * self._delayed(self._spread(self._delays(self.paths, rays).view(1, 1, 1, -1)))
         return (delayed @ self._response(self._spread(rays), self.shape)).squeeze(-2)

@@ -1,12 +1,13 @@
-"""What both scenarios share: the surface's place, the band, and the axes of draws and subcarriers."""
+"""What both scenarios share: the surface's place, the band, and the axes of draws, times and subcarriers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from risnet.scenarios.motion import jakes_factor
 from risnet.scenarios.places import (
     ORIGIN,
     PathLoss,
@@ -21,7 +22,7 @@ from risnet.scenarios.places import (
 from risnet.support.checks import number, whole
 from risnet.support.errors import warn
 from risnet.support.phasors import phasor
-from risnet.support.randomness import gaussian
+from risnet.support.randomness import gaussian, uniform
 from risnet.surfaces.kinds import checked_behind
 from risnet.systems.system import AnySystem
 
@@ -32,7 +33,7 @@ MOST_TAPS = 512
 
 @dataclass(frozen=True, kw_only=True)
 class Site:
-    """The keywords of both scenarios. With draws and subcarriers, the batch is `[samples, draws, subcarriers]`.
+    """The keywords of both scenarios. The batch is `[samples, draws, times, subcarriers]`, of those that are given.
 
     Args:
         draws: so many draws of the fading for each sample, whose terminals stay in their places.
@@ -44,6 +45,9 @@ class Site:
         surface_position: (x, y, z), in metres. Like `facing` and the terminals' positions, it may require a gradient.
         facing: the surface's normal, in degrees from +x toward +y.
         behind: the receivers that are behind a two-sided surface. Those that are drawn in front are mirrored in it.
+        times: so many moments for each sample. Each receiver moves in a straight level line, in a direction of its own.
+        interval: between those moments, in seconds.
+        speed: of the receivers, in metres a second.
     """
 
     draws: int | None = None
@@ -55,11 +59,14 @@ class Site:
     surface_position: Point = ORIGIN
     facing: float | Tensor = 0.0
     behind: Sequence[int] | None = None
+    times: int | None = None
+    interval: float = 1e-3
+    speed: float = 1.5
 
     @property
     def axes(self) -> dict[str, int]:
         """The sizes of the batch axes after the first, by name."""
-        sizes = {"draw": self.draws, "subcarrier": self.subcarriers}
+        sizes = {"draw": self.draws, "time": self.times, "subcarrier": self.subcarriers}
         return {name: size for name, size in sizes.items() if size is not None}
 
     def _described(self, channel: AnySystem, shape: tuple[int, int]) -> AnySystem:
@@ -74,6 +81,8 @@ class Site:
         number("delay_spread, in seconds,", self.delay_spread, 0, 1e-3)
         number("spacing, in wavelengths,", self.spacing, 1e-3, 100)
         number("facing", self.facing.tolist() if isinstance(self.facing, Tensor) else self.facing)
+        number("interval, in seconds,", self.interval, 1e-12, 1e4)
+        number("speed, in metres a second,", self.speed, 0, 1e4)
         points("surface_position", [self.surface_position], 1, None)
         if max(checked_behind(self.behind) or (0,)) >= users:
             raise ValueError(f"behind={list(self.behind or ())} has an index that is not one of the {users} users")
@@ -106,8 +115,24 @@ class Site:
         mirrored[:, behind, 0] = True
         return torch.where(mirrored, -seen.abs(), seen)
 
+    def _moving(self, places: Tensor, rng: torch.Generator) -> Tensor:
+        """The receivers' places `[samples, K, 3]`, with spread batch axes, at each of the times."""
+        if self.times is None:
+            return self._spread(places)
+        heading = 2 * math.pi * uniform(places.shape[:2], rng)
+        velocity = self.speed * torch.stack([heading.cos(), heading.sin(), torch.zeros_like(heading)], -1)
+        elapsed = torch.arange(self.times, dtype=torch.float64, device=places.device) * self.interval
+        return self._spread(places) + self._spread(velocity) * elapsed.view(-1, *[1] * (2 + bool(self.subcarriers)))
+
+    def _doppler(self, distance: Tensor) -> Tensor | float:
+        """How far a line of sight has turned since the first time, for its lengths with spread batch axes."""
+        if self.times is None:
+            return 1.0
+        first = distance.narrow(1 + list(self.axes).index("time"), 0, 1)
+        return phasor(-2 * math.pi * self.carrier / LIGHT_SPEED * (distance - first))
+
     def _spread(self, by_sample: Tensor) -> Tensor:
-        """`[samples, ...]`, with axes of size 1 for the draws and subcarriers."""
+        """`[samples, ...]`, with axes of size 1 for the draws, times and subcarriers."""
         return by_sample[(slice(None), *[None] * len(self.axes))]
 
     def _offsets(self, like: Tensor) -> Tensor:
@@ -139,17 +164,30 @@ class Site:
         quantiles = -(1 - (torch.arange(count, dtype=torch.float64, device=like.device) + 0.5) / count).log()
         return quantiles * (self.delay_spread / quantiles.std(correction=0).clamp_min(1e-30) if count > 1 else 0)
 
-    def _scattered(self, samples: int, own: Sequence[int], rng: torch.Generator) -> Tensor:
-        """Rayleigh fading of unit power, `[samples, draws, subcarriers, *own]`."""
+    def _in_time(self, samples: int, draw: Callable[[tuple[int, ...]], Tensor], moves: bool) -> Tensor:
+        """Gaussian fading, `[samples, draws, times, ...]`. `draw` gives independent copies of it, along given axes."""
         lead = (samples,) if self.draws is None else (samples, self.draws)
-        if self.subcarriers is None:
-            return gaussian((*lead, *own), rng)
-        count = min(8 + math.ceil(8 * self.delay_spread * self.bandwidth), MOST_TAPS)
-        taps = gaussian((*lead, count, math.prod(own)), rng) / math.sqrt(count)
-        turns = phasor(-2 * math.pi * self._offsets(taps).unsqueeze(-1) * self._delays(count, taps))
-        return (turns @ taps).unflatten(-1, own)
+        if self.times is None or not moves:
+            return draw(lead if self.times is None else (*lead, 1))
+        turn = 2 * math.pi * self.speed * self.interval * self.carrier / LIGHT_SPEED
+        mix = jakes_factor(self.times, turn)
+        copies = draw((*lead, mix.shape[1]))
+        return (mix.to(copies) @ copies.flatten(len(lead) + 1)).unflatten(-1, copies.shape[len(lead) + 1 :])
 
-    def _rician(self, sight: Tensor, factor: float, samples: int, rng: torch.Generator) -> Tensor:
+    def _scattered(self, samples: int, own: Sequence[int], rng: torch.Generator, moves: bool) -> Tensor:
+        """Rayleigh fading of unit power, with spread batch axes and then its `own`."""
+
+        def over_the_band(lead: tuple[int, ...]) -> Tensor:
+            if self.subcarriers is None:
+                return gaussian((*lead, *own), rng)
+            count = min(8 + math.ceil(8 * self.delay_spread * self.bandwidth), MOST_TAPS)
+            taps = gaussian((*lead, count, math.prod(own)), rng) / math.sqrt(count)
+            turns = phasor(-2 * math.pi * self._offsets(taps).unsqueeze(-1) * self._delays(count, taps))
+            return (turns @ taps).unflatten(-1, own)
+
+        return self._in_time(samples, over_the_band, moves)
+
+    def _rician(self, sight: Tensor, factor: float, samples: int, rng: torch.Generator, moves: bool) -> Tensor:
         """A line of sight of unit modulus, with `factor` times less power scattered, at unit mean power."""
-        scattered = self._scattered(samples, sight.shape[1 + len(self.axes) :], rng)
+        scattered = self._scattered(samples, sight.shape[1 + len(self.axes) :], rng, moves)
         return (math.sqrt(factor) * sight + scattered) / math.sqrt(1 + factor)

@@ -22,7 +22,7 @@ from risnet.systems.links import Links, Origin
 from risnet.systems.model import PAIRS
 from risnet.systems.rates import cross_only
 
-AXIS_NAMES = ("sample", "draw", "subcarrier")
+AXIS_NAMES = ("sample", "draw", "subcarrier", "time")  # files store their places in this list
 
 
 @dataclass(init=False, repr=False, eq=False)
@@ -40,7 +40,7 @@ class System(_Sized, Record):
     """
 
     model = PAIRS  # how solvers see this kind of system
-    labels = ("_layout", "_axes")
+    labels = ("_layout", "_axes", "_age")
 
     tx: Tensor | None
     rx: Tensor | None
@@ -48,6 +48,8 @@ class System(_Sized, Record):
     power: Tensor
     _cascaded: Tensor | None
     uncertainty: Tensor | None = None
+    past: "System | None" = None  # of a channel from `with_age`: `[..., T]`, the times up to this one
+    _age: int = 0
     _layout: tuple[int, ...] | None = None  # as in `ArrayLayout.numbers`
     _axes: tuple[int, ...] | None = None  # for each batch axis, its place in `AXIS_NAMES`
 
@@ -156,11 +158,21 @@ class System(_Sized, Record):
 
     @property
     def named_axes(self) -> dict[str, int]:
-        """The batch axes that are draws or subcarriers, such as {"subcarrier": 1}. The others are samples."""
+        """The batch axes that are draws, times or subcarriers, such as {"subcarrier": 1}. The others are samples."""
         return {AXIS_NAMES[code]: axis for axis, code in enumerate(self._axes or ()) if code}
 
+    @property
+    def age(self) -> int:
+        """The intervals since this channel was the present one. See `risnet.with_age`."""
+        return self._age
+
+    @property
+    def simultaneous_axes(self) -> dict[str, int]:
+        """The named axes along which a surface cannot change its setting, which are all but that of the times."""
+        return {name: axis for name, axis in self.named_axes.items() if name != "time"}
+
     def with_axes(self, *names: str) -> Self:
-        """The same channel, whose last batch axes are these: each "draw", "subcarrier" or "sample"."""
+        """The same channel, whose last batch axes are these: each "draw", "time", "subcarrier" or "sample"."""
         codes = [AXIS_NAMES.index(one_of("the name of an axis", name, AXIS_NAMES)) for name in names]
         named, spare = [code for code in codes if code], len(self.batch_shape) - len(codes)
         if spare < 0 or len(set(named)) < len(named):
@@ -201,7 +213,7 @@ class System(_Sized, Record):
 
     def described_as(self, other: "System") -> Self:
         """With the layout and the names of the axes of a channel that it was made from."""
-        labels = {name: vars(other)[name] for name in self.labels if name in vars(other)}
+        labels = {name: vars(other)[name] for name in ("_layout", "_axes") if name in vars(other)}
         return self._replace(**labels) if labels and self.batch_shape == other.batch_shape else self
 
     def as_pairs(self, answer: Any) -> "System":

@@ -8,12 +8,13 @@ from torch import Tensor
 from risnet.metrics import Answer
 from risnet.objectives.named import as_objective, check_rates, objective_named
 from risnet.objectives.own import ObjectiveFunction
+from risnet.objectives.received_power import RECEIVED_POWER
 from risnet.problem import Problem
 from risnet.support.arrays import Array
 from risnet.support.checks import number, one_of
 from risnet.systems.system import System
 
-OBJECTIVES = ("sum_rate", "min_rate", "nulling", "min_power")
+OBJECTIVES = ("sum_rate", "min_rate", "nulling", "min_power", "received_power")
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Objective:
         name: "sum_rate" is the mean of the weighted rates. "min_rate" is a soft minimum of the rates.
             "nulling" is the mean of log2(1 + signal) - log2(1 + 1e6 ISR): strong signals, and interference
             down to -60 dB, however far below the noise that is. "min_power" is minus the power that gives each user
-            its `rates`. It may also be a function of the channel and v, or the dotted path to one.
+            its `rates`. "received_power" is one link's SNR, not in dB.
+            It may also be a function of the channel and v, or the dotted path to one.
         weights: for "sum_rate", one for each pair.
         temperature: of the soft minimum, in bit/s/Hz.
         shared: the batch axes along which a user's rate counts as its mean.
@@ -45,12 +47,14 @@ class Objective:
         number("temperature", self.temperature, 1e-6)
         if self.weights is not None and self.name != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
-        check_rates(str(self.name) if self.name in OBJECTIVES else "sum_rate", self.rates)
+        check_rates("min_power" if self.name == "min_power" else "sum_rate", self.rates)
 
     @property
     def problem(self) -> Problem:
         """The same, as the solvers and the comparisons know it."""
         name = _imported(self.name) if isinstance(self.name, str) and "." in self.name else self.name
+        if name == RECEIVED_POWER.name:
+            return Problem(RECEIVED_POWER, shared=self.shared)
         objective = objective_named(name, self.rates) if isinstance(name, str) else as_objective(name)
         return Problem(objective, self.weights, shared=self.shared)
 

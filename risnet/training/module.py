@@ -147,8 +147,8 @@ class Learner(lightning.LightningModule):
         """A batch of channels, or of estimates and true channels, in the trainer's precision."""
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
         seen, true = (batch, batch) if isinstance(batch, System) else batch
-        if true.named_axes and self.shared is None and not self.objective.shared:
-            name, axis = list(true.named_axes.items())[-1]
+        if true.simultaneous_axes and self.shared is None and not self.objective.shared:
+            name, axis = list(true.simultaneous_axes.items())[-1]
             warn(f"the model learns a setting for each {name}, which no one surface can make; pass shared={axis} or ()")
         return Batch(seen.to(dtype), true.to(dtype))
 

@@ -21,7 +21,9 @@ from risnet.files.rows import Row
 from risnet.learned.ascent import UnrolledAscent
 from risnet.learned.head import head_in
 from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
+from risnet.objectives.named import OBJECTIVES as SOLVED
 from risnet.objectives.own import OwnObjective
+from risnet.pilots.predictors import Predictor
 from risnet.recipes.recipe import Recipe
 from risnet.solve import held_to, maximize
 from risnet.solvers.composition.on_surface import OnSurface
@@ -36,7 +38,7 @@ from risnet.training.callbacks import HandBack, quieten_lightning
 from risnet.training.checkpoints import RunRecord
 from risnet.training.curves import LearningCurves
 from risnet.training.data import ChannelData
-from risnet.training.losses import OBJECTIVES, Objective
+from risnet.training.losses import Objective
 from risnet.training.module import Learner, evaluate
 from risnet.training.trainer import build_trainer
 
@@ -141,8 +143,10 @@ def _own_solvers(schemes: Mapping[str, Stage], objective: Objective, conditions:
         shared = tuple(range(1, 1 + len(conditions.shared)))  # where they are for any function that is held
         own = partial(maximize, objective=aim.function, surface=surface, shared=shared)
         return {"maximize": held_to(as_stage(own), conditions.problem) if shared else as_stage(own)}
-    name = aim.name if aim.name in OBJECTIVES else "sum_rate"
-    last_stages = (list(scheme.modules())[-1] for scheme in schemes.values())
+    name = aim.name if aim.name in SOLVED else "sum_rate"
+    last_stages = (
+        list(x.modules())[-1] for x in schemes.values() if not any(isinstance(part, Predictor) for part in x.modules())
+    )
     present = {last.effort for last in last_stages if isinstance(last, Recipe) and last.objective == name}
     if aim.aims_at_null or conditions.pilots:  # the effort then makes no difference, or next to none
         efforts = [] if present else ["balanced"]
@@ -173,10 +177,10 @@ def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlin
 
 
 def _with_named_objectives(stages: Any) -> Any:
-    """A model file cannot hold a function, so a layer that is to learn one starts from the steps of the sum rate."""
+    """A layer that is to learn an objective without a solver, such as a function, takes the steps of the sum rate."""
     for stage in stages.values() if isinstance(stages, dict) else ():
         if isinstance(stage, dict) and stage.get("_target_") == "risnet.UnrolledAscent":
-            stage |= {"objective": "sum_rate"} if "." in str(stage.get("objective")) else {}
+            stage |= {"objective": "sum_rate"} if stage.get("objective", "sum_rate") not in SOLVED else {}
     return stages
 
 

@@ -63,6 +63,12 @@ def test_files_of_format_version_4_still_open():
     assert risnet.load_channel(path).named_axes == {"draw": 1, "subcarrier": 2}
 
 
+def test_files_of_format_version_5_still_open():
+    path = ROOT / "tests" / "stored" / "moving_v5.npz"
+    assert np.load(path)["format_version"] == 5
+    assert risnet.load_channel(path).named_axes == {"draw": 1, "time": 2, "subcarrier": 3}
+
+
 @pytest.mark.parametrize(
     ("version", "frames", "drift"), [(1, 7, 0.0), (1, 10, 0.0), (2, 7, 1e-3), (2, 11, 1e-3), (3, 11, 1e-3)]
 )

@@ -15,6 +15,7 @@ sizes: null         # such as {antenna: 6, element: 12}, where an axis holds a f
 shape: null         # [per row, rows] of a half-wavelength array, if known
 power_dbm: null     # else the file's, else 30
 noise_dbm: null     # else the file's, else -100
+age: null           # schemes see an axis "time" only up to so many intervals ago, and are scored on its last
 csi_error: null     # schemes see estimates with this error, and are scored on the file's channels
 frames: null        # schemes see this many frames of pilots only, and are scored likewise
 feedback: gain      # what those frames give: gain, unlocked, power or power_db

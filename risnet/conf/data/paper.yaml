@@ -25,6 +25,10 @@ spacing: 0.5       # of the elements, in wavelengths
 surface_position: [0, 0, 0]
 facing: 0          # the surface's normal, in degrees from +x toward +y
 behind: null       # the receivers behind a two-sided surface, such as [2, 3]
+times: null        # so many moments for each sample, at which the receivers have moved
+interval: 1.0e-3   # between those, in seconds
+speed: 1.5         # in metres a second
+age: null          # schemes see the channel only up to so many intervals ago, and are scored on the last time
 csi_error: null    # schemes see estimates with this error, and are scored on the true channels
 frames: null       # schemes see this many frames of pilots only, and are scored likewise
 feedback: gain     # what those frames give: gain, unlocked, power or power_db

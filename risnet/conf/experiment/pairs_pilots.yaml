@@ -1,5 +1,6 @@
 # @package _global_
 # Trains a policy for the paper's pairs, for 8 to 24 frames.
+# It loses to the plain controller, scheme=closed_loop, by more than half of the rate. Use that one to set a surface.
 defaults:
   - override /model: pilot_policy
   - override /scheme: [sum_rate_fast, closed_loop]

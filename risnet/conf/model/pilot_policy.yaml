@@ -9,3 +9,4 @@ policy:
   width: 128
   steps: 8
   feedback: ${data.feedback}
+  one_link: false  # true searches for the beam of a single link, from very few complex gains

@@ -19,7 +19,7 @@ from risnet.pilots.control.state import load_state, save_state
 from risnet.pilots.control.strategies import ControllerState, Strategy
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.policies.policy import policy_in
-from risnet.pilots.policies.policy_strategy import PolicyStrategy, PowerPolicyStrategy
+from risnet.pilots.policies.policy_strategy import strategy_for
 from risnet.pilots.radios.feedback import as_gains, check_feedback
 from risnet.pilots.radios.frames import surface_for_pilots
 from risnet.pilots.radios.radio_setup import RadioSetup
@@ -199,7 +199,7 @@ class Controller:
             weights = per_user("weights", self._weights, frame.shape[:-1], frame.device).reshape_as(setup.noise)
         common = ControlProblem(self._objective, weights, self._surface, self._seed), setup, self._budget, self._drift
         if self._policy is not None:
-            return (PolicyStrategy if self._policy.feedback == "gain" else PowerPolicyStrategy)(*common, self._policy)
+            return strategy_for(self._policy)(*common, self._policy)
         one_power = self._frame == (1, 1) and self._feedback != "gain" and not setup.downlink
         return (OneLinkStrategy if one_power else ProbingStrategy)(*common, self._model)
 

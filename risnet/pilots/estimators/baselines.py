@@ -20,7 +20,7 @@ class _LeastSquares(Posterior):
 
     def variance(self, v: Tensor | None = None) -> Tensor:
         frames, seen = self.frames, self.frames.strength > 0
-        noise = torch.where(seen, frames.strength**-2, 0).sum(-1)
+        noise = frames.inverse_strength.square().sum(-1)
         return self.prior[..., 0] * (frames.axes.shape[-1] - seen.sum(-1)) + noise + frames.mean_variance
 
 
@@ -33,13 +33,14 @@ class PerLinkEstimator(GainEstimator):
     def fit(
         self, frames: Frames, knowledge: object = None, calibration: Calibration | None = None, anew: bool = False
     ) -> Fit:
-        calibration, regression = self.calibrate(frames, Calibration.first(frames, self.setup))
+        wants_gradient = torch.is_grad_enabled() and (frames.patterns.requires_grad or frames.measured.requires_grad)
+        with torch.no_grad():  # which frames to keep, and whether there are direct links, has no derivative
+            calibration, regression = self.calibrate(frames, Calibration.first(frames, self.setup))
+        regression = self.regression(frames, calibration) if wants_gradient else regression
         posterior = regression.posterior(torch.zeros_like(regression.axes[:, :1]), regression.power())
         if self.least_squares:
-            inverse = torch.where(regression.strength > 0, 1 / regression.strength, 0)
-            posterior = _LeastSquares(
-                regression, (regression.heard * inverse) @ regression.axes.conj(), posterior.prior
-            )
+            links = (regression.heard * regression.inverse_strength) @ regression.axes.conj()
+            posterior = _LeastSquares(regression, links, posterior.prior)
         return self.result(frames, calibration, posterior, hops=None)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from risnet.support.eigen import eigh
 from risnet.support.phasors import squared
 
 POOL = 10.0  # frames' worth of weight that all links together have in one link's calibration
@@ -93,10 +94,10 @@ class Regression:
         patterns, measured = patterns - constant * mean_pattern, measured - constant * mean_gain
 
         wide = frames < elements
-        values, vectors = torch.linalg.eigh(patterns @ patterns.mH if wide else patterns.mH @ patterns)
+        values, vectors = eigh(patterns @ patterns.mH if wide else patterns.mH @ patterns)
         seen = values > 1e-10 * squared(record.patterns).sum((1, 2)).unsqueeze(-1)
-        strength = (values * seen).sqrt().unsqueeze(1)
-        inverse = torch.where(seen.unsqueeze(1), 1 / strength, 0)
+        strength = (torch.where(seen, values, 1).sqrt() * seen).unsqueeze(1)
+        inverse = _inverse_or_zero(strength)
         if wide:
             axes, by_frame = inverse.mT * (vectors.mH @ patterns), vectors * seen.unsqueeze(1)
         else:
@@ -128,6 +129,11 @@ class Regression:
     def _matrix(self) -> Tensor:
         """The axes; once, if all samples share them, since one large product is far faster than many small ones."""
         return self.axes[0] if self.axes.stride(0) == 0 else self.axes
+
+    @property
+    def inverse_strength(self) -> Tensor:
+        """Zero along an axis of which the frames say nothing."""
+        return _inverse_or_zero(self.strength)
 
     def power(self) -> Tensor:
         """`[B, K * J, 1]`: each link's mean entry power, as far as the frames tell."""
@@ -164,6 +170,10 @@ class Regression:
     def posterior(self, mean: Tensor, variance: Tensor) -> "Posterior":
         """From a prior of independent entries."""
         return Posterior(self, mean + self.update(mean, variance)[0], variance)
+
+
+def _inverse_or_zero(strength: Tensor) -> Tensor:
+    return (strength > 0) / strength.masked_fill(strength == 0, 1)
 
 
 @dataclass(frozen=True)

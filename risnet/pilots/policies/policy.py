@@ -12,13 +12,14 @@ from torch import Tensor, nn
 from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.initializer import LearnedInit
 from risnet.learned.layers import Perceptron, clip_gradient
+from risnet.pilots.policies.beam_search import BeamSearch
 from risnet.pilots.policies.power_policy import PowerSearch
 from risnet.pilots.policies.site_filter import PACE, SiteFilter, WavePosterior, WhitenedFrames
 from risnet.pilots.radios.feedback import POWERS
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.solution import Solution
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
-from risnet.support.checks import one_of, whole
+from risnet.support.checks import flag, one_of, whole
 from risnet.support.phasors import project, squared
 from risnet.support.renamed import also_called_v
 from risnet.surfaces.layout import array_shape
@@ -56,10 +57,11 @@ class PilotPolicy(Stage):
         steps: of the unrolled layer.
         least_frames: training draws each batch's budget from this to `horizon`.
         feedback: "gain"; or for one link "power" or "power_db", which both make a `PowerSearch` that serves either.
+        one_link: for complex gains of a single link, make a `BeamSearch`, which needs far fewer of them.
     """
 
     systems = ANY_SYSTEM
-    feedback = "gain"  # for a policy that was pickled without it
+    feedback, one_link = "gain", False  # for a policy that was pickled without them
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class PilotPolicy(Stage):
         steps: int = 8,
         least_frames: int = 1,
         feedback: str = "gain",
+        one_link: bool = False,
     ) -> None:
         super().__init__()
         self.users, self.elements = whole("users", users, 1), array_shape(elements)
@@ -78,10 +81,15 @@ class PilotPolicy(Stage):
         self.horizon, self.width = whole("horizon", horizon, 1), whole("width", width, 1)
         self.least_frames = whole("least_frames", least_frames, 1, horizon)
         self.feedback = one_of("a policy's feedback", feedback, ("gain", *POWERS))
+        self.one_link = flag("one_link", one_link)
+        if (feedback in POWERS or one_link) and (users != 1 or antennas is not None):
+            what = "reads powers of" if feedback in POWERS else "with one_link serves"
+            raise ValueError(f"a policy {what} one link only; give users=1 and no antennas")
         if feedback in POWERS:
-            if users != 1 or antennas is not None:
-                raise ValueError("a policy reads powers of one link only; give users=1 and no antennas")
             self.powers = PowerSearch(self.elements, horizon, width)
+            return
+        if one_link:
+            self.beams = BeamSearch(self.elements, horizon, width)
             return
         count = math.prod(self.elements)
         self.filter = SiteFilter(self.elements)
@@ -100,8 +108,9 @@ class PilotPolicy(Stage):
             self.layer = UnrolledDownlink(steps, min(2, steps), learnable=True)
 
     def settings(self) -> dict[str, Any]:
-        """A policy for gains is stored without its feedback, as it always was."""
-        return {name: value for name, value in super().settings().items() if (name, value) != ("feedback", "gain")}
+        """The later arguments are stored only where they are used, so that other policies' files stay as they were."""
+        unused = ("feedback", "gain"), ("one_link", False)
+        return {name: value for name, value in super().settings().items() if (name, value) not in unused}
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:

@@ -54,10 +54,45 @@ class PolicyStrategy(Strategy):
         setup = replace(self.setup, direct=self.setup.direct is not False)
         estimate = self.policy.estimate(self._policy_state(state), setup)
         links = (estimate.cascaded / setup.deviation.unsqueeze(-1)).flatten(1, 2).to(setup.dtype)
-        regression = GainEstimator(setup, self.drift, 3).regression(
-            state.frames, Calibration.first(state.frames, setup)
-        )
+        return self._filter_around(links, state.frames, setup)
+
+    def _filter_around(self, links: Tensor, frames: Frames, setup: RadioSetup) -> Kalman:
+        regression = GainEstimator(setup, self.drift, 3).regression(frames, Calibration.first(frames, setup))
         return Kalman.of(regression.posterior(links, 0.2 * squared(links).mean(-1, keepdim=True) + 1e-12), self.dense)
+
+
+class BeamPolicyStrategy(PolicyStrategy):
+    """The same for a policy that has a `BeamSearch`, which needs nothing but the frames themselves."""
+
+    def _frames(self, state: ControllerState) -> tuple[Tensor, Tensor]:
+        if state.frames is not None:
+            return state.frames.patterns, state.frames.measured.flatten(1)
+        none = self.setup.noise.new_zeros(len(self.setup.noise), 0, self.setup.elements, dtype=self.setup.dtype)
+        return none, none[..., 0]
+
+    def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
+        if state.count >= self.length:
+            return Strategy.probe(self, state)
+        budget, direct = max(self.budget, state.count + 1), self.setup.direct is not False
+        return self.problem.realize(self.policy.beams.pattern(*self._frames(state), budget, direct))
+
+    def acquire(self, state: ControllerState, frame: Frames) -> ControllerState:
+        return state
+
+    def conclude(self, state: ControllerState) -> Solution:
+        beam = self.policy.beams.beam(*self._frames(state), self.setup.direct is not False)
+        if self.setup.direct is False:  # the common phase is free, and some suit a real surface better
+            beam = beam * self.problem.best_heading(beam.detach().conj(), torch.zeros_like(beam[:, 0]))
+        return self.problem.as_solution(*self.problem.realize(beam))
+
+    def first_filter(self, state: ControllerState) -> Kalman:
+        """The beam's own link, at the strength that fits the frames, is the prior."""
+        assert state.frames is not None
+        setup, (patterns, heard) = replace(self.setup, direct=self.setup.direct is not False), self._frames(state)
+        link = self.policy.beams.beam(patterns, heard, bool(setup.direct)).conj().unsqueeze(1)
+        seen = (patterns @ link.mT).squeeze(-1)
+        link = link * ((seen.conj() * heard).sum(-1) / (squared(seen).sum(-1) + 1e-12)).view(-1, 1, 1)
+        return self._filter_around(link, state.frames, setup)
 
 
 class PowerPolicyStrategy(OneLinkStrategy):
@@ -103,3 +138,10 @@ class PowerPolicyStrategy(OneLinkStrategy):
         heading = self.problem.best_heading(beam.conj(), torch.zeros_like(beam[:, 0]))
         v, element_states = self.problem.realize(beam * heading)
         return self.problem.as_solution(v, element_states)
+
+
+def strategy_for(policy: PilotPolicy) -> type[PolicyStrategy] | type[PowerPolicyStrategy]:
+    """The one that runs that kind of policy."""
+    if policy.feedback != "gain":
+        return PowerPolicyStrategy
+    return BeamPolicyStrategy if policy.one_link else PolicyStrategy

@@ -1,0 +1,117 @@
+"""A Gymnasium environment in which an agent sets a surface for moving users. Importing it registers it.
+
+>>> import gymnasium, risnet.gym
+>>> env = gymnasium.make("risnet/Surface-v0", scenario=risnet.Scenario(2, 16, times=10))
+>>> observation, info = env.reset(seed=0)
+>>> observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+try:
+    import gymnasium
+    from gymnasium.vector import AutoresetMode, VectorEnv
+    from gymnasium.vector.utils import batch_space
+except ImportError as error:
+    raise ImportError('risnet.gym needs Gymnasium; install it with pip install ".[gym]"') from error
+
+from risnet.experiments.episodes import LARGEST_OBSERVATION, Episodes
+from risnet.objectives.own import ObjectiveFunction
+from risnet.scenarios.distribution import Distribution
+from risnet.scenarios.pairs import Scenario
+from risnet.support.checks import whole
+from risnet.support.randomness import as_generator
+from risnet.surfaces.surface import Surface
+from risnet.systems.system import System
+
+Step = tuple[Any, Any, Any, Any, dict[str, Any]]
+
+
+class SurfaceEnv(gymnasium.Env[Any, Any]):
+    """An episode is one sample's times. A step lets one interval pass, and rewards the action on the channel then.
+
+    An action is each element's phase over pi or, with finite states, its state. A sample's subcarriers and draws share
+    it. A downlink gets `risnet.best_precoder`. The last step is `truncated`, since the users would move on.
+
+    Args:
+        scenario: a `Scenario` or a `DownlinkScenario`. Without `times`, an episode is 100 steps on a still channel.
+        surface: elements that only reflect: ideal, lossy or with finite states. A group follows its first element.
+        objective: the reward: "sum_rate", "min_rate", "nulling", or a function of the channel and v.
+        observe: "channel" for the hops and the direct links, or a `feedback` kind of `risnet.measure` for the frame
+            that the action produced. Each part is in units of its typical size, as real and imaginary parts.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": []}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        scenario: Distribution[Any] | None = None,
+        surface: Surface | Mapping[str, Any] | None = None,
+        objective: str | ObjectiveFunction = "sum_rate",
+        observe: str = "channel",
+    ) -> None:
+        self.episodes = Episodes(Scenario(times=100) if scenario is None else scenario, surface, objective, observe)
+        self.observation_space, self.action_space = _spaces(self.episodes)
+
+    @property
+    def channel(self) -> System:
+        """The channel as it is now."""
+        return self.episodes.channel[0]
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        return self.episodes.begin(1, _generator(self.np_random))[0].numpy(), {}
+
+    def step(self, action: Any) -> Step:
+        observation, reward = self.episodes.step(torch.as_tensor(np.asarray(action))[None])
+        return observation[0].numpy(), float(reward), False, self.episodes.are_over, {}
+
+
+class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
+    """`num_envs` of those as one batch. All end together, and the step after that begins new ones."""
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+
+    def __init__(self, num_envs: int = 1, max_episode_steps: int | None = None, **settings: Any) -> None:
+        if max_episode_steps is not None:
+            raise ValueError("an episode's length is the scenario's times less one, so give times= instead")
+        self.num_envs, self.episodes = whole("num_envs", num_envs, 1), SurfaceEnv(**settings).episodes
+        self.single_observation_space, self.single_action_space = _spaces(self.episodes)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    @property
+    def channel(self) -> System:
+        """The channels as they are now, one for each environment."""
+        return self.episodes.channel
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        if options and "reset_mask" in options:
+            raise ValueError("these environments are one batch, so they cannot be reset one by one")
+        super().reset(seed=seed)
+        return self.episodes.begin(self.num_envs, _generator(self.np_random)).numpy(), {}
+
+    def step(self, actions: Any) -> Step:
+        never = np.zeros(self.num_envs, bool)
+        if self.episodes.are_over:
+            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
+        observations, rewards = self.episodes.step(torch.as_tensor(np.asarray(actions)))
+        return observations.numpy(), rewards.double().numpy(), never, never | self.episodes.are_over, {}
+
+
+def _spaces(episodes: Episodes) -> tuple[gymnasium.Space[Any], gymnasium.Space[Any]]:
+    observations = gymnasium.spaces.Box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION, (episodes.observed,), np.float32)
+    if states := episodes.surface.state_count:
+        return observations, gymnasium.spaces.MultiDiscrete([states] * episodes.elements)
+    return observations, gymnasium.spaces.Box(-1, 1, (episodes.elements,), np.float32)
+
+
+def _generator(seeds: np.random.Generator) -> torch.Generator:
+    return as_generator(int(seeds.integers(2**62)))
+
+
+gymnasium.register("risnet/Surface-v0", "risnet.gym:SurfaceEnv", vector_entry_point="risnet.gym:SurfaceVectorEnv")
