@@ -38,6 +38,7 @@ from risnet.pilots.rivals import (
     GreedyFlips as GreedyFlips,
 )
 from risnet.pilots.verdicts.verdict import MisfitWarning as MisfitWarning
+from risnet.scenarios.coupling import dipole_impedances as dipole_impedances
 from risnet.scenarios.downlink import DownlinkScenario as DownlinkScenario
 from risnet.scenarios.pairs import Scenario as Scenario
 from risnet.solution import Solution as Solution, Status as Status
@@ -96,6 +97,8 @@ from risnet.systems.channel import Channel as Channel
 from risnet.systems.csi_error import with_csi_error as with_csi_error
 from risnet.systems.downlink import Downlink as Downlink
 from risnet.systems.mimo import MimoDownlink as MimoDownlink
+from risnet.systems.mimo_pairs import MimoChannel as MimoChannel
+from risnet.systems.mutual_coupling import coupling_from_impedances as coupling_from_impedances
 from risnet.systems.rates import rate_slopes as rate_slopes
 from risnet.version import __version__ as __version__
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
+from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
 from risnet.support.modes import numerics, traced
 from risnet.support.records import Record
@@ -105,6 +106,8 @@ def _scaled_gains(pairs: System, answer: Any, amplified_noise: bool) -> Tensor:
 
 def received_under(links: Links, answer: Any) -> Tensor:
     """What each receiver hears from each sender, on links before the surface, under v or a `Solution` of any kind."""
+    if not geometry_of(answer).is_plain:
+        check_combination(geometry_of(answer).name, *links.features)
     return geometry_of(answer).reflected(links.paths, answer) + links.direct
 
 

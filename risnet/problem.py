@@ -101,7 +101,7 @@ class Problem:
         """The links to solve on, given the estimate's error."""
         if not self.csi_error or links.csi_error == self.csi_error:
             return links
-        check_combination(combinations.CSI_ERROR, links.model.name)
+        check_combination(combinations.CSI_ERROR, *links.features)
         expected = expected_links(links, self.csi_error, 1.0 if self.surface is None else self.surface.reflectance)
         return replace(expected, csi_error=self.csi_error)
 
@@ -110,7 +110,7 @@ class Problem:
         if self.surface is None or self._is_on_surface(links):
             return links
         is_estimate = isinstance(links.unknown_share(), Tensor)
-        check_combination(*self.surface.features, combinations.ESTIMATE if is_estimate else None)
+        check_combination(*self.surface.features, *links.features, combinations.ESTIMATE if is_estimate else None)
         controls = Controls(self.surface, links.elements, links.direct.device, not self.by_element)
         reduced = links if controls.unchanged else links.of(links.channel().reduced_to(controls))
         geometry = controls.geometry.fitted(reduced.paths, links.users)

@@ -17,6 +17,7 @@ from risnet.support.grouping import Grouping
 from risnet.support.records import Record
 from risnet.surfaces.kinds import geometry_of
 from risnet.systems.links import Links
+from risnet.systems.model import SystemModel
 from risnet.systems.rates import max_isr_db_of
 
 NOT_GIVEN: Any = None
@@ -125,7 +126,8 @@ class Solution(Record):
         iterations: `[...]`, the steps that each sample took.
         status: `[...]`, values of `Status`.
         history: present if the stage was called with `history=True`.
-        precoder: for a downlink, `[..., M, K]`, in square roots of watts.
+        precoder: for a downlink, `[..., M, K]`, in square roots of watts. A `MimoChannel` has
+            `[..., K, M, min(M, A)]`.
         state: `[..., N]`, each element's state, where the surface has a finite set of them.
         predicted: `[...]`, for an answer from pilots: the share of the variation of unseen frames that the estimate
             predicts, from 0 to 1.
@@ -133,6 +135,7 @@ class Solution(Record):
         transmission: `[..., N]`, what a two-sided surface passes on.
         behind: `[..., K]`, true for the users who hear `transmission` in place of v.
         amplifier_noise: `[...]`, the watts of noise at each element of an active surface.
+        precoder_axes: how many axes the precoder has beyond the batch. It is 3 for a `MimoChannel`.
 
     With `shared=`, the shared axes have the size 1, except in the precoder. `Solution(v=v, precoder=w)` is enough for
     the metrics, and for a module of your own to return.
@@ -149,6 +152,9 @@ class Solution(Record):
     transmission: Tensor | None = None
     behind: Tensor | None = None
     amplifier_noise: Tensor | None = None
+    precoder_axes: int = 2
+
+    labels = ("precoder_axes",)
 
     def __post_init__(self) -> None:
         if self.iterations is not None and self.status is not None:
@@ -188,12 +194,14 @@ class Solution(Record):
         """With a copy of a shared setting for each of its channels."""
         dims, precoder = len(self.batch_shape), self.precoder
         wide = replace(self, precoder=None)._map(lambda part: part.expand((*batch_shape, *part.shape[dims:])))
-        return replace(wide, precoder=None if precoder is None else precoder.expand(*batch_shape, -1, -1))
+        return replace(
+            wide, precoder=None if precoder is None else precoder.expand(*batch_shape, *[-1] * self.precoder_axes)
+        )
 
     @property
     def _channels(self) -> torch.Size:
         """The channels' batch shape. Where they share a setting, only the precoders show it."""
-        return self.batch_shape if self.precoder is None else self.precoder.shape[:-2]
+        return self.batch_shape if self.precoder is None else self.precoder.shape[: -self.precoder_axes]
 
     def by_sample(self, groups: Grouping) -> Self:
         """With one axis of samples, and then the shared axes. A part that is the same along those keeps the size 1."""
@@ -207,7 +215,7 @@ class Solution(Record):
 
         dims = len(self.batch_shape)
         setting = replace(self, precoder=None)._map(lambda part: moved(part, part.ndim - dims))
-        return replace(setting, precoder=None if self.precoder is None else moved(self.precoder, 2))
+        return replace(setting, precoder=None if self.precoder is None else moved(self.precoder, self.precoder_axes))
 
     def with_shared_axes(self, count: int) -> Self:
         """A flat solution with so many axes of size 1 after the first. Its precoders have those axes already."""
@@ -249,7 +257,7 @@ class Solution(Record):
             if broadcasts(numbers[index].shape, owners.shape) and (numbers[index] == owners).all():
                 owners = numbers[index]
         picked = Record.flatten(replace(self, precoder=None))._map(lambda part: part[owners])
-        return replace(picked, precoder=cast(Tensor, self.precoder).flatten(0, -3)[places])
+        return replace(picked, precoder=cast(Tensor, self.precoder).flatten(0, len(channels) - 1)[places])
 
     @classmethod
     def _alike(cls, records: Sequence[Self]) -> Sequence[Self]:
@@ -271,7 +279,7 @@ class Solution(Record):
 
     def __repr__(self) -> str:
         parts = [f"batch={list(self.batch_shape)}", f"N={self.v.shape[-1]}", "" if self.v.is_meta else self.tally()]
-        parts += [f.name for f in fields(self)[3:] if getattr(self, f.name) is not None]
+        parts += [f.name for f in fields(self)[3:-1] if getattr(self, f.name) is not None]
         return f"Solution({', '.join(filter(None, parts))}, {str(self.v.dtype).removeprefix('torch.')})"
 
 
@@ -311,18 +319,18 @@ def realized(links: Links, found: Solution, through_controls: bool = True) -> So
     )
 
 
-def as_solution(answer: Any) -> Solution:
-    """A `Solution` as it is, or the one of v and any precoder that comes with it."""
-    if isinstance(answer, Solution):
-        return answer
-    return Solution(coefficients(answer), precoder=getattr(answer, "precoder", None))
+def as_solution(answer: Any, model: SystemModel) -> Solution:
+    """A `Solution` for that kind of system, or the one of v and any precoder that comes with it."""
+    if not isinstance(answer, Solution):
+        answer = Solution(coefficients(answer), precoder=getattr(answer, "precoder", None))
+    return answer if answer.precoder_axes == model.precoder_axes else replace(answer, precoder_axes=model.precoder_axes)
 
 
-def at_power(solution: Solution, power: Tensor) -> Solution:
-    """With its precoder, if it has one, in the caller's units."""
+def at_power(solution: Solution, model: SystemModel, power: Tensor) -> Solution:
+    """With its precoder, if it has one, in the caller's form and units."""
     if solution.precoder is None:
         return solution
-    return replace(solution, precoder=solution.precoder * power.sqrt().to(solution.v.real)[..., None, None])
+    return replace(solution, precoder=model.at_power(solution.precoder, power), precoder_axes=model.precoder_axes)
 
 
 def null_verdict(isr_db: Tensor, claimed: Tensor) -> Tensor:

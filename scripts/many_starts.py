@@ -29,6 +29,8 @@ class Job:
     objective: str
     has_precoder: bool
     target: float = 0.0
+    coupling: Tensor | None = None  # [N, N]
+    are_pairs: bool = False  # with a precoder, of which each has its own antennas and its own power
 
 
 def best_of_many(job: Job) -> Tensor:
@@ -50,9 +52,14 @@ def log_value(job: Job, x: Tensor, temperature: float, rounded: bool = False) ->
     if job.has_precoder:
         entries = x[:, -2 * channels * senders * users * antennas :].reshape(len(x), channels, senders, -1, 2)
         sent = torch.view_as_complex(entries.contiguous())
-        sent = sent / torch.linalg.matrix_norm(sent, keepdim=True)
+        sent = of_pairs(sent, users) if job.are_pairs else sent / torch.linalg.matrix_norm(sent, keepdim=True)
     heard = through_the_surface(job, x, sent, rounded)
-    received = heard @ job.tx.mT.unsqueeze(2) + job.direct
+    arriving = job.tx.mT.unsqueeze(2)
+    if job.coupling is not None:  # a receiver for each element hears the surface's own matrix
+        ports = replace(job, rx=torch.eye(len(job.coupling), dtype=heard.dtype).expand(len(x), 1, 1, -1, -1))
+        system = torch.eye(len(job.coupling)) - job.coupling @ through_the_surface(ports, x, sent, rounded)
+        arriving = torch.linalg.solve(system, arriving)
+    received = heard @ arriving + job.direct
     if job.objective == "min_power":
         return -least_power(received.squeeze(-2), job.target).mean(1).log()
 
@@ -66,6 +73,15 @@ def log_value(job: Job, x: Tensor, temperature: float, rounded: bool = False) ->
         return rates.sum(-1).log()
     logs = rates.clamp_min(1e-30).log()
     return -temperature * (logs / -temperature).logsumexp(-1) if temperature else logs.amin(-1)
+
+
+def of_pairs(free: Tensor, users: int) -> Tensor:
+    """Each pair keeps its own block. One more entry, from the next block, stands for its unused power."""
+    blocks = free.unflatten(-2, (users, -1)).unflatten(-1, (users, -1))
+    own = blocks * torch.eye(users)[:, None, :, None]
+    unused = blocks.roll(1, -2).diagonal(dim1=-4, dim2=-2)[..., 0, 0, :, None, None, None]
+    norm = (own.abs().square().sum((-3, -2, -1), keepdim=True) + unused.abs().square()).sqrt()
+    return (own / norm).flatten(-2).flatten(-3, -2)
 
 
 def log_det(matrix: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 from peers import Array, Real
 
@@ -20,8 +21,8 @@ def _maximize(function: Callable[[Real], tuple[float, Real]], start: Real) -> fl
     return -float(scipy.optimize.minimize(cost, start, method="L-BFGS-B", jac=True).fun)
 
 
-def _random(count: int) -> Real:
-    return 2 * np.pi * np.random.default_rng(0).random(count)
+def _random(count: int, seed: int = 0) -> Real:
+    return 2 * np.pi * np.random.default_rng(seed).random(count)
 
 
 def _sum_rate(gains: Array, noise: Any = 1.0) -> tuple[float, Array, Real]:
@@ -157,3 +158,46 @@ def active(tx: Array, rx: Array, direct: Array, budget: float, noise: float) -> 
     v = np.exp(1j * _random(elements))
     gain = np.sqrt(budget / ((np.abs(tx) ** 2).mean(0) + noise).sum())
     return _maximize(function, np.concatenate([v.view(np.float64), _first_precoder((rx * gain * v) @ tx.T + direct)]))
+
+
+def coupled(tx: Array, rx: Array, direct: Array, coupling: Array, seed: int = 0) -> float:
+    """Pairs through coupled elements. One LU factorization serves both the rates and their gradient."""
+
+    def function(x: Real) -> tuple[float, Real]:
+        v = np.exp(1j * x)
+        factors = scipy.linalg.lu_factor(np.eye(len(v)) - coupling * v, overwrite_a=True, check_finite=False)
+        arriving = scipy.linalg.lu_solve(factors, tx.T, check_finite=False)
+        heard = rx + scipy.linalg.lu_solve(factors, (rx * v).T, trans=1, check_finite=False).T @ coupling
+        value, slopes, _ = _sum_rate((rx * v) @ arriving + direct)
+        return value, -(((slopes.conj() @ arriving.T) * heard).sum(0) * v).imag
+
+    return _maximize(function, _random(tx.shape[1], seed))
+
+
+def mimo_pairs(tx: Array, rx: Array, direct: Array, users: int, seed: int = 0) -> float:
+    """The arrays have a row for each antenna. A transmitter's beams and its unused power are a unit vector."""
+    elements, sending, antennas = tx.shape[1], len(tx) // users, len(rx) // users
+    streams, pair = min(sending, antennas), np.arange(users)
+    others = 1 - np.repeat(np.eye(users), streams, 1)[:, None]
+
+    def function(x: Real) -> tuple[float, Real]:
+        v, free = np.exp(1j * x[:elements]), x[elements:].view(np.complex128).reshape(users, -1)
+        size = np.linalg.norm(free, axis=1, keepdims=True)
+        unit, precoder = free / size, np.zeros((users, sending, users, streams), complex)
+        precoder[pair, :, pair] = unit[:, :-1].reshape(users, sending, streams)
+        precoder, received = precoder.reshape(len(tx), -1), (rx * v) @ tx.T + direct
+        heard = (received @ precoder).reshape(users, antennas, -1)
+        both = np.stack([heard, heard * others])
+        covariance = np.eye(antennas) + both @ both.conj().mT
+        slopes = 2 / np.log(2) * np.subtract(*np.linalg.solve(covariance, both)).reshape(len(rx), -1)
+        in_phases = -(((slopes.conj() @ precoder.T @ tx) * rx).sum(0) * v).imag
+        in_unit = np.zeros_like(unit)
+        in_unit[:, :-1] = (
+            (received.conj().T @ slopes).reshape(users, sending, users, -1)[pair, :, pair].reshape(users, -1)
+        )
+        in_free = (in_unit - (unit.conj() * in_unit).real.sum(1, keepdims=True) * unit) / size
+        value = np.subtract(*np.linalg.slogdet(covariance)[1].sum(1)) / np.log(2)
+        return value, np.concatenate([in_phases, in_free.ravel().view(np.float64)])
+
+    beams = np.random.default_rng(seed).standard_normal(2 * users * (sending * streams + 1))
+    return _maximize(function, np.concatenate([_random(elements, seed), beams]))

@@ -13,6 +13,7 @@ from hypothesis import strategies
 
 import risnet
 from risnet.recipes import initial_points
+from risnet.support import combinations
 
 ROOT = Path(__file__).resolve().parents[1]
 MAXIMIZERS = [(risnet.maximize_sum_rate, risnet.sum_rate), (risnet.maximize_min_rate, risnet.min_rate)]
@@ -147,8 +148,20 @@ def gaussian(*shape, seed=0, power=1.0):
     return (real + 1j * imaginary) * np.sqrt(power / 2)
 
 
+def passive(*batch, elements=8, norm=0.6, seed=0):
+    """A mutual coupling. It is not symmetric, so that a wrong transpose shows."""
+    matrix = gaussian(*batch, elements, elements, seed=seed + 3)
+    return norm * matrix / np.linalg.norm(matrix, 2, axis=(-2, -1), keepdims=True)
+
+
 def small(system, *batch, elements=8, seed=0, power=4.0):
     """A Rayleigh system in double precision and in units of the noise, with weak direct links."""
+    if system.startswith("mutual "):
+        plain = small(system.removeprefix("mutual "), *batch, elements=elements, seed=seed, power=power)
+        return plain.with_mutual_coupling(passive(elements=elements, seed=seed))
+    if system == "arrays":
+        tx, rx = gaussian(*batch, 2, 3, elements, seed=seed), gaussian(*batch, 2, 2, elements, seed=seed + 1)
+        return risnet.MimoChannel(tx, rx, gaussian(*batch, 2, 2, 2, 3, seed=seed + 2, power=0.1), power, 1.0)
     users, senders = ((2, 2), 4) if system == "mimo" else ((2,), 3 if system == "downlink" else 2)
     kind = {"pairs": risnet.Channel, "downlink": risnet.Downlink, "mimo": risnet.MimoDownlink}[system]
     tx, rx = gaussian(*batch, senders, elements, seed=seed), gaussian(*batch, *users, elements, seed=seed + 1)
@@ -156,24 +169,43 @@ def small(system, *batch, elements=8, seed=0, power=4.0):
 
 
 def _as_rows(channel):
-    """tx with its power, and rx and direct as `[..., K, A, _]`."""
+    """tx with a row for each sending antenna, and rx and direct as `[..., K, A, _]`."""
     channel = channel.to(torch.complex128)
     tx, rx, direct = channel.tx.numpy(), channel.rx.numpy(), channel.direct_or_zero().numpy()
+    if isinstance(channel, risnet.MimoChannel):
+        return np.concatenate(np.moveaxis(tx, -3, 0), -2), rx, np.concatenate(np.moveaxis(direct, -3, 0), -1)
     return (
         (tx, rx, direct) if isinstance(channel, risnet.MimoDownlink) else (tx, rx[..., None, :], direct[..., None, :])
     )
 
 
 def _sent(channel, solution):
+    if isinstance(channel, risnet.MimoChannel):
+        *batch, users, sending, streams = solution.precoder.shape
+        whole = np.zeros((*batch, users, sending, users, channel.user_antennas), complex)
+        for k in range(users):
+            whole[..., k, :, k, :streams] = solution.precoder[..., k, :, :].numpy()
+        return whole.reshape(*batch, users * sending, -1)
     if solution.precoder is not None:
         return solution.precoder.numpy().astype(complex)
     return np.sqrt(channel.power.numpy())[..., None] * np.eye(channel.users)
 
 
+def _with_echoes(channel, solution, rx):
+    """rx @ inv(I - V @ S), for the surface's own matrix V."""
+    if channel.mutual_coupling is None:
+        return rx
+    blocks = (solution.v[..., None, None] if solution.scattering is None else solution.scattering).numpy()
+    loads = np.einsum("...bgh,bc->...bgch", blocks, np.eye(blocks.shape[-3])).reshape(
+        *blocks.shape[:-3], -1, rx.shape[-1]
+    )
+    return rx @ np.linalg.inv(np.eye(rx.shape[-1]) - loads @ channel.mutual_coupling.numpy())[..., None, :, :]
+
+
 def numpy_any_rates(channel, solution):
     """Each user's log-det rate, for any system on any kind of surface."""
     (tx, rx, direct), rates = _as_rows(channel), []
-    size, v = rx.shape[-2], solution.v.numpy().astype(complex)
+    size, v, rx = rx.shape[-2], solution.v.numpy().astype(complex), _with_echoes(channel, solution, rx)
     for k in range(channel.users):
         heard = rx[..., k, :, :] * v[..., None, :]
         if solution.transmission is not None and solution.behind.flatten(0, -2)[0, k]:
@@ -231,13 +263,27 @@ DISCRETE = {
 }
 
 
+SYSTEMS = {  # the names that `small` takes, and their entries in the table of what does not combine
+    "pairs": [combinations.PAIRS],
+    "downlink": [combinations.DOWNLINK],
+    "mimo": [combinations.MIMO],
+    "arrays": [combinations.MIMO_PAIRS],
+    "mutual pairs": [combinations.PAIRS, combinations.MUTUAL_COUPLING],
+    "mutual downlink": [combinations.DOWNLINK, combinations.MUTUAL_COUPLING],
+}
+
+
+def is_refused(*features):
+    return any(set(first) & set(features) and set(second) & set(features) for first, second, _ in combinations.REFUSED)
+
+
 def cells(surfaces, objectives=("sum_rate", "min_rate", "min_power")):
     """Each system, name of a surface, objective and shared axis that combine."""
-    for system, name, objective, shared in product(("pairs", "downlink", "mimo"), surfaces, objectives, (None, 1)):
-        serves = {"min_power": system == "downlink", "nulling": system == "pairs" and name not in DISCRETE}
-        if objective not in serves or (serves[objective] and name != "active"):
+    aims = {"min_power": combinations.LEAST_POWER, "nulling": combinations.NULLING}
+    for system, name, objective, shared in product(SYSTEMS, surfaces, objectives, (None, 1)):
+        if not is_refused(*SYSTEMS[system], *surfaces[name].features, aims.get(objective)):
             yield system, name, objective, shared
 
 
 def with_hops(channel, tx, rx):
-    return type(channel)(tx, rx, channel.direct, channel.power, channel.noise)
+    return type(channel)(tx, rx, channel.direct, channel.power, channel.noise, channel.mutual_coupling)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import yaml
 
+from risnet.files.coupling import ROLE as COUPLING
 from risnet.files.reading import holds
-from risnet.files.writing import AXIS_NAMES, DOWNLINK_MARK, MIMO_MARK
+from risnet.files.writing import AXIS_NAMES, DOWNLINK_MARK, MIMO_MARK, MIMO_PAIRS_MARK
 from risnet.pilots.radios.feedback import POWERS
 
 PATH_KEYS = (
@@ -17,6 +18,7 @@ PATH_KEYS = (
     "resume",
     "init_from",
     "output",
+    "data.mutual_coupling",
     "surface.states",
     "surface.groups",
     "hydra.run.dir",
@@ -92,10 +94,24 @@ def _newer_preset(given: Mapping[str, str]) -> str | None:
     )
     shares = is_set("shared") if given.get("shared", "auto") != "auto" else has_many
     is_mimo = is_set("data.user_antennas") or "user_antenna" in axes or holds(_data_path(given), MIMO_MARK)
-    if shares or is_mimo or is_set("surface.connected", "surface.behind", "data.behind", "surface.amplifier_power"):
+    has_newer_surface = is_set("surface.connected", "surface.behind", "data.behind", "surface.amplifier_power")
+    if shares or is_mimo or has_newer_surface or _are_pairs_with_arrays(given) or _is_coupled(given):
         has_rivals = shares and not is_set("surface.amplifier_power")  # whose budget one subcarrier cannot tell
         return "shared" if has_rivals else "efforts"
     return None
+
+
+def _are_pairs_with_arrays(given: Mapping[str, str]) -> bool:
+    if "data.path" not in given:
+        return _is_set(given, "data.antennas") and given.get("data") != "downlink"
+    axes, is_of_pairs = given.get("data.axes", ""), given.get("data.downlink", "").lower() == "false"
+    in_a_dict = re.search(r"\btx\W+(?=[^,}]*\b(user|transmitter)\b)[^,}]*\bantenna", axes)
+    return bool(in_a_dict) or (is_of_pairs and "antenna" in axes) or holds(_data_path(given), MIMO_PAIRS_MARK)
+
+
+def _is_coupled(given: Mapping[str, str]) -> bool:
+    named = given.get("data.mutual_coupling", "null").lower()
+    return holds(_data_path(given), COUPLING) if named == "null" else named != "false"
 
 
 def _is_better_served_by_ascent(given: Mapping[str, str], preset: str | None) -> bool:

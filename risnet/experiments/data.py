@@ -29,6 +29,7 @@ from risnet.systems.aging import MOST_PAST, with_age
 from risnet.systems.csi_error import with_csi_error
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
+from risnet.systems.mimo_pairs import MimoChannel
 from risnet.systems.system import System
 
 SPLITS = ("train", "validation", "test")
@@ -308,7 +309,8 @@ def describe(channel: System) -> str:
     """One line on the sizes and levels in use. Warns if they look like a misreading."""
     count = channel.batch_shape.numel()
     antennas = f"a downlink with M={channel.antennas}, " if isinstance(channel, Downlink) else ""
-    antennas += f"A={channel.user_antennas}, " if isinstance(channel, MimoDownlink) else ""
+    antennas += f"pairs with M={channel.antennas}, " if isinstance(channel, MimoChannel) else ""
+    antennas += f"A={channel.user_antennas}, " if isinstance(channel, MimoDownlink | MimoChannel) else ""
     text = f"{antennas}K={channel.users}, N={channel.elements}, {count} sample{'s' * (count != 1)}"
     text += f" as {list(channel.batch_shape)}" * (len(channel.batch_shape) > 1)
     if count == 0:
@@ -325,6 +327,7 @@ def describe(channel: System) -> str:
         )
     warn_of_cut_off_users(channel)
     text += ", estimated" * (channel.uncertainty is not None)
+    text += ", with mutual coupling" * (channel.mutual_coupling is not None)
     direct = "with" if channel.direct is not None else "no"
     return f"{text}, {direct} direct links, power {_dbm(channel.power)}, noise {_dbm(channel.noise)}"
 

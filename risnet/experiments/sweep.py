@@ -131,7 +131,7 @@ class Sweep:
         channel = batch.true.flatten()
         facts: dict[str, Any] = {"users": channel.users, "elements": channel.elements}
         if not isinstance(channel, Channel):
-            facts["antennas"] = channel.senders
+            facts["antennas"] = getattr(channel, "antennas", channel.senders)
         elif channel.direct is not None:
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel[:4096]]).mean())
         conditions = Conditions(cfg, source)

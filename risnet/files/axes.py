@@ -38,6 +38,13 @@ MIMO_AXES: Order = {
     "cascaded": ("user", "user_antenna", "antenna", "element"),
     "direct": ("user", "user_antenna", "antenna"),
 }
+MIMO_PAIR_AXES: Order = {
+    **PAIR_AXES,
+    "tx": ("user", "antenna", "element"),
+    "rx": ("user", "user_antenna", "element"),
+    "cascaded": ("receiver", "transmitter", "user_antenna", "antenna", "element"),
+    "direct": ("receiver", "transmitter", "user_antenna", "antenna"),
+}
 NAMED = ("draw", "time", "subcarrier")  # sample axes with a name of their own. They follow the others, in this order
 SAMPLES = ("sample", *NAMED)
 LEVELS = ("power", "noise")
@@ -178,9 +185,8 @@ def _stated(shapes: Mapping[str, Shape], axes: Axes, order: Order) -> dict[str, 
     if isinstance(axes, Mapping):  # one string serves both hops, so only a dict's words are each hop's own
         _refuse_overruling(axes, order)
     if isinstance(axes, str):
-        axes = {
-            role: re.sub(r"\buser_antenna\b", "" if role == "tx" else r"\g<0>", axes) for role in shapes if role in MAIN
-        }
+        foreign = {"tx": "user_antenna", "rx": "antenna" if order is MIMO_PAIR_AXES else "$"}  # the other hop's word
+        axes = {role: re.sub(rf"\b{foreign.get(role, '$')}\b", "", axes) for role in shapes if role in MAIN}
     if not isinstance(axes, Mapping | None):
         raise ValueError(f"axes must be a string such as 'sample user element', or a dict of them; got {axes!r}")
     stated = {}
@@ -202,6 +208,8 @@ def _stated(shapes: Mapping[str, Shape], axes: Axes, order: Order) -> dict[str, 
 def _refuse_overruling(axes: Mapping[str, str], order: Order) -> None:
     """Users are not antennas: those of a base station cooperate, and share its power."""
     tx, rx = (re.findall(r"\w+", str(axes.get(role)).lower()) for role in ("tx", "rx"))
+    if order is MIMO_PAIR_AXES and "antenna" in rx:
+        raise ValueError("axes puts 'antenna' on rx, but that is a transmitter's; write 'user_antenna'")
     if "antenna" in rx and "antenna" not in tx and "user" not in rx:
         raise ValueError(
             "axes puts 'antenna' on rx, as for an uplink, and uplinks are not served. "
@@ -211,8 +219,17 @@ def _refuse_overruling(axes: Mapping[str, str], order: Order) -> None:
         raise ValueError("axes puts 'antenna' on rx, but that is a base station's; write 'user' or 'user_antenna'")
     if "antenna" in tx and "antenna" not in order["tx"]:
         raise ValueError("axes puts 'antenna' on tx, but downlink is false; for pairs, write 'user'")
-    if "user" in tx and "antenna" in order["tx"]:
+    if "user" in tx and "user" not in order["tx"]:
         warn("axes puts 'user' on tx, yet the file is read as a downlink, whose senders are a base station's antennas")
+
+
+def are_pairs_with_arrays(axes: Axes, downlink: bool | None) -> bool:
+    """Whether `axes` gives antennas to each transmitter. One string serves both hops, so it needs `downlink=False`."""
+    if not isinstance(axes, Mapping):
+        return downlink is False and "antenna" in str(axes).lower()
+    tx, rx, cascaded = (set(re.findall(r"\w+", str(axes.get(role)).lower())) for role in MAIN)
+    has_many = bool(tx & {"user", "transmitter"} and ("antenna" in tx or "user_antenna" in rx))
+    return not downlink and (has_many or {"transmitter", "antenna"} <= cascaded)
 
 
 def unflattened(shape: Shape, text: str, sizes: Mapping[str, int]) -> Shape:

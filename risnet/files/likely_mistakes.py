@@ -8,6 +8,7 @@ from itertools import chain, product
 import numpy as np
 
 from risnet.files.axes import LEVELS, USERS, Reading
+from risnet.files.coupling import ROLE as COUPLING, coupling_left_out
 from risnet.files.roles import LOOKS_DIRECT, Name, Sources
 from risnet.files.variables import Contents, Variable
 from risnet.files.writing import UNCERTAINTY
@@ -48,6 +49,8 @@ def likely_mistakes(
     unused = {name: x for name, x in every.items() if not any(x is y for y in used) and not name.startswith("risnet_")}
     if "direct" not in sources and named["direct"] is not False:
         yield from _direct_links_left_out(unused, reading)
+    if named.get(COUPLING) is None and COUPLING not in sources:
+        yield from coupling_left_out({name: variable.shape for name, variable in unused.items()}, elements)
     for name, variable in unused.items():
         own_name = re.sub(r"\.(npy|csv|txt|tsv|mat)$", "", name).rpartition(".")[2]
         level = next((level for level, look in LOOKS_LIKE.items() if look.search(own_name)), None)
@@ -57,8 +60,9 @@ def likely_mistakes(
 
 def _direct_links_left_out(unused: Mapping[str, Variable], reading: Reading) -> Iterator[str]:
     """Direct links may lack any of the batch axes, or be flattened."""
-    users, is_downlink = reading.size(*USERS), any("antenna" in layout.order for layout in reading.values())
-    own = users, reading.size("user_antenna"), reading.size("antenna") if is_downlink else users
+    users, order = reading.size(*USERS), next(iter(reading.values())).order  # that of tx, or of the cascaded links
+    are_pairs = "antenna" not in order or "transmitter" in order or ("tx" in reading and "user" in order)
+    own = users, users if are_pairs else 1, reading.size("user_antenna"), reading.size("antenna")
     batches = product([(), reading.batch], *([(), (size,)] for size in reading.named.values()))
     shapes = [_long((*chain(*batch), *sizes)) for batch in batches for sizes in (own, [math.prod(own)])]
     for name, variable in unused.items():

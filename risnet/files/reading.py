@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from risnet.files.axes import (
     LEVELS,
     MAIN,
     MIMO_AXES,
+    MIMO_PAIR_AXES,
     PAIR_AXES,
     SAMPLES,
     USERS,
@@ -20,9 +21,11 @@ from risnet.files.axes import (
     DisagreementError,
     Order,
     Reading,
+    are_pairs_with_arrays,
     resolve,
     unflattened,
 )
+from risnet.files.coupling import ROLE as COUPLING, coupling_sources, from_touchstone, from_variable, is_touchstone
 from risnet.files.formats import open_contents
 from risnet.files.likely_mistakes import in_dbm, likely_mistakes, refuse_decibels
 from risnet.files.roles import Name, choose, given_names, is_wanted, joined
@@ -31,6 +34,7 @@ from risnet.files.writing import (
     BATCH_AXES,
     DOWNLINK_MARK,
     MIMO_MARK,
+    MIMO_PAIRS_MARK,
     UNCERTAINTY,
     read_axis_names,
     read_layout,
@@ -44,8 +48,9 @@ from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.systems.channel import Channel
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
+from risnet.systems.mimo_pairs import MimoChannel
 
-ORDERS = {Channel: PAIR_AXES, Downlink: DOWNLINK_AXES, MimoDownlink: MIMO_AXES}
+ORDERS = {Channel: PAIR_AXES, Downlink: DOWNLINK_AXES, MimoDownlink: MIMO_AXES, MimoChannel: MIMO_PAIR_AXES}
 FLATTENED = (
     ". If one axis holds a flattened matrix, put the word that runs fastest last, and give sizes={'element': 64, ...}"
 )
@@ -65,6 +70,8 @@ def load_channel(
     downlink: bool | None = None,
     conjugate_direct: bool | None = None,
     sizes: Mapping[str, int] | None = None,
+    mutual_coupling: Name | Path | bool = None,
+    frequency: float | None = None,
 ) -> Any:
     """Read a channel or a downlink from a MATLAB, Octave, NumPy, HDF5 or PyTorch file, or from a directory.
 
@@ -80,7 +87,8 @@ def load_channel(
             Cascaded and direct links have "receiver" and "transmitter" in place of "user". A string serves
             `tx` and `rx`, or `cascaded`; a dict gives one for each of "tx", "rx", "cascaded", "direct",
             "power" and "noise". "draw", "time" and "subcarrier" are sample axes too, the last of the batch; a
-            variable may lack them. "user_antenna" makes a `MimoDownlink`.
+            variable may lack them. "user_antenna" makes a `MimoDownlink`. Both "user" and "antenna" on `tx` make a
+            `MimoChannel`, in a dict or with `downlink=False`.
             It may be left out for risnet's own files, and for files other than MATLAB's that
             use the default names and risnet's order.
         conjugate_rx: the file follows the convention gain = h_r^H diag(v) h_t.
@@ -93,6 +101,9 @@ def load_channel(
             and direct links, leaving this unsaid brings a warning.
         sizes: by word, such as {"antenna": 6, "element": 12}. They are needed where one axis of a variable holds a
             flattened matrix. Of its words in `axes`, the last runs fastest: MATLAB's N x M is "antenna element".
+        mutual_coupling: the name of the elements' scattering matrix, as for `direct`; or the path of a Touchstone file
+            with a port for each element.
+        frequency: in Hz, at which that file is read.
 
     Raises:
         ValueError: the file is damaged, too large or inconsistent, or can be read in more than one way.
@@ -104,12 +115,18 @@ def load_channel(
     names = {"tx": tx, "rx": rx, "cascaded": cascaded, "direct": direct}
     named = {role: str(name) if type(name) is int else name for role, name in names.items()}  # an item of a tuple
     named |= {role: value if isinstance(value, str) or value is None else False for role, value in levels.items()}
+    in_a_file = is_touchstone(mutual_coupling)
+    if frequency is not None and not in_a_file:
+        raise ValueError("frequency says where to read a Touchstone file, so mutual_coupling must be the path of one")
+    named[COUPLING] = False if in_a_file else cast(Name, mutual_coupling)
     try:
         with open_contents(path, lambda file: is_wanted(file, named)) as contents:
             system, arrays, axis_names = _read(
                 contents.with_cells(given_names(named)), named, axes, downlink, _checked(sizes)
             )
             layout = read_layout(contents)
+        if in_a_file:
+            arrays[COUPLING] = from_touchstone(cast(str, mutual_coupling), path, frequency)
         arrays = _conjugated(arrays, conjugate_rx, conjugate_direct)
         watts = [
             arrays.get(role, default) if value is None or isinstance(value, str) else value
@@ -120,6 +137,7 @@ def load_channel(
         else:
             channel = system(arrays["tx"], arrays["rx"], arrays.get("direct"), *watts)
         channel = channel.with_axes(*axis_names)
+        channel = channel.with_mutual_coupling(arrays[COUPLING]) if COUPLING in arrays else channel
         channel = channel if layout is None else channel.with_layout(*layout)
         if UNCERTAINTY in arrays:
             return channel.with_uncertainty(arrays[UNCERTAINTY].reshape(*channel.noise.shape, channel.senders))
@@ -151,14 +169,14 @@ def _conjugated(arrays: dict[str, np.ndarray], rx: bool, direct: bool | None) ->
 
 def _read(
     contents: Contents, named: Mapping[str, Name | bool], axes: Axes, downlink: bool | None, sizes: Mapping[str, int]
-) -> tuple[type[Channel | Downlink], dict[str, np.ndarray], list[str]]:
+) -> tuple[Any, dict[str, np.ndarray], list[str]]:
     """The kind of system, its variables by role in our order and in watts, and the names of its last batch axes."""
-    own_axes, marked = _own_batch_axes(contents), DOWNLINK_MARK in contents.found
-    is_downlink = marked or "antenna" in str(axes).lower() if downlink is None else downlink
-    is_mimo = is_downlink and (MIMO_MARK in contents.found or "user_antenna" in str(axes).lower())
-    system = MimoDownlink if is_mimo else Downlink if is_downlink else Channel
+    own_axes, marked, coupling_axes = _own_batch_axes(contents), DOWNLINK_MARK in contents.found, None
+    if isinstance(axes, Mapping) and COUPLING in axes:
+        coupling_axes, axes = axes[COUPLING], {role: text for role, text in axes.items() if role != COUPLING} or None
+    system = _system_of(contents, axes, downlink)
     try:
-        if own_axes is not None and marked != is_downlink:
+        if own_axes is not None and marked != issubclass(system, Downlink):
             raise ValueError(f"risnet wrote this file from {'a downlink' if marked else 'pairs'}")
         sources = choose(contents, named)
         variables = {role: joined(contents, names) for role, names in sources.items()}
@@ -169,6 +187,10 @@ def _read(
         _check_sizes(reading, sizes)
         check_bytes("the channel", _bytes_in_memory(variables, reading))
         check_size(reading.size(*USERS), reading.size("element"), reading.size("antenna"))
+        coupled = coupling_sources(contents, named[COUPLING], beside=next(iter(sources.values()))[0])
+        if coupling_axes is not None and not coupled:
+            raise ValueError(f"axes has an entry for '{COUPLING}', but no such variable is read")
+        coupling = _coupling(contents, coupled, reading, coupling_axes, own_axes) if coupled else None
     except ValueError as error:
         raise ValueError(f"{error}. The file holds {contents.listing()}") from error
 
@@ -181,9 +203,29 @@ def _read(
             arrays[UNCERTAINTY] = contents.variables[UNCERTAINTY].read()
     refuse_decibels(contents, sources, arrays)
     arrays |= {role: 10 ** (arrays[role] / 10 - 3) for role in LEVELS if role in arrays and in_dbm(sources[role][0])}
+    if coupling is not None:
+        arrays[COUPLING], sources[COUPLING] = coupling, coupled
     for warning in likely_mistakes(contents, sources, variables, reading, named, axes is None and own_axes is None):
         warn(warning)
     return system, arrays, list(reading.named) or read_axis_names(contents)
+
+
+def _system_of(contents: Contents, axes: Axes, downlink: bool | None) -> Any:
+    if (MIMO_PAIRS_MARK in contents.found and not downlink) or are_pairs_with_arrays(axes, downlink):
+        return MimoChannel
+    is_downlink = DOWNLINK_MARK in contents.found or "antenna" in str(axes).lower() if downlink is None else downlink
+    is_mimo = is_downlink and (MIMO_MARK in contents.found or "user_antenna" in str(axes).lower())
+    return MimoDownlink if is_mimo else Downlink if is_downlink else Channel
+
+
+def _coupling(
+    contents: Contents, names: tuple[str, ...], reading: Reading, axes: str | None, own_axes: int | None
+) -> np.ndarray:
+    """Our own files hold one matrix, or one for each channel in the channels' order."""
+    shape = joined(contents, names).shape
+    if own_axes is not None and axes is None and len(shape) > 2:
+        axes = "sample " * (len(shape) - 2) + "element element"
+    return from_variable(contents, names, reading, axes)
 
 
 def _unflattened(role: str, variable: Variable, axes: Axes, sizes: Mapping[str, int]) -> Variable:

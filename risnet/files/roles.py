@@ -25,7 +25,7 @@ def choose(contents: Contents, named: Mapping[str, Name | bool]) -> Sources:
     for role in PAIR_AXES:
         name = named[role]
         if name is None or name is True:
-            found = _usual(contents, role, beside=next(iter(sources.values()), ("",))[0])
+            found = usual_parts(contents, role, beside=next(iter(sources.values()), ("",))[0])
             if name and not found:
                 raise ValueError(f"{role} is true, but there is no variable '{role}'; give its name")
         else:
@@ -42,7 +42,7 @@ def choose(contents: Contents, named: Mapping[str, Name | bool]) -> Sources:
 def is_wanted(file: str, named: Mapping[str, Name | bool]) -> bool:
     """Whether a file of a directory could play a role."""
     given = given_names(named)
-    usual = [*PAIR_AXES, *(name for names in USUAL_NAMES.values() for name in names)]
+    usual = [*PAIR_AXES, "mutual_coupling", *(name for names in USUAL_NAMES.values() for name in names)]
     stem = file.rpartition(".")[0]
     return any(stem.lower().startswith(name) for name in usual) or bool(
         LOOKS_DIRECT.search(file) or any(name.startswith(stem) or stem.startswith(name) for name in given)
@@ -71,7 +71,7 @@ def named_parts(contents: Contents, role: str, name: str | Sequence[str]) -> tup
     return found
 
 
-def _usual(contents: Contents, role: str, beside: str) -> tuple[str, ...]:
+def usual_parts(contents: Contents, role: str, beside: str) -> tuple[str, ...]:
     """Look in the struct of the hop `beside`, then outward."""
     spelled = {name.lower(): name for name in contents.found} if role in LEVELS else {}
     structs = beside.split(".")[:-1]

@@ -27,6 +27,7 @@ def save_solution(solution: Solution, rates: Tensor, surface: Surface, path: Pat
 
     The format version is 1 if the phases say all, and 2 if there are also amplitudes or a precoder. It is 3
     where v is not all that the surface does, where channels share a setting, and for users with several antennas.
+    It is 4 for pairs with several antennas, whose precoder has one more axis.
     """
     names = "v", "phase", "status", "iterations", "precoder", "state", *NEWER_PARTS
     tensors = {name: getattr(solution, name) for name in names}
@@ -43,6 +44,8 @@ def save_solution(solution: Solution, rates: Tensor, surface: Surface, path: Pat
     is_mimo = "precoder" in arrays and arrays["precoder"].shape[-1] != rates.shape[-1]
     if is_mimo or arrays.keys() & set(NEWER_PARTS) or rates.shape[:-1] != solution.batch_shape:
         header["format_version"] = 3
+    if "precoder" in arrays and solution.precoder_axes > 2:
+        header["format_version"] = 4
     header |= {} if bits is None else {"bits": bits}
     if solution_format(path) == "csv":
         _write_rows(arrays, header, path, overwrite)
@@ -64,7 +67,7 @@ def _write_rows(arrays: dict[str, np.ndarray], header: dict[str, int], path: Pat
         array = arrays[name]
         if name == "precoder" and shared:
             array = np.moveaxis(array, shared, range(len(settings) - len(shared), len(settings)))
-            array = array.reshape(*settings, -1, *array.shape[-2:])
+            array = array.reshape(*settings, -1, *array.shape[len(settings) :])
         columns |= {f"{name}_re": array.real, f"{name}_im": array.imag}
     rows = [
         {"sample": sample, **header, "status": arrays["status"][index]}

@@ -14,9 +14,11 @@ from risnet.support.limits import check_bytes
 from risnet.surfaces.layout import ArrayLayout
 from risnet.systems.downlink import Downlink
 from risnet.systems.mimo import MimoDownlink
+from risnet.systems.mimo_pairs import MimoChannel
 from risnet.systems.system import AXIS_NAMES as NAMES_OF_AXES, System
 
 DOWNLINK_MARK, MIMO_MARK, UNCERTAINTY = "risnet_downlink", "risnet_mimo", "risnet_uncertainty"
+MIMO_PAIRS_MARK, COUPLED_MARK = "risnet_mimo_pairs", "risnet_coupled"
 BATCH_AXES = "risnet_batch_axes"  # marks a file as ours, and survives MATLAB's reshaping
 LAYOUT, AXIS_NAMES = "risnet_layout", "risnet_axis_names"
 
@@ -25,8 +27,11 @@ def version_of(variables: Container[str], has_times: bool = False) -> int:
     """Version 2 adds downlinks and estimates, which a reader of version 1 would take for exact pairs.
 
     Version 3 adds users with several antennas. Version 4 says which batch axes are draws or subcarriers, which an
-    earlier reader would take for independent samples. Version 5 adds an axis of times.
+    earlier reader would take for independent samples. Version 5 adds an axis of times. Version 6 adds mutual coupling,
+    which an earlier reader would leave out, and pairs with several antennas.
     """
+    if COUPLED_MARK in variables or MIMO_PAIRS_MARK in variables:
+        return 6
     if AXIS_NAMES in variables:
         return 5 if has_times else 4
     if MIMO_MARK in variables:
@@ -42,11 +47,14 @@ def save_channel(channel: System, path: str | Path, overwrite: bool = False) -> 
         "power": channel.power,
         "noise": channel.noise,
         UNCERTAINTY: channel.uncertainty,
+        "mutual_coupling": channel._coupling,
     }
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
     check_bytes("the channel", sum(array.nbytes for array in arrays.values()))
     marks = {BATCH_AXES: len(channel.batch_shape)} | ({DOWNLINK_MARK: 1} if isinstance(channel, Downlink) else {})
     marks |= {MIMO_MARK: 1} if isinstance(channel, MimoDownlink) else {}
+    marks |= {MIMO_PAIRS_MARK: 1} if isinstance(channel, MimoChannel) else {}
+    marks |= {} if channel.mutual_coupling is None else {COUPLED_MARK: 1}
     if channel.layout is not None:
         arrays[LAYOUT] = np.array(channel.layout.numbers)
     if channel.named_axes:

@@ -14,6 +14,7 @@ from risnet.learned.layers import GradientLimit, Perceptron, clip_gradient
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
 from risnet.solution import History, Solution, null_verdict
 from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.streams import OnPrecoders, OnStreams, few_channels, has_streams, stream_steps
 from risnet.solvers.composition.high_snr import FOLLOW, FOLLOW_NOISE, AtModerateSNR, excess_snr
 from risnet.solvers.composition.on_surface import OnCircle
 from risnet.solvers.composition.pipeline import Pipeline, follow
@@ -31,6 +32,7 @@ from risnet.support.grouping import SharedAxes
 from risnet.support.threads import fit_threads
 from risnet.surfaces.surface import Surface
 from risnet.systems.downlink import DOWNLINK
+from risnet.systems.filtered_streams import FilteredStreams
 from risnet.systems.links import Links
 from risnet.systems.uplink import max_min_precoder
 
@@ -40,17 +42,18 @@ ON_CIRCLE = 2 / 3  # the share that takes lossy elements for ideal ones
 BEFORE_SETTLING = 0.4  # the share before the first element of pairs is fixed at a state
 DEEPENING_STEPS = 3  # that follow where the aim is a null
 LEVELLING_STEPS = 10  # of a precoder for the minimum rate, where that has no closed form
-CROWDED_STEPS = 20  # where a downlink has as many streams as antennas, or more
+CROWDED_STEPS = 20  # where a downlink has as many streams as antennas, or where pairs choose theirs
 RANKING_TEMPERATURE = 0.3  # at which the soft minimum says which initial point will do best
 
 
 class UnrolledAscent(GeneralSolver):
     """A fixed number of a good solver's steps, each steered by a small network. It serves all that `solver` does.
 
-    Pairs that interfere take Gauss-Newton steps. A downlink takes gradient steps in its dual uplink, and so does a
-    single link. The network is shared by the users. It reads their rates and the last move, and sets the step's length,
-    its momentum and each user's weight. Untrained, it gives zeros, and a tuned schedule remains. One set of weights
-    serves any K and N.
+    Pairs that interfere take Gauss-Newton steps, and so do the streams of a `MimoChannel`. A downlink takes gradient
+    steps in its dual uplink, and so does a single link.
+
+    The network is shared by the users. It reads their rates and the last move, and sets the step's length, its momentum
+    and each user's weight. Untrained, it gives zeros, and a tuned schedule remains. One set of weights serves any size.
 
     In training mode each sample's gradient is clipped from step to step, as `GradientLimit` explains. In evaluation
     mode, classical steps follow where they are needed. They move among finite states, deepen the nulls at a very high
@@ -101,7 +104,7 @@ class UnrolledAscent(GeneralSolver):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         objective = self.problem.objective
         objective.check_system(links)
-        if links.are_interfering_pairs and not objective.aims_at_null and (excess_snr(links) > 1).any():
+        if _interfere(links) and not objective.aims_at_null and (excess_snr(links) > 1).any():
             found = self._from_a_moderate_snr(links, start, history)
         else:
             found = run(self._stages_for(links), links, start, history)
@@ -129,8 +132,10 @@ class UnrolledAscent(GeneralSolver):
         is_lossy = links.geometry.is_plain and not links.geometry.is_ideal
         on_circle = int(ON_CIRCLE * self.steps) if is_lossy else 0
         first = self._on_stand_in(links, _Unrolled(self, range(on_circle)))
-        last = Pipeline(_Unrolled(self, range(on_circle, self.steps)), *self._classical_steps(links))
-        return Pipeline(*[OnCircle(first)] * (on_circle > 0), self._on_stand_in(links, last))
+        last, classical = _Unrolled(self, range(on_circle, self.steps)), self._classical_steps(links)
+        if has_streams(links):  # the classical steps count users, and not streams
+            return Pipeline(*[OnCircle(first)] * (on_circle > 0), self._on_stand_in(links, last), *classical)
+        return Pipeline(*[OnCircle(first)] * (on_circle > 0), self._on_stand_in(links, Pipeline(last, *classical)))
 
     def _classical_steps(self, links: Links) -> list[Stage]:
         objective, stages = self.problem.objective, list[Stage]()
@@ -138,7 +143,14 @@ class UnrolledAscent(GeneralSolver):
             return stages
         if links.geometry.states is not None and self.moves:
             stages.append(DiscreteSearch(None, objective, self.moves, patience=self.moves))
-        is_crowded = links.model.has_precoder and links.users > 1 and links.direct.shape[-2] >= links.senders
+        if has_streams(links) and (links.channels > few_channels(links) or links.geometry.states is not None):
+            stages.append(OnPrecoders(stream_steps(links, objective, CROWDED_STEPS, 0.05, continuation=6), objective))
+        is_crowded = (
+            links.model.has_precoder
+            and not has_streams(links)
+            and links.users > 1
+            and links.direct.shape[-2] >= links.senders
+        )
         if is_crowded and not objective.sets_precoder:  # then it takes long steps to find which streams to give up
             moves_surface = links.geometry.states is None
             stages.append(LBFGS(objective, CROWDED_STEPS, temperature=0.1, only_precoder=not moves_surface))
@@ -149,6 +161,8 @@ class UnrolledAscent(GeneralSolver):
     def _on_stand_in(self, links: Links, stage: Stage) -> Stage:
         if links.are_interfering_pairs:
             return OnFewChannels(stage, max(FEWEST_CHANNELS, MOST_GAINS // links.users**2))
+        if has_streams(links):
+            return OnFewChannels(OnStreams(stage), few_channels(links))
         return OnDualUplink(stage, self.problem.objective)
 
     def _from_a_moderate_snr(self, links: Links, start: Tensor | None, history: bool) -> Solution:
@@ -158,8 +172,16 @@ class UnrolledAscent(GeneralSolver):
         if self.training or links.geometry.states is not None:
             return found
         onward = self._on_stand_in(links, FOLLOW_NOISE if self.problem.objective.is_fair else FOLLOW)
+        if has_streams(links):
+            onward = stream_steps(links, self.problem.objective, 20, 0.05)
+            onward = onward if links.channels <= few_channels(links) else OnPrecoders(onward, self.problem.objective)
         deepening = _StraightThrough(AtModerateSNR(AsItIs(), onward))
         return follow(found, deepening.solve(links, found.point, history), deepening)
+
+
+def _interfere(links: Links) -> bool:
+    """Whether these are pairs that interfere, or the streams of pairs with several antennas, in either form."""
+    return links.are_interfering_pairs or has_streams(links) or isinstance(links.model, FilteredStreams)
 
 
 def _has_exact_levelling(links: Links) -> bool:
@@ -178,7 +200,7 @@ class _Unrolled(Stage):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         layer, links = self.layer, links.stacked()
         method: Any = GradientSteps(self.objective if self.objective.is_smooth else SUM_RATE)  # one pair has no null
-        if links.are_interfering_pairs:
+        if _interfere(links):
             method = GaussNewtonSteps(self.objective)
         count = 1 if start is not None else layer.starts or _usual_starts(links)
         samples = torch.arange(len(links), device=links.direct.device)
@@ -209,7 +231,7 @@ class _Unrolled(Stage):
     def _settled(self, method: Any, state: Any, step: int) -> Any:
         """Rounding ruins the nulls of pairs, so their elements are fixed a few at a time, and ever fewer."""
         first = BEFORE_SETTLING * self.layer.steps
-        if state.links.geometry.states is None or not state.links.are_interfering_pairs or step < first:
+        if state.links.geometry.states is None or not _interfere(state.links) or step < first:
             return state
         elapsed = (step + 1 - first) / (self.layer.steps + 1 - first)
         return method.settled(state, 1 - (1 - elapsed) ** 1.5)
@@ -230,7 +252,8 @@ def _initial_points(links: Links, count: int) -> Tensor:
     """`count` for each sample, side by side. They are random, except that pairs get one with strong signals."""
     if not links.are_interfering_pairs:
         return random_start(links, 0, count)
-    strong = SignalInit().solve(mean_channel(links.thinned(1)) if links.shared else links, None, False).point
+    one = mean_channel(links.thinned(1)) if links.shared else links
+    strong = SignalInit().solve(one.around(one.direct.new_zeros(len(one), one.elements)), None, False).point
     points = [links.point(links.geometry.setting_of(strong)).unsqueeze(1)]
     if count > 1:
         points.append(random_start(links, 0, count - 1).unflatten(0, (len(links), -1)))

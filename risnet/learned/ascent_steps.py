@@ -64,12 +64,14 @@ class GaussNewtonSteps:
 
     def settled(self, state: AscentState, share: float) -> AscentState:
         """With that share of the elements fixed at their states, the nearest first. The others make up for them."""
-        links, point = state.links, state.point
+        links = state.links
         assert links.controls is not None
-        rounded = links.controls.straight_to_states(point)
-        distance = torch.where(state.free > 0, (rounded - point).detach().abs(), -1)
+        setting, precoder = links.split(state.point)
+        rounded = links.controls.straight_to_states(setting)
+        distance = torch.where(state.free[:, : links.elements] > 0, (rounded - setting).detach().abs(), -1)
         is_free = distance.argsort(stable=True).argsort() >= share * links.elements
-        point, free = torch.where(is_free, point, rounded), is_free.to(state.free)
+        point = links.point(torch.where(is_free, setting, rounded), precoder)
+        free = torch.cat([is_free.to(state.free), state.free[:, links.elements :]], -1)
         return replace(state, point=point, gains=links.gains(point), move=state.move * free, free=free)
 
     def _noise(self, links: Links, signal: Tensor, log_extra: Tensor) -> Tensor:
@@ -82,7 +84,9 @@ class GaussNewtonSteps:
         signal, interference = powers(gains)
         signal, disturbance = signal + TINY, interference + noise
         if self.objective.is_fair:
-            return soft_minimum(signal, disturbance, log_temperature.mean(1, keepdim=True).exp())
+            return soft_minimum(
+                signal, disturbance, log_temperature.mean(1, keepdim=True).exp(), links.model.streams_of_a_user
+            )
         weights, sinr = links.weights * links.spread(log_weight.exp()) + 1e-12, signal / disturbance
         offset = 0 if self.objective.aims_at_null else links.spread(giving_up.sigmoid())
         value = (weights * (sinr + offset).log()).flatten(1).sum(-1)

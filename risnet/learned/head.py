@@ -81,7 +81,7 @@ class SurfaceHead(nn.Module):
             numbers = x.to(channel.dtype.to_real()).expand(*rows.groups.settings, -1, -1).reshape(-1, *x.shape[-2:])
             point = with_best_precoder(links, links.controls.setting_of_numbers(numbers), problem.objective)
             solution = problem.objective.finished(problem.solution(Solution.of(point), links, before, False), before)
-            return at_power(solution, rows.channel.power).from_rows(rows.groups)
+            return at_power(solution, links.model, rows.channel.power).from_rows(rows.groups)
 
     def _checked(self, channel: System, x: Tensor) -> Tensor:
         """x with as many batch axes as the channel."""

@@ -35,7 +35,7 @@ class OwnObjective(Objective):
 
     def score(self, links: Links, point: Tensor) -> Tensor:
         channel = links.channel()
-        answer = at_power(realized(links, Solution.of(point), through_controls=False), channel.power)
+        answer = at_power(realized(links, Solution.of(point), through_controls=False), links.model, channel.power)
         return self._call(channel, links.spread_answer(answer), {})
 
     def slope(self, links: Links, point: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
@@ -46,7 +46,7 @@ class OwnObjective(Objective):
         return channel.dtype
 
     def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
-        return self._call(channel.by_sample(groups), as_solution(answer).by_sample(groups), {})
+        return self._call(channel.by_sample(groups), as_solution(answer, channel.model).by_sample(groups), {})
 
     def _call(self, channel: System, answer: Solution, keywords: dict[str, Any]) -> Tensor:
         v = answer.v if geometry_of(answer).is_plain else answer
@@ -78,8 +78,10 @@ class OwnObjectiveOn(OwnObjective):
         samples = links.targets.flatten(1)[:, 0]
         channel, answer = self.channel[samples], realized(links, Solution.of(point))
         if answer.precoder is not None:
-            answer = replace(answer, precoder=answer.precoder.reshape(*channel.batch_shape, channel.senders, -1))
-        answer = at_power(answer, channel.power).with_shared_axes(len(self.groups.axes))
+            answer = replace(
+                answer, precoder=answer.precoder.reshape(*channel.batch_shape, *answer.precoder.shape[-2:])
+            )
+        answer = at_power(answer, links.model, channel.power).with_shared_axes(len(self.groups.axes))
         return self._call(channel, answer, {} if self.data is None else {"data": _select(self.data, samples)})
 
 

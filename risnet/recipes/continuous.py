@@ -7,7 +7,9 @@ from risnet.recipes.ascents import FINE, FINEST, MOST_STEPS, ROUGH, WARM, ascent
 from risnet.recipes.initial_points import first_guess, has_a_general_model, has_a_guess, released, second_guess
 from risnet.recipes.other_optima import serve_all_pairs, try_other_optima
 from risnet.recipes.shared_pairs import finish_shared_pairs, rough_steps, start_at_the_centre, start_shared_pairs
+from risnet.recipes.streams import finish_streams, start_streams
 from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.streams import has_streams
 from risnet.solvers.composition.high_snr import AtModerateSNR
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import Multistart
@@ -16,6 +18,7 @@ from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.best_precoder import OtherPrecoders
 from risnet.solvers.downlink.dual import OnDualUplink
+from risnet.systems.downlink import DownlinkModel
 from risnet.systems.taps import Taps, as_taps
 
 STARTS, MOST_STARTS = 4, 24  # random initial points, for `fast` and for `best`
@@ -29,7 +32,7 @@ def continuous(search: Search, effort: str, refine: bool) -> None:
         search.improve(ascent(links, objective, steps=10, tolerance=ROUGH))
     else:
         search.run(find_initial_point, serve_all_pairs)
-    if links.shared and links.model.has_precoder and objective is SUM_RATE:
+    if links.shared and isinstance(links.model, DownlinkModel) and objective is SUM_RATE:
         search.improve(OtherPrecoders())
     if effort == "fast":
         return
@@ -56,6 +59,8 @@ def find_initial_point(search: Search) -> None:
     links, objective = search.links, search.objective
     if has_a_guess(links, objective):
         _from_a_guess(search, first_guess(links, objective))
+    elif has_streams(links):
+        start_streams(search)
     elif not links.are_interfering_pairs:
         _from_random_points(search)
     elif has_a_general_model(links):
@@ -107,6 +112,9 @@ def _from_random_points(search: Search) -> None:
 
 def _finish(search: Search, tolerance: float) -> None:
     links, objective = search.links, search.objective
+    if has_streams(links):
+        finish_streams(search, tolerance)
+        return
     if links.shared and links.are_interfering_pairs:
         finish_shared_pairs(search, tolerance)
         return

@@ -105,7 +105,7 @@ def with_derivative(
 def _exact(problem: Problem, channel: System, start: Answer, history: bool, hessians: int) -> Solution:
     wants_gradient = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
-        precise = channel.to(problem.objective.finest_dtype(channel), copy=True)._map(_with_a_finite_gradient)
+        precise = channel.to(problem.objective.finest_dtype(channel), copy=True)._converted(_with_a_finite_gradient)
         stage = _ToTheMaximum(problem.objective, hessians)
         return stage.solve_problem(problem.with_whole_blocks(), precise, start, history).to(channel.dtype)
 

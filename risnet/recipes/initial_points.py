@@ -41,7 +41,7 @@ def _converted(name: str, device: torch.device, dtype: torch.dtype) -> Stage:
 
 def has_a_guess(links: Links, objective: Objective) -> bool:
     """Whether these are the rates of single channels on plain elements, which the tuned recipes' first steps serve."""
-    return links.geometry.is_plain and not links.special_case and not objective.sets_precoder
+    return links.geometry.is_plain and links.is_linear and not links.special_case and not objective.sets_precoder
 
 
 def has_a_general_model(links: Links) -> bool:

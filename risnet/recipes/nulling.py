@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risnet.objectives.named import score
 from risnet.objectives.rates import NULLING
-from risnet.recipes.initial_points import second_guess
+from risnet.recipes.initial_points import has_a_guess, second_guess
 from risnet.solution import Status
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
 from risnet.solvers.composition.high_snr import AtSNR, excess_snr
@@ -29,7 +29,7 @@ NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  #
 @torch.no_grad()
 def null(search: Search, effort: str = "balanced", refine: bool = False) -> None:
     """Alternating projection nulls most channels. Near N = 2K(K-1) it is slow, and Gauss-Newton steps take over."""
-    ideal = search.links.geometry.is_ideal and not search.links.shared
+    ideal = search.links.is_ideal and not search.links.shared
     if ideal and refine:
         search.improve(MomentumAP(max_iterations=120))
     elif ideal:
@@ -55,7 +55,7 @@ def null(search: Search, effort: str = "balanced", refine: bool = False) -> None
 
 def _approach(links: Links) -> Stage:
     """A way to low interference and strong signals, where alternating projection does not apply as it is."""
-    if links.shared or not links.geometry.is_plain:
+    if not has_a_guess(links, NULLING):
         return OnFewChannels(AtSNR(GaussNewtonAscent(14, continuation=14, first_noise=1000), 1e5), FEW)
     return second_guess(links, NULLING)
 

@@ -5,7 +5,9 @@ from torch import Tensor
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
 from risnet.recipes.ascents import FINE, MOST_STEPS, ROUGH, ascent, first_steps
 from risnet.recipes.shared_pairs import ALL_AT_ONCE, a_few_stand_for_all, rough_steps
+from risnet.recipes.streams import try_other_streams
 from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.streams import has_streams
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
 from risnet.solvers.composition.selection import BestOf, Multistart
@@ -31,6 +33,8 @@ def try_other_optima(search: Search, finish: Step) -> None:
     links, objective = search.links, search.objective
     if links.are_interfering_pairs:
         _for_leaky_pairs(search, finish)
+    elif has_streams(links):
+        try_other_streams(search, finish)
     elif links.model.has_precoder and links.users > 1 and not objective.sets_precoder:
         rates = links.mean(links.rates(search.best.point))
         _for_weak_users(search, finish, where=rates.sum(-1) < WEAK_RATE)

@@ -1,6 +1,7 @@
 """Which recipe serves which problem."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from risnet.recipes.downlink import downlink_rates
 from risnet.recipes.initial_points import load_released
 from risnet.recipes.min_rate import min_rate_of_pairs
 from risnet.recipes.nulling import null
+from risnet.recipes.streams import AtFullPower, have_single_antennas
 from risnet.recipes.sum_rate import sum_rate_of_pairs
 from risnet.solution import Solution
 from risnet.solvers.composition.on_surface import OnSurface
@@ -79,20 +81,28 @@ class Recipe(GeneralSolver):
             return self._by_element(self.own_problem.surface).solve(links, start, history)
         search = Search(links, OBJECTIVES[self.objective], history, start)
         self._recipe(links)(search, self.effort, self.refine)
+        if have_single_antennas(links) and not self.refine:
+            self._from_plain_pairs(search)
         return search.best
+
+    def _from_plain_pairs(self, search: Search) -> None:
+        """So that power control is never worse than none. Each lower effort is tried too, or it could do better."""
+        for effort in EFFORTS[: EFFORTS.index(self.effort) + 1]:
+            onward = partial(self._recipe(search.links), effort=effort, refine=True)
+            search.improve(AtFullPower(Recipe(self.objective, effort, False, self.discrete)), onward, afresh=True)
 
     def _by_element(self, surface: Any) -> Stage:
         efforts = EFFORTS[: EFFORTS.index(self.effort) + 1]
         levels = (OnSurface(Recipe(self.objective, x, self.refine, True), surface, aware=True) for x in efforts)
         return GroupedStates(self.objective, self.refine, *levels)
 
-    def _recipe(self, links: Links) -> Callable[[Search, str, bool], None]:
+    def _recipe(self, links: Links) -> Callable[..., None]:
         OBJECTIVES[self.objective].check_system(links)
         if self.aims_at_null:
             return null
         if self.discrete:
             return _exactly if has_an_exact_answer(links) else discrete
-        is_tuned = links.geometry.is_ideal and not links.special_case
+        is_tuned = links.is_ideal and not links.special_case
         return TUNED.get((links.model, self.objective), continuous) if is_tuned else continuous
 
 

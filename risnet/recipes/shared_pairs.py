@@ -41,7 +41,7 @@ def start_shared_pairs(search: Search) -> None:
 def start_at_the_centre(search: Search) -> None:
     """Where the centre channel says nothing of the others, or has no tuned recipe, the point is a random one."""
     search.run(RandomInit())
-    search.run(_from_the_centre, where=a_few_stand_for_all(search.links) & search.links.geometry.is_ideal)
+    search.run(_from_the_centre, where=a_few_stand_for_all(search.links) & search.links.is_ideal)
 
 
 def finish_shared_pairs(search: Search, tolerance: float) -> None:

@@ -12,7 +12,6 @@ from risnet.scenarios.places import PathLoss, Point, Points, Region, coordinates
 from risnet.scenarios.site import Site
 from risnet.support.checks import number, whole
 from risnet.support.limits import check_size
-from risnet.support.phasors import phasor
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.layout import array_shape
 from risnet.systems.downlink import Downlink
@@ -101,9 +100,9 @@ class DownlinkScenario(Site, Distribution[Downlink]):
             )
         levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
         if self.user_antennas is None:
-            return self._described(Downlink(tx, rx, direct, *levels), self.shape)
+            return self._described(Downlink(tx, rx, direct, *levels))
         rows = by_user(rx, self.user_antennas), None if direct is None else by_user(direct, self.user_antennas)
-        return self._described(MimoDownlink(tx, *rows, *levels), self.shape)
+        return self._described(MimoDownlink(tx, *rows, *levels))
 
     def _hop(
         self, places: Tensor, antennas: int, along: Tensor, sense: int, samples: int, rng: torch.Generator
@@ -113,10 +112,7 @@ class DownlinkScenario(Site, Distribution[Downlink]):
         `sense` is 1 for the users. It is -1 for the base station, whose response the site's convention conjugates.
         """
         distance = places.norm(dim=-1, keepdim=True)
-        heading = (places / distance).unsqueeze(-2)
-        squint = 1 + self._in_frequency(3, places) / self.carrier
-        antenna = torch.arange(antennas, device=rng.device).unsqueeze(-1)
-        steering = phasor(math.pi * squint * (heading @ along).unsqueeze(-1) * antenna)
+        heading, steering = (places / distance).unsqueeze(-2), self._steering(places / distance, along, antennas)
         distance = distance.repeat_interleave(antennas, -2)
         sight = (steering * self._response(sense * heading, self.shape)).flatten(-3, -2) * self._doppler(distance)
         fading = self._rician(sight, self.rician_factor, samples, rng, moves=sense > 0)

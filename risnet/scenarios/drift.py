@@ -18,4 +18,4 @@ def drifting(channel: System, drift: float, rng: torch.Generator) -> Iterator[Sy
     sizes = [(number("drift", drift, 0, 1) * squared(hop).mean(-1, keepdim=True)).sqrt() for hop in hops]
     while True:
         hops = [x * (1 - drift) ** 0.5 + s * gaussian(x.shape, rng).to(x) for x, s in zip(hops, sizes, strict=True)]
-        yield type(channel)(*hops, channel.direct, channel.power, channel.noise)  # type: ignore[call-arg]
+        yield type(channel)(*hops, channel.direct, channel.power, channel.noise).coupled_as(channel)  # type: ignore[call-arg]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,17 +17,19 @@ from risnet.support.randomness import gaussian, uniform
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.layout import array_shape
 from risnet.systems.channel import Channel
+from risnet.systems.mimo_pairs import MimoChannel
+from risnet.systems.rates import by_user
 
 FADING_MODELS = ("rician", "line_of_sight", "rayleigh", "sparse")
 
 
 @dataclass(frozen=True)
-class Scenario(Site, Distribution[Channel]):
+class Scenario(Site, Distribution[Any]):
     """A distribution of channels; the defaults are the paper's main setting.
 
     By default the surface lies in the (y, z) plane at the origin. Lengths are in metres. The keywords `draws`,
     `subcarriers`, `bandwidth`, `delay_spread`, `carrier`, `spacing`, `surface_position`, `facing`, `behind`, `times`,
-    `interval` and `speed` are explained in `risnet.scenarios.site.Site`.
+    `interval`, `speed` and `mutual_coupling` are explained in `risnet.scenarios.site.Site`.
 
     Args:
         users: K, the number of pairs.
@@ -43,6 +46,8 @@ class Scenario(Site, Distribution[Channel]):
         tx_positions: `[K, 3]`, fixed places for the transmitters in place of their region.
         rx_positions: the same for the receivers.
         path_loss: a hop's loss in dB, as (a, b) for a + b log10(distance), or as a function of the distance.
+        antennas: M, of each transmitter. This or `user_antennas` gives a `MimoChannel`. The other is then 1.
+        user_antennas: A, of each receiver. Each terminal's antennas lie along y, half a wavelength apart.
 
     >>> Scenario(users=4, elements=36).sample(10, generator=0)
     Channel(batch=[10], K=4, N=36, direct=False, complex64)
@@ -62,10 +67,16 @@ class Scenario(Site, Distribution[Channel]):
     tx_positions: Points | None = None
     rx_positions: Points | None = None
     path_loss: PathLoss = (30, 22)
+    antennas: int | None = None
+    user_antennas: int | None = None
 
     def __post_init__(self) -> None:
         flag("linear", self.linear)
         check_size(whole("users", self.users, 1), math.prod(self.shape))
+        sending, hearing = (
+            whole(name, x, 1) for name, x in zip(("antennas", "user_antennas"), self._arrays, strict=True)
+        )
+        check_size(self.users * hearing, math.prod(self.shape), self.users * sending)
         one_of("fading", self.fading, FADING_MODELS)
         number("rician_factor", self.rician_factor, 0)
         whole("paths", self.paths, 1)
@@ -87,45 +98,61 @@ class Scenario(Site, Distribution[Channel]):
         return (1, math.prod(shape)) if self.linear else shape
 
     @property
-    def entries(self) -> int:
-        return math.prod(self.axes.values()) * self.users * (2 * math.prod(self.shape) + self.users)
+    def _arrays(self) -> tuple[int, int]:
+        """M and A."""
+        return 1 if self.antennas is None else self.antennas, 1 if self.user_antennas is None else self.user_antennas
 
-    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Channel:
-        senders = self._spread(self._seen_from_surface(self._placing("tx")(samples, rng)))
-        tx = self._hop(senders, rng, moves=False).to(dtype)
+    @property
+    def entries(self) -> int:
+        hops, direct = sum(self._arrays) * math.prod(self.shape), self.users * math.prod(self._arrays)
+        return math.prod(self.axes.values()) * self.users * (hops + direct)
+
+    def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Any:
+        senders, (sending, hearing) = (
+            self._spread(self._seen_from_surface(self._placing("tx")(samples, rng))),
+            self._arrays,
+        )
+        tx = self._hop(senders, sending, rng, moves=False).to(dtype)
         receivers = self._moving(self._receivers(self._placing("rx")(samples, rng)), rng)
-        rx, direct = self._hop(receivers, rng, moves=True).to(dtype), None
+        rx, direct = self._hop(receivers, hearing, rng, moves=True).to(dtype), None
         if self.direct_db is not None:
             amplitude = 10 ** (self.direct_db / 20) * (USUAL_CARRIER / self.carrier)
-            delay = self._delayed((receivers.unsqueeze(-2) - senders.unsqueeze(-3)).norm(dim=-1) / LIGHT_SPEED)
-            fading = self._scattered(samples, (self.users, self.users), direct_rng, moves=True)
-            direct = (amplitude * delay * fading).to(dtype)
+            distance = (receivers.unsqueeze(-2) - senders.unsqueeze(-3)).norm(dim=-1)
+            fading = self._scattered(samples, (self.users, self.users, hearing, sending), direct_rng, moves=True)
+            direct = (amplitude * self._delayed(distance[..., None, None] / LIGHT_SPEED) * fading).to(dtype)
         levels = dbm_to_watts(self.power_dbm), dbm_to_watts(self.noise_dbm)
-        return self._described(Channel(tx, rx, direct, *levels), self.shape)
+        if self.antennas is None and self.user_antennas is None:
+            return self._described(Channel(tx, rx, None if direct is None else direct[..., 0, 0], *levels))
+        return self._described(MimoChannel(by_user(tx, sending), by_user(rx, hearing), direct, *levels))
 
     def _placing(self, side: str) -> Callable[[int, torch.Generator], Tensor]:
         region, positions = getattr(self, f"{side}_region"), getattr(self, f"{side}_positions")
         return placing(side, region, positions, self.users, self.surface_position)
 
-    def _hop(self, position: Tensor, rng: torch.Generator, moves: bool) -> Tensor:
-        """For places with spread batch axes."""
+    def _hop(self, position: Tensor, antennas: int, rng: torch.Generator, moves: bool) -> Tensor:
+        """A row for each antenna of each terminal, whose places have spread batch axes."""
         distance = position.norm(dim=-1, keepdim=True)
-        hop = self._path("path_loss", self.path_loss, distance) * self._fading(position, distance, rng, moves)
+        heading, distance = position / distance, distance.repeat_interleave(antennas, -2)
+        if self.fading == "sparse":
+            fading = self._sparse(len(position), antennas, rng, moves)
+        else:
+            steering = self._steering(heading, -self._turned(torch.eye(3).to(heading))[1], antennas)
+            fading = (steering * self._response(heading.unsqueeze(-2), self.shape)).flatten(-3, -2) * self._doppler(
+                distance
+            )
+        if self.fading in ("rician", "rayleigh"):
+            fading = self._rician(fading, self.rician_factor * (self.fading == "rician"), len(position), rng, moves)
+        hop = self._path("path_loss", self.path_loss, distance) * fading
         return hop.expand(len(position), *self.axes.values(), -1, -1).contiguous()
 
-    def _fading(self, position: Tensor, distance: Tensor, rng: torch.Generator, moves: bool) -> Tensor:
-        if self.fading == "sparse":
-            return self._sparse(len(position), rng, moves)
-        sight = self._response(position / distance, self.shape) * self._doppler(distance)
-        if self.fading == "line_of_sight":
-            return sight
-        return self._rician(sight, 0.0 if self.fading == "rayleigh" else self.rician_factor, len(position), rng, moves)
-
-    def _sparse(self, samples: int, rng: torch.Generator, moves: bool) -> Tensor:
+    def _sparse(self, samples: int, antennas: int, rng: torch.Generator, moves: bool) -> Tensor:
         """A sample's rays keep their directions and delays. Each draw gives them new amplitudes, which fade in time."""
         azimuth, elevation = math.pi * (uniform((2, samples, self.users, self.paths), rng) - 0.5)
         rays = torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1)
         own = (*[1] * bool(self.subcarriers), self.users, 1, self.paths)
         amplitudes = self._in_time(samples, lambda lead: gaussian((*lead, *own), rng), moves) / math.sqrt(self.paths)
         delayed = amplitudes * self._delayed(self._spread(self._delays(self.paths, rays).view(1, 1, 1, -1)))
-        return (delayed @ self._response(self._spread(rays), self.shape)).squeeze(-2)
+        if antennas > 1:  # each ray also has a direction of its own at the terminal
+            cosines = (math.pi * uniform((samples, self.users, self.paths, 1), rng)).cos()
+            delayed = delayed * self._steering(self._spread(cosines), cosines.new_ones(1), antennas).squeeze(-1).mT
+        return (delayed @ self._response(self._spread(rays), self.shape)).flatten(-3, -2)

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from risnet.scenarios.coupling import Ports, ports_of
 from risnet.scenarios.motion import jakes_factor
 from risnet.scenarios.places import (
     ORIGIN,
@@ -19,7 +21,10 @@ from risnet.scenarios.places import (
     path_amplitude,
     points,
 )
+from risnet.support import combinations
+from risnet.support.arrays import Array
 from risnet.support.checks import number, whole
+from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
 from risnet.support.phasors import phasor
 from risnet.support.randomness import gaussian, uniform
@@ -48,6 +53,8 @@ class Site:
         times: so many moments for each sample. Each receiver moves in a straight level line, in a direction of its own.
         interval: between those moments, in seconds.
         speed: of the receivers, in metres a second.
+        mutual_coupling: "dipoles", for `risnet.dipole_impedances` at the `spacing`; or a scattering matrix `[N, N]`.
+            The hops are made to agree with it, as `risnet.scenarios.coupling` explains.
     """
 
     draws: int | None = None
@@ -62,6 +69,16 @@ class Site:
     times: int | None = None
     interval: float = 1e-3
     speed: float = 1.5
+    mutual_coupling: Array | str | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(elements a row, rows)."""
+        raise NotImplementedError
+
+    @cached_property
+    def _ports(self) -> Ports | None:
+        return None if self.mutual_coupling is None else ports_of(self.mutual_coupling, self.shape, self.spacing)
 
     @property
     def axes(self) -> dict[str, int]:
@@ -69,9 +86,10 @@ class Site:
         sizes = {"draw": self.draws, "time": self.times, "subcarrier": self.subcarriers}
         return {name: size for name, size in sizes.items() if size is not None}
 
-    def _described(self, channel: AnySystem, shape: tuple[int, int]) -> AnySystem:
-        """With what its numbers do not show. The rows of `array_response` rise along z."""
-        return channel.with_layout(shape, "bottom_left").with_axes(*self.axes)
+    def _described(self, channel: AnySystem) -> AnySystem:
+        """With its coupling, and with what its numbers do not show. The rows of `array_response` rise along z."""
+        channel = channel if self._ports is None else self._ports.couple(channel)
+        return channel.with_layout(self.shape, "bottom_left").with_axes(*self.axes)
 
     def _check_site(self, users: int) -> None:
         for name, size in self.axes.items():
@@ -86,6 +104,8 @@ class Site:
         points("surface_position", [self.surface_position], 1, None)
         if max(checked_behind(self.behind) or (0,)) >= users:
             raise ValueError(f"behind={list(self.behind or ())} has an index that is not one of the {users} users")
+        if self._ports is not None and self.behind:
+            check_combination(combinations.MUTUAL_COUPLING, combinations.TWO_SIDED)
 
     def _warn_of_places(self, side: str, region: Region, positions: object, users: int) -> None:
         """Warn of a terminal that may be behind the surface, unless it is meant to be."""
@@ -148,6 +168,12 @@ class Site:
         """The surface's, to unit vectors with spread batch axes. Its beams squint across the band."""
         squint = 1 + self._in_frequency(directions.ndim - 1 - len(self.axes), directions) / self.carrier
         return array_response(directions * (2 * self.spacing * squint), shape)
+
+    def _steering(self, headings: Tensor, along: Tensor, antennas: int) -> Tensor:
+        """`[..., antennas, 1]`: the response of a terminal that lies `along` an axis, to spread unit vectors."""
+        squint = 1 + self._in_frequency(headings.ndim - len(self.axes), headings) / self.carrier
+        antenna = torch.arange(antennas, device=headings.device).unsqueeze(-1)
+        return phasor(math.pi * squint * (headings.unsqueeze(-2) @ along).unsqueeze(-1) * antenna)
 
     def _path(self, name: str, loss: PathLoss, distance: Tensor) -> Tensor:
         """A path's amplitude, for distances with spread batch axes. Across the band its phase turns with its delay."""

@@ -4,7 +4,7 @@ These run in inner loops and on dataclasses that nobody has registered, so they 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -13,15 +13,22 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 
-def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
-    """Apply `function` to the matching tensors of nested dataclasses; other values are kept."""
+@dataclass(frozen=True)
+class Common:
+    """A tensor that belongs to all samples, and so has no batch axis."""
+
+    tensor: Tensor
+
+
+def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record, common: bool = True) -> Record:
+    """Apply `function` to the matching tensors of nested dataclasses, and if `common` also to the `Common` ones."""
     if isinstance(record, Tensor):
         return function(record, *others)  # type: ignore[return-value]
-    if is_dataclass(record):
+    if is_dataclass(record) and (common or not isinstance(record, Common)):
         build: Any = type(record)
         return build(
             **{
-                field.name: map_tensors(function, *(getattr(r, field.name) for r in (record, *others)))
+                field.name: map_tensors(function, *(getattr(r, field.name) for r in (record, *others)), common=common)
                 for field in fields(record)
             }
         )
@@ -30,7 +37,7 @@ def map_tensors(function: Callable[..., Tensor], record: Record, *others: Record
 
 def take(record: Record, index: Tensor) -> Record:
     """The samples of `record` at `index`."""
-    return map_tensors(lambda tensor: tensor.index_select(0, index), record)
+    return map_tensors(lambda tensor: tensor.index_select(0, index), record, common=False)
 
 
 def concatenate(records: Sequence[Record]) -> Record:

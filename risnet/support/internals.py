@@ -28,7 +28,7 @@ def register_for_collating(kind: type, collate: Callable[..., Any]) -> None:
 
 
 def register_for_tracing(kind: type, left_out: tuple[str, ...] = ()) -> None:
-    """Let objects whose attributes are tensors, such objects or None pass into `torch.export` and `torch.vmap`.
+    """Let records, whose attributes are tensors, records or None, pass into `torch.export` and `torch.vmap`.
 
     The attributes that are `left_out` fall back to their class's defaults there.
     """
@@ -37,7 +37,7 @@ def register_for_tracing(kind: type, left_out: tuple[str, ...] = ()) -> None:
         return
 
     def flatten(record: Any) -> tuple[list[Any], Any]:
-        parts = {name: part for name, part in sorted(vars(record).items()) if name not in left_out}
+        parts = {name: part for name, part in sorted(record._batched_parts().items()) if name not in left_out}
         present = {name: part for name, part in parts.items() if part is not None}
         return list(present.values()), [list(present), sorted(parts.keys() - present.keys())]
 

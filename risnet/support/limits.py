@@ -5,6 +5,7 @@ from risnet.support.errors import LimitError
 MAX_USERS = 64
 MAX_ANTENNAS = 256
 MAX_ELEMENTS = 65_536
+MAX_COUPLED_ELEMENTS = 2048
 MAX_LINK_ENTRIES = 2**26  # K * K * N, the size of the matrix that solvers form for one sample
 MAX_STATES = 4096
 MAX_OWN_STATES = 2**21  # N * S, where each element has states of its own
@@ -56,3 +57,9 @@ def check_shared(channels: int, hops: int, elements: int) -> None:
     """Refuse more channels than can share one setting. Each has that many `hops`."""
     if channels * hops * elements > MAX_SHARED_ENTRIES:
         raise LimitError(f"C = {channels} channels of N = {elements} is over the limit of 2^28 for C*(K+M)*N")
+
+
+def check_coupled(elements: int) -> None:
+    """Refuse more elements than can be coupled, since each step then factorizes a matrix of N x N."""
+    if elements > MAX_COUPLED_ELEMENTS:
+        raise LimitError(f"N = {elements} elements with mutual coupling is over the limit of {MAX_COUPLED_ELEMENTS}")

@@ -36,7 +36,7 @@ class Record:
             check_device(device)
         if dtype is not None and dtype not in PRECISIONS:
             raise ValueError(f"a {type(self).__name__.lower()} is complex64 or complex128, not {dtype}")
-        return self._map(lambda t: t.to(device, self._dtype_for(t, dtype), non_blocking, copy))
+        return self._converted(lambda t: t.to(device, self._dtype_for(t, dtype), non_blocking, copy))
 
     def _dtype_for(self, tensor: Tensor, dtype: torch.dtype | None) -> torch.dtype | None:
         if dtype is None or not (tensor.is_complex() or tensor.is_floating_point()):
@@ -49,11 +49,11 @@ class Record:
 
     def detach(self) -> Self:
         """Cut off from autograd."""
-        return self._map(Tensor.detach)
+        return self._converted(Tensor.detach)
 
     def pin_memory(self) -> Self:
         """In page-locked memory; a `DataLoader` calls this."""
-        return self._map(lambda tensor: tensor.contiguous().pin_memory())
+        return self._converted(lambda tensor: tensor.contiguous().pin_memory())
 
     def flatten(self) -> Self:
         """With exactly one batch axis."""
@@ -61,6 +61,14 @@ class Record:
         if dims == 1:
             return self
         return self._map(lambda tensor: tensor.flatten(0, dims - 1) if dims else tensor.unsqueeze(0))
+
+    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """`_map`, for a function that keeps shapes. It also reaches a tensor that all samples have in common."""
+        return self._map(function)
+
+    def _batched_parts(self) -> dict[str, Any]:
+        """Its attributes, with the batch axes on every tensor."""
+        return vars(self)
 
     def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, and to the matching tensors of the `others`."""
@@ -116,8 +124,8 @@ class Record:
         dims = len(tensors[0].batch_shape) + (function is torch.stack)
         if not -dims <= dim < dims:
             raise IndexError(f"dim={dim} is not one of {dims} batch axes; torch.stack joins single samples")
+        first, *others = cls._alike(tensors)
         try:
-            first, *others = cls._alike(tensors)
             return first._map(lambda *parts: function(parts, dim % dims), *others)
         except (RuntimeError, ValueError) as error:
             kinds = " and ".join(list(dict.fromkeys(map(repr, tensors)))[:3])

@@ -6,11 +6,12 @@ where S is real and symmetric. So a block has G (G + 1) / 2 parameters.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
+from risnet.support import lu
 from risnet.support.phasors import complex_pairs, phasor, project, squared
 from risnet.surfaces.geometry import MOST_GAIN, Geometry
 from risnet.surfaces.paths import Hops, Paths
@@ -27,9 +28,9 @@ class BlockHops(Hops):
     def elements(self) -> int:
         return self.tx.shape[-1] * self.size
 
-    def reflect(self, v: Tensor) -> Tensor:
+    def loaded(self, rows: Tensor, v: Tensor) -> Tensor:
         blocks = v.unflatten(-1, (-1, self.size, self.size))
-        return torch.einsum("...kbg,...bgh->...kbh", self._split(self.rx), blocks).flatten(-2) @ self.tx_columns
+        return torch.einsum("...kbg,...bgh->...kbh", self._split(rows), blocks).flatten(-2)
 
     def combine(self, weights: Tensor) -> Tensor:
         return torch.einsum("...kbg,...kbh->...bgh", self._split(self.rx), self._split(weights @ self.tx)).flatten(-3)
@@ -71,10 +72,17 @@ class Connected(Geometry):
         *_, count, size, _ = answer.scattering.shape
         if size == 1:
             return paths.reflect(answer.scattering.flatten(-3))
+        if count * size != paths.elements:
+            raise ValueError(f"scattering holds {count} blocks of {size}, but the channel has N = {paths.elements}")
+        return Connected.in_blocks(paths, size).reflect(answer.scattering.flatten(-3))
+
+    @staticmethod
+    def in_blocks(paths: Paths, size: int) -> Paths:
+        """The paths that the entries of the blocks multiply."""
+        if not paths.is_linear:
+            return replace(coupled := cast(Any, paths), bare=Connected.in_blocks(coupled.bare, size))
         hops = Connected.hops_of(paths)
-        if count * size != hops.elements:
-            raise ValueError(f"scattering holds {count} blocks of {size}, but the channel has N = {hops.elements}")
-        return BlockHops(hops.tx, hops.rx, hops.tx_columns, size).reflect(answer.scattering.flatten(-3))
+        return BlockHops(hops.tx, hops.rx, hops.tx_columns, size)
 
     @staticmethod
     def makes_power(answer: Any) -> bool:
@@ -95,14 +103,15 @@ class ConnectedBlocks(Connected):
     """Blocks of at least two elements."""
 
     def reduced(self, paths: Paths, start: Any) -> Self:
+        if not paths.is_linear:  # then what a block does outside the span comes back into it
+            return self
         span = Span.of(
             self.hops_of(paths), self.size, None if start is None else self._blocks_of(start, self.size).detach()
         )
         return self if span is None else replace(self, size=span.dimension, span=span)
 
     def paths(self, paths: Paths) -> Paths:
-        hops = self.hops_of(paths) if self.span is None else self.span.hops(self.hops_of(paths))
-        return BlockHops(hops.tx, hops.rx, hops.tx_columns, self.size)
+        return self.in_blocks(paths if self.span is None else self.span.hops(self.hops_of(paths)), self.size)
 
     def parameters(self, coefficients: int) -> int:
         return coefficients // self.size * (self.size + 1) // 2
@@ -154,7 +163,7 @@ class ConnectedBlocks(Connected):
         root, (place, weight, *_) = self._square(setting), self._entries(step)
         quarter = (step.unflatten(-1, (root.shape[-3], -1)) * (weight / -4))[..., place]
         divisor = torch.complex(torch.eye(self.size, dtype=step.dtype, device=step.device).expand_as(quarter), quarter)
-        return (2 * torch.linalg.solve_ex(divisor, root, left=False).result - root).flatten(-3)
+        return (2 * lu.solve(divisor, root, left=False) - root).flatten(-3)
 
     def gradient(self, setting: Tensor, pull: Tensor) -> Tensor:
         root = self._square(setting)

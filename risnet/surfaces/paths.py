@@ -4,7 +4,7 @@ Below, a[k, j] is the cascaded link from sender j to receiver k, a vector of len
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 from torch import Tensor
 
@@ -16,6 +16,7 @@ class Hops:
     tx: Tensor
     rx: Tensor
     tx_columns: Tensor  # tx again, `[..., N, J]`: BLAS multiplies by it a quarter faster than by a transposed view
+    is_linear: ClassVar[bool] = True  # `CoupledHops` are not
 
     @staticmethod
     def of(tx: Tensor, rx: Tensor) -> "Hops":
@@ -25,9 +26,13 @@ class Hops:
     def elements(self) -> int:
         return self.tx.shape[-1]
 
+    def loaded(self, rows: Tensor, v: Tensor) -> Tensor:
+        """`rows`, `[..., R, N]`, times the surface's scattering matrix."""
+        return rows * v.unsqueeze(-2)
+
     def reflect(self, v: Tensor) -> Tensor:
         """a[k, j] . v, `[..., K, J]`."""
-        return (self.rx * v.unsqueeze(-2)) @ self.tx_columns
+        return self.loaded(self.rx, v) @ self.tx_columns
 
     def combine_rows(self, weights: Tensor) -> Tensor:
         """sum_j weights[k, j] a[k, j] for each receiver, `[..., K, N]`."""
@@ -69,6 +74,7 @@ class Cascade:
     """The same for links that are given one by one. Products are row vector times matrix, the fast layout on a CPU."""
 
     cascaded: Tensor
+    is_linear: ClassVar[bool] = True
 
     @property
     def elements(self) -> int:

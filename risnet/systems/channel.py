@@ -18,6 +18,8 @@ class Channel(System):
         direct: paths around the surface, `[..., receiver, transmitter]`, or None if blocked.
         power: transmit power in watts; anything that broadcasts to `[..., K]`.
         noise: receiver noise in watts, likewise.
+        mutual_coupling: the scattering matrix S among the elements, `[..., N, N]`. The surface's part of the gains is
+            then rx @ inv(I - diag(v) @ S) @ diag(v) @ tx^T. It takes the gains' precision.
 
     A hop or the direct links may lack the batch axes, if all samples share them. The channel is complex128 if
     any of its gains came in double precision, else complex64. `power` and `noise` are always float64, because
@@ -37,6 +39,7 @@ class Channel(System):
         direct: Array | None = None,
         power: Array = PAPER_POWER,
         noise: Array = PAPER_NOISE,
+        mutual_coupling: Array | None = None,
     ) -> None:
         tx, rx = as_tensor("tx", tx), as_tensor("rx", rx)
         hops = shared_hops(tx, rx) if tx.ndim >= 2 and tx.shape[-2:] == rx.shape[-2:] else None
@@ -45,6 +48,7 @@ class Channel(System):
                 f"tx and rx must have the same shape [..., K, N], got {list(tx.shape)} and {list(rx.shape)}"
             )
         self._assemble(hops, direct, power, noise)
+        self._set_coupling(mutual_coupling)
 
     @classmethod
     def from_cascaded(
@@ -53,10 +57,11 @@ class Channel(System):
         direct: Array | None = None,
         power: Array = PAPER_POWER,
         noise: Array = PAPER_NOISE,
+        mutual_coupling: Array | None = None,
     ) -> Self:
         """A channel from `cascaded[..., k, j, n]`, the path from transmitter j via element n to receiver k.
 
-        Its `tx` and `rx` are None. The other arguments are those of `Channel`.
+        Its `tx` and `rx` are None. The other arguments are those of `Channel`, but a mutual coupling is refused.
         """
         cascaded = as_tensor("cascaded", cascaded)
         shape = cascaded.shape
@@ -64,6 +69,7 @@ class Channel(System):
             raise ValueError(f"cascaded must have the shape [..., K, K, N], got {list(shape)}")
         channel = cls.__new__(cls)
         channel._assemble({"cascaded": cascaded}, direct, power, noise)
+        channel._set_coupling(mutual_coupling)
         return channel
 
     def __repr__(self) -> str:

@@ -5,7 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risnet.support import combinations
 from risnet.support.checks import number
+from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
 from risnet.support.randomness import Seed, as_generator, gaussian
 from risnet.support.threads import sharing_cores
@@ -22,6 +24,7 @@ def with_csi_error(channel: AnySystem, csi_error: float, generator: Seed = 0) ->
     Each entry of a cascaded or direct link gets an independent complex Gaussian error, whose variance is
     `csi_error` times that link's mean entry power. A direct link has one entry, so that is its own power.
     """
+    check_combination(combinations.CSI_ERROR, *channel.features[1:])
     deviation, rng = number("csi_error", csi_error, 0) ** 0.5, as_generator(generator)
 
     def blur(link: Tensor) -> Tensor:

@@ -5,22 +5,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from risnet.support.arrays import Array, as_tensor, complex_dtype, per_user, require_finite
-from risnet.support.errors import warn
-from risnet.support.modes import traced
-from risnet.support.phasors import squared
+from risnet.support.arrays import Array, as_tensor, per_user
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.surfaces.paths import Paths
 from risnet.systems.channel import Channel
-from risnet.systems.model import SystemModel
-from risnet.systems.system import System, shared_hops
+from risnet.systems.model import SystemModel, normalized
+from risnet.systems.precoded import PrecodedSystem
+from risnet.systems.system import shared_hops
 from risnet.systems.uplink import Uplink
 
 
 class DownlinkModel(SystemModel):
     """gains = H @ precoder. The precoder has norm 1, since the links hold the power."""
 
-    name = "a downlink"
+    name, has_a_dual = "a downlink", True
 
     def gains(self, received: Tensor, precoder: Tensor) -> Tensor:
         if received.ndim <= precoder.ndim:
@@ -71,12 +69,7 @@ class DownlinkModel(SystemModel):
 DOWNLINK = DownlinkModel()
 
 
-def normalized(precoder: Tensor) -> Tensor:
-    """The precoder at full power."""
-    return precoder * (squared(precoder).sum((-2, -1), keepdim=True) + 1e-36).rsqrt()
-
-
-class Downlink(System):
+class Downlink(PrecodedSystem):
     """A batch of downlinks. With surface coefficients v and a precoder, user k hears stream j through
 
         H[k, m] = sum_n rx[k, n] * v[n] * tx[m, n] + direct[k, m]        (no conjugates)
@@ -90,6 +83,7 @@ class Downlink(System):
         direct: paths around the surface, `[..., K, M]`, or None if blocked.
         power: the base station's total, in watts; anything that broadcasts to `[...]`.
         noise: each user's noise in watts; anything that broadcasts to `[..., K]`.
+        mutual_coupling: as in `Channel`.
 
     Precision, indexing and joining are as for `Channel`.
 
@@ -100,17 +94,29 @@ class Downlink(System):
     model = DOWNLINK
 
     def __init__(
-        self, tx: Array, rx: Array, direct: Array | None = None, power: Array = PAPER_POWER, noise: Array = PAPER_NOISE
+        self,
+        tx: Array,
+        rx: Array,
+        direct: Array | None = None,
+        power: Array = PAPER_POWER,
+        noise: Array = PAPER_NOISE,
+        mutual_coupling: Array | None = None,
     ) -> None:
         tx, rx = as_tensor("tx", tx), as_tensor("rx", rx)
         hops = shared_hops(tx, rx) if min(tx.ndim, rx.ndim) >= 2 and tx.shape[-1] == rx.shape[-1] else None
         if hops is None:
             raise ValueError(f"tx must be [..., M, N] and rx [..., K, N], got {list(tx.shape)} and {list(rx.shape)}")
         self._assemble(hops, direct, power, noise)
+        self._set_coupling(mutual_coupling)
 
     @classmethod
     def from_cascaded(
-        cls, cascaded: Array, direct: Array | None = None, power: Array = PAPER_POWER, noise: Array = PAPER_NOISE
+        cls,
+        cascaded: Array,
+        direct: Array | None = None,
+        power: Array = PAPER_POWER,
+        noise: Array = PAPER_NOISE,
+        mutual_coupling: Array | None = None,
     ) -> Self:
         """A downlink from `cascaded[..., k, m, n]`, the path from antenna m via element n to user k."""
         cascaded = as_tensor("cascaded", cascaded)
@@ -118,6 +124,7 @@ class Downlink(System):
             raise ValueError(f"cascaded must have the shape [..., K, M, N], got {list(cascaded.shape)}")
         link = cls.__new__(cls)
         link._assemble({"cascaded": cascaded}, direct, power, noise)
+        link._set_coupling(mutual_coupling)
         return link
 
     @property
@@ -156,35 +163,12 @@ class Downlink(System):
             pairs = Channel.from_cascaded(matrix.mT.unsqueeze(-3) @ link.cascaded, direct, 1.0, self.noise)
         else:
             pairs = Channel(matrix.mT @ link.tx, link.rx, direct, 1.0, self.noise)
-        pairs = pairs.described_as(self)
+        pairs = pairs.described_as(self).coupled_as(link)
         return pairs if self.uncertainty is None else pairs.with_uncertainty(self._uncertainty_of_a_stream())
 
-    def _checked_precoder(self, precoder: Array) -> tuple[Self, Tensor]:
-        """This downlink and the precoder, in the higher of their precisions."""
-        matrix, wanted = as_tensor("precoder", precoder).to(self.device), [self.antennas, self.streams]
-        if list(matrix.shape[-2:]) != wanted:
-            axes = "[M, K]" if self.streams == self.users else "[M, K * A]"
-            raise ValueError(f"precoder must end in the axes {axes} = {wanted}, got {list(matrix.shape)}")
-        require_finite("precoder", matrix, matrix.ndim - 2)
-        self._warn_of_excess_power(matrix)
-        dtype = torch.promote_types(self.dtype, complex_dtype(matrix))
-        return self.to(dtype), matrix.to(dtype)
-
-    def _warn_of_excess_power(self, precoder: Tensor) -> None:
-        if traced() or precoder.is_meta:
-            return
-        used = squared(precoder.detach()).sum((-2, -1))
-        if (used > 1.01 * self.power + 1e-30).any():
-            ratio = float((used / self.power).nan_to_num(0).max())
-            warn(f"the precoder uses up to {ratio:.3g} times the base station's power, so its rates cannot be reached")
-
-    def as_pairs(self, answer: Any) -> System:
-        if getattr(answer, "precoder", None) is None:
-            raise ValueError(
-                "a downlink's rates need a precoder: pass a Solution, such as "
-                "Solution(v=v, precoder=risnet.best_precoder(link, v)), or use link.with_precoder(precoder)"
-            )
-        return self.with_precoder(answer.precoder)
+    @property
+    def precoder_sizes(self) -> dict[str, int]:
+        return {"M": self.antennas, "K" if self.streams == self.users else "K * A": self.streams}
 
     def __repr__(self) -> str:
         return self._describe(f"M={self.antennas}, K={self.users}, N={self.elements}")

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from risnet.support.phasors import squared
-from risnet.systems.downlink import DownlinkModel, normalized
-from risnet.systems.model import Pullback
+from risnet.systems.downlink import DownlinkModel
+from risnet.systems.model import Pullback, normalized
 from risnet.systems.rates import by_user, log_determinant, own_blocks, times_blocks
 from risnet.systems.uplink import Uplink
 
@@ -22,7 +22,7 @@ from risnet.systems.uplink import Uplink
 class DualModel(DownlinkModel):
     """Its "precoder" is the users' T, stacked as `[..., K A, A]`, at norm 1. The work is in double precision."""
 
-    name, is_dual = "a dual uplink", True
+    name, is_dual, has_a_dual = "a dual uplink", True, False
     antennas: int = 1
 
     def precoder_shape(self, receivers: int, senders: int) -> tuple[int, int]:

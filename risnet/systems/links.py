@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risnet.support import combinations
 from risnet.support.batching import map_tensors
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.geometry import IDEAL, Geometry
@@ -71,8 +72,23 @@ class Links:
 
     @property
     def special_case(self) -> str | None:
-        """What keeps these from being one K x K matrix of gains that is linear in the coefficients, if anything."""
-        return "shared=" if self.shared else self.model.name if self.model.antennas > 1 else None
+        """What keeps these from being one K x K matrix of gains, whose Jacobian is known, if anything."""
+        return "shared=" if self.shared else self.model.name if self.model.has_arrays else None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether what is received is linear in the coefficients, as it is without mutual coupling."""
+        return self.paths.is_linear
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it is linear in a setting of unit phasors, as the paper has it."""
+        return self.is_linear and self.geometry.is_ideal
+
+    @property
+    def features(self) -> list[str | None]:
+        """Their entries in the table of what does not combine."""
+        return [self.model.name, None if self.is_linear else combinations.MUTUAL_COUPLING]
 
     @property
     def are_interfering_pairs(self) -> bool:
@@ -82,7 +98,7 @@ class Links:
     @property
     def has_a_dual(self) -> bool:
         """Whether these are a downlink whose dual uplink has the very same maxima."""
-        return self.model.has_precoder and not self.model.is_dual
+        return self.model.has_a_dual
 
     def __len__(self) -> int:
         return len(self.direct)
@@ -140,7 +156,7 @@ class Links:
         return by_channel.mean(-2) if self.shared else by_channel
 
     def dense(self) -> Tensor:
-        """Every cascaded link, `[..., K, J, N]`."""
+        """Every cascaded link, `[..., K, J, N]`. Unless they are linear, only those `around` a point are its slopes."""
         return self.paths.dense()
 
     def desired(self) -> Tensor:
@@ -173,8 +189,21 @@ class Links:
         shares = self.geometry.influence(setting)
         return shares if precoder is None else pad(shares, (0, 2 * precoder[0].numel()), value=1 / self.channels)
 
+    def around(self, point: Tensor) -> Self:
+        """Linear links that have the same gains and the same slopes at this point."""
+        if self.is_linear:
+            return self
+        paths, left_out = cast(Any, self.paths).around(self.spread(self.geometry.coefficients(self.split(point)[0])))
+        return replace(self, paths=paths, direct=self.direct + left_out, origin=None)
+
+    def with_columns(self, point: Tensor, columns: Tensor) -> tuple[Self, Tensor]:
+        """The links `around` the point and their `columns`, given those of these links."""
+        return (self, columns) if self.is_linear else (local := self.around(point), local.columns())
+
     def linearize(self, point: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The `rates`, and what turns their shares into the gradient of sum(shares * rates) in the step."""
+        if not self.is_linear:
+            return self.around(point).linearize(point)
         setting, precoder = self.split(point)
         rates, pullback = self.model.linearize(self.received(setting), precoder)
 
@@ -199,22 +228,33 @@ class Links:
 
     def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
         """`[B, P, K K]`: the gains' derivative in the step at this point, times `scale`. They need not be linear."""
+        if not self.is_linear:
+            local, columns = self.with_columns(point, columns)
+            return local.jacobian(point, columns, scale)
         setting, precoder = self.split(point)
-        by_coefficient = self.model.gains(columns, precoder).flatten(2)
         if precoder is None:
-            return self.geometry.jacobian(setting, by_coefficient, scale)
-        of_precoder = self.model.jacobian(self.received(setting), precoder)
+            return self.geometry.jacobian(setting, self.model.gains(columns, None).flatten(2), scale)
+        if self.shared:  # each channel's precoder changes that channel's gains alone
+            by_coefficient = self.model.gains(columns.movedim(1, 2).flatten(0, 1), precoder.flatten(0, 1))
+            by_coefficient = by_coefficient.unflatten(0, precoder.shape[:2]).movedim(2, 1)
+            each = self.model.jacobian(self.received(setting).flatten(0, 1), precoder.flatten(0, 1))
+            each = each.unflatten(0, precoder.shape[:2]).movedim(1, -1)
+            of_precoder = torch.diag_embed(each, dim1=1, dim2=3).flatten(3).flatten(1, 2)
+        else:
+            by_coefficient = self.model.gains(columns, precoder)
+            of_precoder = self.model.jacobian(self.received(setting), precoder)
         own = of_precoder.shape[1]
-        of_setting = self.geometry.jacobian(setting, by_coefficient, scale[:, :-own])
+        of_setting = self.geometry.jacobian(setting, by_coefficient.flatten(2), scale[:, :-own])
         return torch.cat([of_setting, of_precoder * scale[:, -own:, None]], 1)
 
     def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
-        """`[B, P]`: minus the second derivative of Re sum(slopes * gains) in each entry of the step."""
+        """`[B, P]`: minus the second derivative of Re sum(slopes * gains) in each entry of the step, `around` it."""
         setting, precoder = self.split(point)
-        bend = self.geometry.bend(setting, self.pull(self.model.carry_back(slopes, precoder)))
+        bend = self.geometry.bend(setting, self.around(point).pull(self.model.carry_back(slopes, precoder)))
         if precoder is None:
             return bend
-        return torch.cat([bend, self.model.bend(gains, slopes).expand(-1, 2 * self.senders * self.users)], -1)
+        each = self.model.bend(gains.flatten(0, -3), slopes.flatten(0, -3)).expand(-1, 2 * precoder.shape[-2:].numel())
+        return torch.cat([bend, each.reshape(len(bend), -1)], -1)
 
     def adjoint(self, slopes: Tensor) -> Tensor:
         """Carry a gradient in what is received, `[..., K, J]`, back to a gradient in v, `[..., N]`."""
@@ -279,14 +319,14 @@ class Links:
             return part[:, index] if part.shape[1] == self.channels else part  # taps belong to all channels
 
         parts = {name: getattr(self, name) for name in ("paths", "direct", "weights", "model", "targets")}
-        some: Any = {name: map_tensors(pick, part) for name, part in parts.items()}
+        some: Any = {name: map_tensors(pick, part, common=False) for name, part in parts.items()}
         return replace(self, origin=None, **some)
 
     def with_noise(self, noise: Tensor) -> Self:
         """The links if each receiver's noise were `noise` (`[..., K]` or `[..., 1]`) times what it is."""
         noise = self.spread(noise) if noise.ndim < self.weights.ndim else noise
         scale, origin = noise.rsqrt().unsqueeze(-1), self.origin
-        if self.model.antennas > 1 and noise.shape[-1] > 1:
+        if noise.shape[-1] not in (1, self.direct.shape[-2]):
             scale = scale.repeat_interleave(self.model.antennas, -2)
         if origin is not None:
             origin = replace(origin, noise=noise if origin.noise is None else origin.noise * noise)
@@ -297,7 +337,7 @@ class Links:
         if self.direct.dtype == torch.complex128:
             return self
         if self.origin is None:
-            return map_tensors(lambda x: x.to(torch.complex128 if x.is_complex() else torch.float64), self)
+            return map_tensors(_in_double, self)
         precise = self.of(self.channel().to(torch.complex128))
         parts = {"direct": precise.direct, "weights": precise.weights, "origin": precise.origin}
         return replace(self, paths=self.geometry.paths(precise.paths), **parts)  # type: ignore[arg-type]
@@ -309,14 +349,24 @@ class Links:
         channel = channel if len(channel) == len(self) == 1 else channel[self.origin.samples]
         return channel if self.origin.noise is None else channel.with_more_noise(self.origin.noise)
 
+    @staticmethod
+    def of_received(received: Tensor, weights: Tensor, model: SystemModel) -> "Links":
+        """Links that leave only the precoder to choose. All is received directly, and one element does nothing."""
+        paths = Cascade(received.new_zeros(*received.shape, 1))
+        return Links(paths, received, weights, model, None, shared=received.ndim > 3)
+
     def pairs_at(self, point: Tensor) -> Any:
         """The K streams under the point's precoder, as a `Channel` in the caller's units."""
         channel, precoder = self.channel(), self.split(point)[1]
         if precoder is None:
             return channel
-        return channel.with_precoder(precoder * channel.power.sqrt().to(self.weights)[..., None, None])
+        return channel.with_precoder(self.model.at_power(precoder, channel.power))
 
     def unknown_share(self) -> Tensor | float:
         """As in `System.unknown_share`."""
         exact = self.origin is None or self.origin.source[0].uncertainty is None
         return 0.0 if exact else self.channel().unknown_share().to(self.weights)
+
+
+def _in_double(part: Tensor) -> Tensor:
+    return part.to(torch.complex128) if part.is_complex() else part.double() if part.is_floating_point() else part

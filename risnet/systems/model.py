@@ -5,10 +5,12 @@ that into the gains of K streams, `[..., K, K]`, with the desired ones on the di
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from risnet.support.phasors import squared
 from risnet.surfaces.paths import Paths
 from risnet.systems.rates import cross_only, rate_slopes, rates_of
 
@@ -18,12 +20,16 @@ Pullback = Callable[[Tensor], tuple[Tensor, Any]]
 class SystemModel:
     """K pairs, whose gains are what is received. They have no precoder, so that argument is always None.
 
-    Another system overrides `gains` and `carry_back`. One that has a precoder also overrides the last five.
+    Another system overrides `gains` and `carry_back`. One that has a precoder also overrides those from
+    `initial_precoder` to `bend`.
     """
 
     name = "pairs"  # for messages
     antennas = 1  # of each user, who has as many rows of `received`, and as many streams
     is_dual = False  # whether it only stands in for a downlink, and has `linearize` but no `gains`
+    streams_of_a_user = 1  # where each of them counts as a user, in a model from `as_streams`
+    precoder_axes = 2  # of a caller's precoder, beyond the batch
+    has_a_dual = False  # whether it is a downlink, whose dual uplink has the very same maxima
 
     def gains(self, received: Tensor, precoder: Any) -> Tensor:
         """The streams' gains. They must be linear in `received`, which may have one more axis after the batch."""
@@ -41,6 +47,10 @@ class SystemModel:
         """The gradient of sum(shares * rates) in the gains."""
         return rate_slopes(gains, shares)
 
+    def rates_and_slopes(self, gains: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """`rates`, and `rate_slopes` as a function of the shares. A system may override it to share their work."""
+        return self.rates(gains), partial(self.rate_slopes, gains)
+
     def by_user(self, gains: Tensor) -> Tensor:
         """`[..., K, K]`: the amplitude that each user hears of each user's streams."""
         return gains
@@ -50,13 +60,13 @@ class SystemModel:
 
         Those are a *pull* on what is received, whose change x adds Re sum(pull * x); and one on the precoder, or None.
         """
-        gains = self.gains(received, precoder)
+        rates, slopes_of = self.rates_and_slopes(self.gains(received, precoder))
 
         def pullback(shares: Tensor) -> tuple[Tensor, Any]:
-            pull = self.rate_slopes(gains, shares).conj_physical()
+            pull = slopes_of(shares).conj_physical()
             return self.carry_back(pull, precoder), None if precoder is None else received.mT @ pull
 
-        return self.rates(gains), pullback
+        return rates, pullback
 
     def desired(self, paths: Paths) -> Tensor:
         """A link that each receiver wants to be strong, `[..., K, N]`."""
@@ -73,6 +83,14 @@ class SystemModel:
     def precoder_shape(self, receivers: int, senders: int) -> tuple[int, int]:
         """The last two sizes of a precoder."""
         return senders, receivers
+
+    def at_power(self, precoder: Tensor, power: Tensor) -> Tensor:
+        """A point's precoder in the caller's form and units."""
+        return precoder * power.sqrt().to(precoder.real)[..., None, None]
+
+    def from_caller(self, precoder: Tensor, power: Tensor) -> Tensor:
+        """The nearest that a point can hold to a caller's precoder. More power never lowers a rate, so it gets all."""
+        return normalized(precoder)
 
     def initial_precoder(self, received: Tensor) -> Tensor:
         """A good precoder, `[..., J, K]`, in closed form."""
@@ -94,6 +112,15 @@ class SystemModel:
         """`[B, 1]`: minus the second derivative of Re sum(slopes * gains) along that step."""
         raise NotImplementedError
 
+    def as_streams(self) -> Any:
+        """A model in which each stream is a pair of its own, if Gauss-Newton steps can serve it in that form."""
+        return None
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether its rates are those of receivers that decode several streams together."""
+        return self.antennas > 1
+
     @property
     def has_precoder(self) -> bool:
         """Whether a point holds a precoder after the surface's setting."""
@@ -101,3 +128,8 @@ class SystemModel:
 
 
 PAIRS = SystemModel()
+
+
+def normalized(precoder: Tensor) -> Tensor:
+    """The precoder at full power."""
+    return precoder * (squared(precoder).sum((-2, -1), keepdim=True) + 1e-36).rsqrt()

@@ -3,13 +3,15 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor, broadcasts, complex_dtype, per_user, require, require_finite
 from risnet.support.checks import one_of
+from risnet.support.combinations import check_combination
 from risnet.support.grouping import Grouping, labels_after
 from risnet.support.limits import check_size
 from risnet.support.modes import check_device, traced
@@ -20,6 +22,7 @@ from risnet.surfaces.layout import CORNERS, ArrayLayout, checked_shape
 from risnet.surfaces.paths import Cascade, Hops, Paths
 from risnet.systems.links import Links, Origin
 from risnet.systems.model import PAIRS
+from risnet.systems.mutual_coupling import centred, checked_coupling, common_coupling, coupled_paths
 from risnet.systems.rates import cross_only
 
 AXIS_NAMES = ("sample", "draw", "subcarrier", "time")  # files store their places in this list
@@ -33,14 +36,14 @@ class _Sized:
 
 
 class System(_Sized, Record):
-    """A batch of channels from J senders to K receivers, whose gains are linear in the surface's coefficients.
+    """A batch of channels from J senders to K receivers, by way of a surface.
 
     An estimate has an `uncertainty`, `[..., K, J]`: the variance of each gain's error under random phases. The
     interference that this error stands for counts as noise, for solvers and metrics alike.
     """
 
     model = PAIRS  # how solvers see this kind of system
-    labels = ("_layout", "_axes", "_age")
+    labels = ("_layout", "_axes", "_age", "_wiring")
 
     tx: Tensor | None
     rx: Tensor | None
@@ -50,6 +53,8 @@ class System(_Sized, Record):
     uncertainty: Tensor | None = None
     past: "System | None" = None  # of a channel from `with_age`: `[..., T]`, the times up to this one
     _age: int = 0
+    _coupling: Tensor | None = None  # as from `checked_coupling`
+    _wiring: tuple[int, ...] | None = None  # each coupled element's control, after `reduced_to` has tied them in groups
     _layout: tuple[int, ...] | None = None  # as in `ArrayLayout.numbers`
     _axes: tuple[int, ...] | None = None  # for each batch axis, its place in `AXIS_NAMES`
 
@@ -86,7 +91,7 @@ class System(_Sized, Record):
 
     @property
     def cascaded(self) -> Tensor:
-        """`[..., K, J, N]`: the path from sender j via element n to receiver k."""
+        """`[..., K, J, N]`: the path from sender j via element n to receiver k. It leaves out any mutual coupling."""
         if self.tx is None or self.rx is None:
             return self._paths
         return self.rx.unsqueeze(-2) * self.tx.unsqueeze(-3)
@@ -116,7 +121,7 @@ class System(_Sized, Record):
     @property
     def elements(self) -> int:
         """N."""
-        return self._paths.shape[-1]
+        return self._paths.shape[-1] if self._wiring is None else max(self._wiring) + 1
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -144,6 +149,34 @@ class System(_Sized, Record):
         shape = (*self.noise.shape, self.senders)
         checked = None if variance is None else per_user("uncertainty", variance, shape, self.device)
         return self._replace(uncertainty=checked)
+
+    @property
+    def mutual_coupling(self) -> Tensor | None:
+        """S, `[..., N, N]`, or None. One that all samples share is stored once, and this is a view of it."""
+        return None if self._coupling is None else self._coupling.expand(*self.batch_shape, -1, -1)
+
+    def with_mutual_coupling(self, coupling: Array | None) -> Self:
+        """The same hops with another scattering matrix among the elements, or with none."""
+        system = self._replace(_coupling=None)
+        system._set_coupling(coupling)
+        return system
+
+    def _set_coupling(self, coupling: Array | None) -> None:
+        if coupling is not None:
+            check_combination(combinations.MUTUAL_COUPLING, combinations.CASCADED if self.tx is None else None)
+            self._coupling = checked_coupling(coupling, self.batch_shape, self.elements, self._paths)
+
+    def coupled_as(self, other: "System") -> Self:
+        """With the mutual coupling of a channel that it was made from, which needs no second check."""
+        if (matrix := other._coupling) is None:
+            return self
+        matrix = matrix if matrix.ndim == 2 else matrix.expand(*self.batch_shape, -1, -1)
+        return self._replace(_coupling=matrix, _wiring=other._wiring)
+
+    @property
+    def features(self) -> list[str | None]:
+        """Its entries in the table of what does not combine."""
+        return [self.model.name, None if self._coupling is None else combinations.MUTUAL_COUPLING]
 
     @property
     def layout(self) -> ArrayLayout | None:
@@ -183,8 +216,26 @@ class System(_Sized, Record):
         return self._replace(_axes=tuple(codes) if any(codes) else None) if self._axes or any(codes) else self
 
     def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        mapped = super()._map(function, *others)
+        systems = [self, *others]
+        if (common := common_coupling([system._coupling for system in systems])) is not None:
+            systems = [system._replace(_coupling=None) for system in systems]
+        elif any(system._coupling is not None for system in systems):
+            systems = [system._replace(_coupling=system._coupling_or_zero()) for system in systems]
+        mapped = Record._map(systems[0], function, *systems[1:])
+        if common is not None:
+            mapped._coupling = common
         return mapped if len(mapped._axes or ()) == len(mapped.batch_shape) else mapped._with_codes(())
+
+    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
+        tensors = {name: function(part) for name, part in vars(self).items() if isinstance(part, Tensor)}
+        return self._replace(**tensors, **({} if self.past is None else {"past": self.past._converted(function)}))
+
+    def _batched_parts(self) -> dict[str, Any]:
+        return vars(self) if self._coupling is None else vars(self) | {"_coupling": self.mutual_coupling}
+
+    def _coupling_or_zero(self) -> Tensor:
+        matrix = self._paths.new_zeros(()) if self._coupling is None else self._coupling
+        return matrix.expand(*self.batch_shape, *[self._paths.shape[-1]] * 2)
 
     def __getitem__(self, index: Any) -> Self:
         picked = super().__getitem__(index)
@@ -216,22 +267,43 @@ class System(_Sized, Record):
         labels = {name: vars(other)[name] for name in ("_layout", "_axes") if name in vars(other)}
         return self._replace(**labels) if labels and self.batch_shape == other.batch_shape else self
 
+    def by_antenna(self) -> "System":
+        """With a row of `tx` and of `rx` for each antenna."""
+        return self
+
+    def with_rows(self, rows: "System") -> Self:
+        """The inverse of `by_antenna`, for one whose gains have been changed."""
+        return cast(Self, rows)
+
     def as_pairs(self, answer: Any) -> "System":
         """The K pairs whose rates are this system's under `answer`, a `Solution` or v."""
         return self
 
     def with_paths(self, cascaded: Tensor, direct: Tensor | None) -> Self:
         """The same levels with other gains, which are not checked."""
+        check_combination(*self.features, combinations.CASCADED)
         return self._replace(tx=None, rx=None, _cascaded=cascaded, direct=direct)
 
     def through(self, centre: Tensor, radius: Tensor) -> Self:
         """The system whose coefficients x stand for v = centre + radius * x, both `[N]`."""
         centre, radius, direct = centre.to(self.dtype), radius.to(self.dtype), self.direct
+        if self._coupling is not None:
+            return self._coupled_through(centre, radius)
         if traced() or centre.any():
             direct = self.direct_or_zero() + self._reflected(centre)
         if self.rx is None:
             return self.with_paths(self.cascaded * radius, direct)
         return self._replace(rx=self.rx * radius, direct=direct)
+
+    def _coupled_through(self, centre: Tensor, radius: Tensor) -> Self:
+        assert self.tx is not None
+        assert self.rx is not None
+        assert self._coupling is not None
+        if self._wiring is not None:
+            centre, radius = centre[list(self._wiring)], radius[list(self._wiring)]
+        tx, rx, coupling = centred(self.tx, self.rx, self._coupling, centre, len(self.batch_shape))
+        direct = self.direct_or_zero() + self._replace(tx=tx)._reflected(centre)
+        return self._replace(tx=tx, rx=rx * radius, direct=direct, _coupling=coupling * radius)
 
     def _reflected(self, v: Tensor) -> Tensor:
         return self._paths @ v if self.rx is None else (self.rx * v) @ self._paths.mT
@@ -241,9 +313,12 @@ class System(_Sized, Record):
         if controls.unchanged:
             return self
         system = self.through(controls.centre, controls.radius)
+        if controls.grouped and system._coupling is not None:  # the paths of a group's elements do not simply add up
+            return system._replace(_wiring=tuple(controls.control.tolist()))
         if controls.grouped or system.tx is None or system.rx is None:
             return system.with_paths(controls.total(system.cascaded), system.direct)
-        return system._replace(tx=controls.total(system.tx), rx=controls.total(system.rx))
+        coupling = None if system._coupling is None else controls.total(controls.total(system._coupling.mT).mT)
+        return system._replace(tx=controls.total(system.tx), rx=controls.total(system.rx), _coupling=coupling)
 
     def _replace(self, **parts: Any) -> Self:
         system = copy.copy(self)
@@ -284,7 +359,8 @@ class System(_Sized, Record):
         if self.tx is None or self.rx is None:
             paths: Paths = Cascade((self.cascaded * scale.unsqueeze(-1)).contiguous())
         else:
-            paths = Hops.of(self.tx * send.to(real), self.rx * hear.to(real))
+            hops = Hops.of(self.tx * send.to(real), self.rx * hear.to(real))
+            paths = hops if self._coupling is None else coupled_paths(hops, self._coupling, self._wiring)
         return Links(paths, direct, weights, self.model, self._origin(shared), IDEAL, shared, targets)
 
     def _origin(self, shared: bool) -> Origin | None:
@@ -314,6 +390,7 @@ class System(_Sized, Record):
 
     def _describe(self, sizes: str) -> str:
         sizes += ", an estimate" * (self.uncertainty is not None)
+        sizes += ", with mutual coupling" * (self._coupling is not None)
         form = f"direct={self.direct is not None}, {str(self.dtype).removeprefix('torch.')}"
         return f"{type(self).__name__}(batch={list(self.batch_shape)}, {sizes}, {form})"
 

@@ -1,7 +1,7 @@
 """Neighbouring subcarriers are nearly alike, so the links of a whole band are mixes of a few taps."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ class Taps:
 
     mixes: Tensor  # [B, C, R]
     taps: Tensor  # [B, R, N]
+    is_linear: ClassVar[bool] = True
 
     @property
     def elements(self) -> int:

@@ -1,13 +1,15 @@
-"""One scattering parameter of a Touchstone file, through scikit-rf."""
+"""The scattering parameters of a Touchstone file, through scikit-rf."""
 
 import io
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from risnet.support.errors import FormatError, damage_report
+from risnet.support.checks import number
+from risnet.support.errors import FormatError, damage_report, warn
 from risnet.tables.text import decode
 from risnet.tables.titles import parameter_in
 
@@ -31,10 +33,34 @@ def read_touchstone(path: Path, parameter: str | None) -> Reflection:
             f"the file has {ports} ports; say which is reflected, as in parameter='S11' (surface.parameter=S11)"
         )
     match = re.fullmatch(r"S(\d)(\d)|[Ss]_?(\d+),(\d+)", parameter_in(parameter or "S11") or "")
-    place = [int(number) - 1 for number in match.groups() if number] if match else [-1]
+    place = [int(port) - 1 for port in match.groups() if port] if match else [-1]
     if not all(0 <= port < ports for port in place):
         raise FormatError(f"parameter={parameter!r} is none of the file's, which are S11 to S{ports}{ports}")
     return Reflection(frequencies, matrices[:, place[0], place[1]], complex(ohms[0, place[1]]))
+
+
+def read_scattering(path: Path, frequency: float | None) -> np.ndarray:
+    """The matrix `[P, P]` at a `frequency` in Hz, which is interpolated. A file of one frequency needs none."""
+    frequencies, matrices, ohms = _network(path)
+    low, high = frequencies.min(), frequencies.max()
+    band = f"{low:g} Hz" if low == high else f"{low:g} to {high:g} Hz"
+    if frequency is None and low != high:
+        raise FormatError(f"the file covers {band}; say which frequency, in Hz")
+    wanted = low if frequency is None else number("frequency, in Hz,", frequency, 0)
+    if not low * (1 - 1e-9) <= wanted <= high * (1 + 1e-9):
+        raise FormatError(f"frequency={wanted:g} is outside the file's {band}; it must be in Hz")
+    if not np.allclose(ohms, 50):
+        warn(f"{path} refers its ports to {ohms[0, 0].real:g} ohms, so v and the hops must refer to the same")
+    order = frequencies.argsort()
+    place = np.interp(wanted, frequencies[order], np.arange(len(order)))
+    below, above = matrices[order[math.floor(place)]], matrices[order[math.ceil(place)]]
+    if (
+        place % 1 > 1e-6
+        and place % 1 < 1 - 1e-6
+        and np.linalg.norm(above - below) > 0.5 * np.linalg.norm(above + below) / 2
+    ):
+        warn(f"{path} changes much between the two frequencies around {wanted:g} Hz, so interpolating is only rough")
+    return np.asarray(below + (place % 1) * (above - below))
 
 
 def _network(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

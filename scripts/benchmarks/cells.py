@@ -15,7 +15,7 @@ from risnet import DownlinkScenario, Scenario, Surface
 from risnet.experiments.tables import markdown
 
 SAMPLES, SUBCARRIERS = 8, 4
-POWERS_DBM = {"pairs": (10, 35, 70), "downlink": (5, 30, 65), "mimo": (5, 30, 65)}
+POWERS_DBM = {"pairs": (10, 35, 70), "downlink": (5, 30, 65), "mimo": (5, 30, 65), "mimo pairs": (5, 30, 65)}
 TARGET_RATES = (0.3, 3.0, 10.0)  # of the least power, at the three SNRs
 SURFACES = {
     "ideal": Surface(),
@@ -25,6 +25,7 @@ SURFACES = {
     "two-sided": Surface(behind=[1]),
     "coupled": Surface(behind=[1], coupled=True),
     "active": Surface(amplifier_power=0.1),
+    "dipoles": Surface(),  # a quarter of a wavelength apart, with their mutual coupling
 }
 
 
@@ -42,6 +43,9 @@ class Cell:
             "power_dbm": POWERS_DBM[self.system][self.snr],
             "subcarriers": SUBCARRIERS if self.shared else None,
         }
+        common |= {"spacing": 0.25, "mutual_coupling": "dipoles"} if self.surface == "dipoles" else {}
+        if self.system == "mimo pairs":
+            return Scenario(3, 36, antennas=2, user_antennas=2, **common).sample(SAMPLES, self.seed)
         if self.system == "pairs":
             return Scenario(4, 36, **common).sample(SAMPLES, self.seed)
         users, antennas = (2, 2) if self.system == "mimo" else (3, None)
@@ -63,15 +67,17 @@ class Cell:
         send, hear = float(channel.power.max()) ** 0.5, float(channel.noise.max()) ** -0.5
         tx = send * channel.tx.reshape(*batch, -1, channel.elements)
         rx = hear * channel.rx.reshape(*batch, channel.users, -1, channel.elements)
-        direct = send * hear * channel.direct_or_zero().reshape(*rx.shape[:-1], -1)
+        direct = send * hear * channel.by_antenna().direct_or_zero().reshape(*rx.shape[:-1], -1)
         what = SURFACES[self.surface], self.objective, self.system != "pairs", 2 ** TARGET_RATES[self.snr] - 1
-        return best_of_many(Job(tx, rx, direct, *what))
+        coupling = None if channel.mutual_coupling is None else channel.flatten()[0].mutual_coupling
+        return best_of_many(Job(tx, rx, direct, *what, coupling, self.system == "mimo pairs"))
 
 
 def every_cell() -> Iterator[Cell]:
-    """The least power serves a downlink on a passive surface alone."""
+    """The least power serves a downlink alone. Neither it nor pairs with several antennas take an active surface."""
     for parts in product(POWERS_DBM, SURFACES, ("sum_rate", "min_rate", "min_power"), (False, True), range(3)):
-        if parts[2] != "min_power" or (parts[0] == "downlink" and parts[1] != "active"):
+        needs_a_passive_one = parts[2] == "min_power" or parts[0] == "mimo pairs"
+        if (parts[2] != "min_power" or parts[0] == "downlink") and not (needs_a_passive_one and parts[1] == "active"):
             yield Cell(*parts)
 
 

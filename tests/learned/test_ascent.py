@@ -43,6 +43,8 @@ def test_every_cell_is_valid_far_better_than_chance_and_has_a_gradient(system, n
         (risnet.Scenario, {}, Surface(connected=4)),
         (risnet.Scenario, {}, Surface(bits=1)),
         (risnet.DownlinkScenario, {"user_antennas": 2}, None),
+        (risnet.Scenario, {"antennas": 2, "user_antennas": 2}, None),
+        (risnet.Scenario, {"mutual_coupling": "dipoles", "spacing": 0.25}, None),
     ],
 )
 def test_untrained_it_is_near_the_fast_solver_at_any_snr(kind, settings, surface, objective, power_dbm):

@@ -47,7 +47,9 @@ def test_every_cell_gives_a_valid_answer_with_its_derivative(system, name, objec
     solution = answer(distance)
     assert solution.v.shape == x.shape[:-1]
     is_over = (
-        (solution.precoder.abs().square().sum((-2, -1)) > 40.001).view(2, -1).any(1) if system != "pairs" else False
+        (solution.precoder.abs().square().sum((-2, -1)) > 40.001).view(2, -1).any(1)
+        if solution.precoder is not None
+        else False
     )
     assert ((solution.status.flatten() == risnet.Status.INFEASIBLE) == is_over).all()
     assert_within_limits(
@@ -79,7 +81,11 @@ def test_a_last_layer_of_zeros_gets_a_gradient(name):
 
 @pytest.mark.parametrize(
     ("system", "name", "objective", "shared"),
-    [cell for cell in cells(["ideal", "connected", "active"], ["sum_rate", "min_rate"]) if cell[0] != "pairs"],
+    [
+        cell
+        for cell in cells({x: SURFACES[x] for x in ("ideal", "connected", "active")}, ["sum_rate", "min_rate"])
+        if "pairs" not in cell[0]
+    ],
 )
 def test_the_precoder_is_as_good_as_the_solvers_own(system, name, objective, shared):
     channel, head = small(system, 2, *[2] * bool(shared)), head_for(name, objective)

@@ -13,9 +13,8 @@ from risnet.solvers.composition.on_surface import LeastPowerUnder
 from risnet.solvers.core.modules import AsItIs
 from risnet.support import combinations as names
 from risnet.support.combinations import REFUSED
-from tests.helpers import ROOT, assert_within_limits, numpy_any_rates, small
+from tests.helpers import ROOT, SYSTEMS, assert_within_limits, is_refused, numpy_any_rates, small
 
-SYSTEMS = {"pairs": names.PAIRS, "downlink": names.DOWNLINK, "mimo": names.MIMO}
 OBJECTIVES = {"sum_rate": None, "min_rate": None, "nulling": names.NULLING, "min_power": names.LEAST_POWER}
 HARDWARE = {
     "ideal": (None, {}),
@@ -40,10 +39,6 @@ KNOWLEDGE = {
 }
 
 
-def is_refused(*features):
-    return any(set(first) & set(features) and set(second) & set(features) for first, second, _ in REFUSED)
-
-
 def solve(channel, objective, surface, knowledge, effort="fast"):
     if knowledge == "closed loop":
         return risnet.ClosedLoop(12, objective=objective, surface=surface)(channel)
@@ -53,7 +48,9 @@ def solve(channel, objective, surface, knowledge, effort="fast"):
     if knowledge == "open loop":
         return risnet.OpenLoop(stage, 24, surface=surface)(channel)
     if knowledge == "cascaded":
-        channel = type(channel).from_cascaded(channel.cascaded, channel.direct, channel.power, channel.noise)
+        channel = type(channel).from_cascaded(
+            channel.cascaded, channel.direct, channel.power, channel.noise, channel.mutual_coupling
+        )
     if "estimate" in knowledge:
         channel = channel.with_uncertainty(1e-9)
     return stage(risnet.with_csi_error(channel, error) if error else channel)
@@ -89,7 +86,7 @@ def for_another_objective(channel, objective, surface, knowledge):
 def test_every_cell(system, objective, hardware):
     channel, surface = small(system, 3, 2, elements=12), Surface(**HARDWARE[hardware][1])
     for knowledge, features in KNOWLEDGE.items():
-        if is_refused(SYSTEMS[system], OBJECTIVES[objective], HARDWARE[hardware][0], *features) or (
+        if is_refused(*SYSTEMS[system], OBJECTIVES[objective], HARDWARE[hardware][0], *features) or (
             knowledge == "closed loop" and objective == "nulling"
         ):
             with pytest.raises(ValueError, match=r"does not combine with|objective must be one of"):
@@ -103,6 +100,8 @@ def test_every_cell(system, objective, hardware):
             other = merit(channel, objective, for_another_objective(channel, objective, surface, knowledge))
             assert ours > other - 0.02 * abs(other), knowledge
         # No other answer bounds one from pilots or from an estimate, so for those this is the only floor.
+        if "mutual" in system and "loop" in knowledge and (solution.status == risnet.Status.MISFIT).any():
+            continue  # the estimators are for a linear channel, and say so where that fails
         chance = by_chance(channel, objective, surface)
         assert merit(channel, objective, solution) > merit(channel, objective, chance), knowledge
 

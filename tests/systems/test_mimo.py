@@ -6,8 +6,8 @@ import torch
 
 import risnet
 from risnet import MimoDownlink
-from risnet.systems.downlink import normalized
 from risnet.systems.dual import DualModel
+from risnet.systems.model import normalized
 from tests.helpers import MAXIMIZERS, gaussian, numpy_any_rates, phases, small
 
 

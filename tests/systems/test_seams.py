@@ -8,14 +8,17 @@ import torch
 
 import risnet
 from risnet.problem import Problem
+from risnet.solvers.ascent.streams import as_streams
 from risnet.solvers.initializers import random_start
 from risnet.systems.dual import DualModel
 from risnet.systems.least_power import LeastPower
-from tests.helpers import draw, phases, small
+from tests.helpers import draw, is_refused, phases, small
 
 SYSTEMS = {
     "pairs": draw(3, 8, 2, direct_db=-115),
     "downlink": risnet.DownlinkScenario(2, 3, 8, power_dbm=50).sample(2, 0, torch.complex128),
+    "streams": small("arrays", 2),
+    "mutual pairs": small("mutual pairs", 2),
 }
 SURFACES = {
     "ideal": risnet.Surface(),
@@ -33,12 +36,21 @@ def on(surface, links):
     return Problem(surface=surface).on_surface(links, None)
 
 
-@pytest.mark.parametrize("surface", SURFACES | ACTIVE)
+def combine(system, surface):
+    channel = SYSTEMS[system] if system in SYSTEMS else small(system.partition(",")[0])
+    return not is_refused(*channel.features, *(SURFACES | ACTIVE)[surface].features)
+
+
+FORMS = ["pairs", "downlink", "mimo", "downlink, dual", "mimo, dual", "downlink, power", "arrays", "arrays, streams"]
+FORMS += ["mutual pairs", "mutual mimo, dual", "mutual downlink, power", "mutual arrays"]
+
+
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("form", ["pairs", "downlink", "mimo", "downlink dual", "mimo dual", "downlink power"])
+@pytest.mark.parametrize(("form", "surface"), [cell for cell in product(FORMS, SURFACES | ACTIVE) if combine(*cell)])
 def test_the_gradient_matches_finite_differences(form, shared, surface):
-    channel = small(form.split()[0], *(2, 3)[: 1 + shared])
+    channel = small(form.partition(",")[0], *(2, 3)[: 1 + shared])
     links = on((SURFACES | ACTIVE)[surface], channel.links(shared=shared))
+    links = as_streams(links) if "streams" in form else links
     if "dual" in form:
         links = replace(links, model=DualModel(links.model.antennas))
     if "power" in form:
@@ -53,10 +65,13 @@ def test_the_gradient_matches_finite_differences(form, shared, surface):
     torch.testing.assert_close((gradient * direction).sum(-1), expected, rtol=tolerance, atol=1e-7)
 
 
-@pytest.mark.parametrize(("system", "surface"), [*product(SYSTEMS, SURFACES), ("pairs", "active")])
+@pytest.mark.parametrize(
+    ("system", "surface"), [*(x for x in product(SYSTEMS, SURFACES) if combine(*x)), ("pairs", "active")]
+)
 def test_the_derivatives_match_finite_differences(system, surface):
     channel = SYSTEMS[system]
     links = on((SURFACES | ACTIVE)[surface], channel.links())
+    links = as_streams(links) if system == "streams" else links
     point = random_start(links, seed=0)
     gains, ones = links.gains(point), torch.ones_like(links.influence(point))
     slopes = torch.randn(gains.shape, dtype=gains.dtype, generator=torch.Generator().manual_seed(0))
@@ -67,7 +82,7 @@ def test_the_derivatives_match_finite_differences(system, surface):
         torch.testing.assert_close(
             jacobian[:, entry], (ahead - behind).flatten(1) / (2 * STEP), atol=1e-6 * size, rtol=0
         )
-        is_rough = surface in ACTIVE  # it leaves out how the elements' changes act on each other
+        is_rough = surface in ACTIVE or not links.is_linear  # it leaves out how the elements' changes act on each other
         if (
             not is_rough and entry < links.geometry.influence(links.split(point)[0]).shape[1]
         ):  # the precoder's bend is only a rough one

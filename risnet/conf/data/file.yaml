@@ -5,6 +5,8 @@ tx: null            # variable names; a pair such as [H_re, H_im] gives real and
 rx: null
 cascaded: null
 direct: null
+mutual_coupling: null  # a variable, or a Touchstone file with a port for each element
+frequency: null     # in Hz, at which that file is read
 power: null         # variables that hold watts
 noise: null
 axes: null          # such as "element user sample", or one for each variable

@@ -16,12 +16,15 @@ rx_region: [[5, 45], [5, 45], -20]
 tx_positions: null # K points, in place of the region
 rx_positions: null
 path_loss: [30, 22] # a hop loses 30 + 22 log10(distance) dB
+antennas: null     # of each transmitter; this or the next gives pairs with precoders and power control
+user_antennas: null # of each receiver
 draws: null        # so many draws of the fading for each sample, at the same places
 subcarriers: null  # so many channels for each sample, over the band
 bandwidth: 20.0e+6
 delay_spread: 50.0e-9
 carrier: 3.5e+9    # paths lose 20 log10(carrier / 3.5 GHz) dB more
 spacing: 0.5       # of the elements, in wavelengths
+mutual_coupling: null # dipoles, at that spacing; or a matrix
 surface_position: [0, 0, 0]
 facing: 0          # the surface's normal, in degrees from +x toward +y
 behind: null       # the receivers behind a two-sided surface, such as [2, 3]

@@ -22,8 +22,8 @@ model:
     one_link: true
 baselines: [site_lmmse]
 learning_rate: 0.003
-batch_size: 128
-steps_per_epoch: 400
+batch_size: 256
+steps_per_epoch: 2800
 trainer:
   max_epochs: 10
-  max_time: "00:00:18:00"  # for a slow machine
+  max_time: "00:00:19:00"  # for a slow machine

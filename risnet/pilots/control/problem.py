@@ -21,8 +21,7 @@ from risnet.support.phasors import phasor, project, squared
 from risnet.support.randomness import keyed
 from risnet.surfaces.controls import Controls, reduces_exactly
 from risnet.surfaces.surface import Surface
-from risnet.systems.downlink import normalized
-from risnet.systems.model import SystemModel
+from risnet.systems.model import SystemModel, normalized
 from risnet.systems.system import System
 
 HEADINGS = 24
@@ -108,7 +107,9 @@ class ControlProblem:
         links = estimate.links(self.weights)
         stage = _short_steps(links.model, self.objective, self.surface, steps, links.direct.shape[1:] == (1, 1))
         first = Solution(start.v, precoder=None if start.precoder is None else normalized(start.precoder))
-        moved = at_power(stage.answer(stage.own_problem or PLAIN, links, first, history=False), estimate.power)
+        moved = at_power(
+            stage.answer(stage.own_problem or PLAIN, links, first, history=False), links.model, estimate.power
+        )
         return moved if where.all() else choose(where, moved, start)
 
     def value(self, estimate: System, answer: Solution) -> Tensor:

@@ -10,6 +10,7 @@ from risnet.pilots.estimators.coherent import GainEstimator
 from risnet.pilots.estimators.fit import Fit
 from risnet.pilots.estimators.linear import Frames, Posterior
 from risnet.pilots.radios.radio_setup import RadioSetup
+from risnet.support import lu
 from risnet.support.phasors import squared
 from risnet.systems.system import System, check_channel
 
@@ -60,7 +61,7 @@ def with_site(frames: Frames, setup: RadioSetup, site: System) -> tuple[Tensor, 
         spread = (spread - mean) / len(site) ** 0.5
         seen = (spread @ pattern).flatten(2)
         cross, gram = seen.mH @ spread.flatten(2), (seen.mH @ seen).to(torch.complex128)
-        gain = torch.linalg.solve(gram + torch.eye(gram.shape[-1], device=gram.device), cross.to(gram)).to(cross)
+        gain = lu.solve(gram + torch.eye(gram.shape[-1], device=gram.device), cross.to(gram)).to(cross)
         surprise = (frames.measured[part].permute(2, 0, 3, 1) - mean @ pattern).flatten(2)
         links = (mean + (surprise @ gain).unflatten(-1, examples.shape[2:])).transpose(0, 1)
         left = squared(spread).sum(1) - (cross.conj() * gain).real.sum(1).unflatten(-1, examples.shape[2:])

@@ -1,4 +1,4 @@
-"""Find one link's beam from very few complex gains.
+"""Find one link's beam from a few complex gains.
 
 The link is taken as one plane wave of a grid, plus scattered paths and a direct part that are in proportion to it. Its
 strength is unknown, but for a wide prior. So two frames already say much, because their ratio does not depend on it.
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from risnet.learned.layers import Perceptron, clip_gradient
 from risnet.pilots.estimators.waves import Waves
+from risnet.pilots.policies.few_frames import UsualLevel
 from risnet.pilots.policies.site_filter import PACE
 from risnet.support.phasors import complex_pairs, phasor, project, squared
 
@@ -37,8 +38,6 @@ class _Belief:
 class BeamSearch(nn.Module):
     """Holds the site's prior over the waves, and the network that picks each pattern. It keeps no frames itself."""
 
-    usual: Tensor
-
     def __init__(self, shape: tuple[int, int], horizon: int, width: int) -> None:
         super().__init__()
         self.shape, self.horizon = shape, horizon
@@ -48,7 +47,7 @@ class BeamSearch(nn.Module):
         self.places = nn.Parameter(torch.randn(waves, PLACE).div_(PACE))
         self.clocks = nn.Parameter(torch.zeros(2, horizon + 1, width))  # for the frames done, and those left
         self.levels = Perceptron(3, width, 8, zero_output=True)
-        self.register_buffer("usual", torch.zeros(2))  # the first frames' log powers in training: their sum and count
+        self.usual = UsualLevel()
         self.free = nn.Parameter(torch.randn(plans, 2 * elements).div_(8 * PACE))  # for each frame of each budget
         self.common = nn.Parameter(torch.randn(horizon, 2 * elements).div_(2 * PACE))  # the same for every budget
         self.tapers = nn.Parameter(torch.randn(TAPERS, 2 * elements).div_(8 * PACE))
@@ -106,7 +105,7 @@ class BeamSearch(nn.Module):
         power = squared(heard)
         mean = power.mean(-1, keepdim=True) + 0.5
         shares = torch.cat([power.amax(-1, keepdim=True) / mean, power[:, -1:] / mean], -1) / frames
-        level = mean.log() - self._usual_level(power)
+        level = mean.log() - self.usual(power)
         strength = level.clamp(-8, 8) / 2
         logs = self.levels(torch.cat([strength, shares], -1).detach(), clock).clamp(-6, 6)
         noise, scatter, around, sharpness, slack, *_ = logs.exp().unsqueeze(-1).unbind(1)
@@ -139,13 +138,6 @@ class BeamSearch(nn.Module):
         fit = (odds * missed).sum(-1, keepdim=True) / (energy + 1e-12)
         figures = torch.cat([strength, spread / 2 - 1, (fit + 1e-3).log() / 2, shares[:, 1:]], -1)
         return _Belief(odds, amplitudes, missed / (frames * precision), rest, direct_part, figures)
-
-    def _usual_level(self, power: Tensor) -> Tensor:
-        """The mean log power of a first frame at the site, over the noise. Training keeps it up to date."""
-        if self.training and torch.is_grad_enabled() and power.shape[-1] == 1:
-            newest = torch.stack([(power.detach() + 0.5).log().mean(), power.new_ones(())])
-            self.usual = 0.99 * self.usual + newest.to(self.usual)
-        return (self.usual[0] / self.usual[1].clamp_min(1)).to(power)
 
     def _clock(self, done: int, left: int, like: Tensor) -> Tensor:
         return 4 * (self.clocks[0, done] + self.clocks[1, left]).to(like)

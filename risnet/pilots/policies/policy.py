@@ -13,6 +13,7 @@ from risnet.learned.downlink import UnrolledDownlink
 from risnet.learned.initializer import LearnedInit
 from risnet.learned.layers import Perceptron, clip_gradient
 from risnet.pilots.policies.beam_search import BeamSearch
+from risnet.pilots.policies.few_frames import FewFrames
 from risnet.pilots.policies.power_policy import PowerSearch
 from risnet.pilots.policies.site_filter import PACE, SiteFilter, WavePosterior, WhitenedFrames
 from risnet.pilots.radios.feedback import POWERS
@@ -57,7 +58,7 @@ class PilotPolicy(Stage):
         steps: of the unrolled layer.
         least_frames: training draws each batch's budget from this to `horizon`.
         feedback: "gain"; or for one link "power" or "power_db", which both make a `PowerSearch` that serves either.
-        one_link: for complex gains of a single link, make a `BeamSearch`, which needs far fewer of them.
+        one_link: for complex gains of a single link, make a `FewFrames` and a `BeamSearch`, which need far fewer.
     """
 
     systems = ANY_SYSTEM
@@ -90,6 +91,7 @@ class PilotPolicy(Stage):
             return
         if one_link:
             self.beams = BeamSearch(self.elements, horizon, width)
+            self.few = FewFrames(math.prod(self.elements), horizon, width)
             return
         count = math.prod(self.elements)
         self.filter = SiteFilter(self.elements)
@@ -135,7 +137,10 @@ class PilotPolicy(Stage):
     def draw_budget(self, rng: torch.Generator) -> int:
         """For a training batch. Short budgets are drawn most: they are cheap, and have the most to learn."""
         budgets = torch.arange(self.least_frames, self.horizon + 1, dtype=torch.float64, device="cpu")
-        return self.least_frames + int(torch.multinomial(budgets / (budgets**3 + 16), 1, generator=rng))
+        odds = budgets / (budgets**3 + 16)
+        if self.one_link:  # a plain network takes many more steps than a search does, and each costs far less
+            odds = torch.where(budgets <= self.few.budgets, budgets.clamp_max(3) / 3, odds)
+        return self.least_frames + int(torch.multinomial(odds, 1, generator=rng))
 
     def begin(self, setup: RadioSetup) -> PolicyState:
         """Before any frame."""

@@ -62,7 +62,10 @@ class PolicyStrategy(Strategy):
 
 
 class BeamPolicyStrategy(PolicyStrategy):
-    """The same for a policy that has a `BeamSearch`, which needs nothing but the frames themselves."""
+    """The same for a policy of one link, which needs nothing but the frames themselves.
+
+    Its plain networks know only their own patterns. Before and after such a budget's end, the search reads the frames.
+    """
 
     def _frames(self, state: ControllerState) -> tuple[Tensor, Tensor]:
         if state.frames is not None:
@@ -73,6 +76,8 @@ class BeamPolicyStrategy(PolicyStrategy):
     def probe(self, state: ControllerState) -> tuple[Tensor, Tensor | None]:
         if state.count >= self.length:
             return Strategy.probe(self, state)
+        if state.count < self.budget <= self.policy.few.budgets:
+            return self.problem.realize(self.policy.few(self._frames(state)[1], self.budget))
         budget, direct = max(self.budget, state.count + 1), self.setup.direct is not False
         return self.problem.realize(self.policy.beams.pattern(*self._frames(state), budget, direct))
 
@@ -80,8 +85,13 @@ class BeamPolicyStrategy(PolicyStrategy):
         return state
 
     def conclude(self, state: ControllerState) -> Solution:
-        beam = self.policy.beams.beam(*self._frames(state), self.setup.direct is not False)
-        if self.setup.direct is False:  # the common phase is free, and some suit a real surface better
+        if state.count == self.budget <= self.policy.few.budgets:
+            beam = self.policy.few(self._frames(state)[1], self.budget)
+        else:
+            beam = self.policy.beams.beam(*self._frames(state), self.setup.direct is not False)
+        if (
+            self.setup.direct is False and self.problem.surface is not None
+        ):  # the common phase is free, and some suit a real surface better
             beam = beam * self.problem.best_heading(beam.detach().conj(), torch.zeros_like(beam[:, 0]))
         return self.problem.as_solution(*self.problem.realize(beam))
 

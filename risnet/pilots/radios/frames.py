@@ -16,8 +16,10 @@ from risnet.support.combinations import check_combination
 from risnet.support.limits import check_bytes
 from risnet.support.modes import numerics
 from risnet.support.randomness import Seed, as_generator, gaussian
+from risnet.surfaces.paths import Hops
 from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.downlink import Downlink
+from risnet.systems.mutual_coupling import coupled_paths
 from risnet.systems.system import System, check_channel
 
 
@@ -62,7 +64,12 @@ def measure(
     deviation = RadioSetup.of(channel, pilot_power).deviation.unflatten(0, (*channel.batch_shape, 1))
     with numerics(channel.device):
         v = v.to(channel.dtype)
-        if channel.tx is None or channel.rx is None or v.shape[-2] > channel.senders:  # whichever takes less memory
+        if (coupling := channel._coupling) is not None:
+            assert channel.tx is not None
+            assert channel.rx is not None
+            hops = Hops.of(channel.tx.unsqueeze(-3), channel.rx.unsqueeze(-3))
+            gains = coupled_paths(hops, coupling if coupling.ndim == 2 else coupling.unsqueeze(-3), None).reflect(v)
+        elif channel.tx is None or channel.rx is None or v.shape[-2] > channel.senders:  # whichever takes less memory
             gains = (v @ channel.cascaded.flatten(-3, -2).mT).unflatten(-1, deviation.shape[-2:])
         else:
             heard = v.unsqueeze(-2) * channel.rx.unsqueeze(-3)

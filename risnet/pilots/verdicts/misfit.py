@@ -176,7 +176,7 @@ def _diagnose(frames: Frames, setup: RadioSetup, drift: float, random: int | Non
     phases = "Most often the phases jump from frame to frame; try feedback='unlocked'. " * (setup.feedback == "gain")
     return (
         f"{phases}The patterns may also be inverted or reordered, the channel may move (try drift=), or the surface "
-        "may change the readings by less than their noise.",
+        "may change the readings by less than their noise. Strong mutual coupling between the elements also does this.",
         False,
     )
 

@@ -35,7 +35,7 @@ class Utility:
     disturbance: Tensor  # [B, K]
     stiffness: Tensor | None = None  # [B, K]: the value's curvature as one log SINR leaves the others
     guard: float = 0.0  # a share by which every receiver resists new interference, even one that counts for nothing now
-    pooling: Tensor | None = None  # [B, C, K]: the slope of a user's one log SINR in that of each shared channel
+    pooling: Tensor | None = None  # [B, C, K]: the slope of a user's one log SINR in that of each channel or stream
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
 
     def serves(self, links: Links) -> bool:
         """Shared pairs are just more rows of the same least squares."""
-        return super().serves(links) or (not links.model.has_precoder and links.model.antennas == 1)
+        return super().serves(links) or not (links.model.has_precoder or links.model.has_arrays)
 
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         """The function that step number `iteration` raises."""
@@ -151,7 +151,7 @@ class StepModel:
         interfering:  sqrt(s / D) gain
         desired:      sqrt(s / S) (|gain| - 2 sqrt(S)),  which matches s log S to second order
         """
-        links, gains = state.links, state.gains
+        (links, columns), gains = state.links.with_columns(state.point, state.columns), state.gains
         self.gains, self.utility = gains, utility
         own, cross = utility.shares / utility.signal, utility.shares / utility.disturbance
         heading = project(gains.diagonal(dim1=-2, dim2=-1)).conj()
@@ -167,7 +167,7 @@ class StepModel:
         curvature = bend.clamp_min(0) + damping
         self.scale = curvature.rsqrt() * state.free  # in these units every parameter's curvature is 1
         self.inverse_scale = curvature.sqrt() * state.free
-        self.system = DampedLeastSquares(self._rows(links.jacobian(state.point, state.columns, self.scale)))
+        self.system = DampedLeastSquares(self._rows(links.jacobian(state.point, columns, self.scale)))
 
     def _rows(self, jacobian: Tensor) -> Tensor:
         """Change the gains' Jacobian into that of the rows, in place unless autograd needs it."""
@@ -204,7 +204,7 @@ class StepModel:
     def _log_sinr_slopes(self, jacobian: Tensor) -> Tensor:
         """`[B, N, K]`, from the Jacobian of the gains."""
         slopes = self.gains.conj() * by_link(2 / self.utility.signal, -2 / self.utility.disturbance)
-        if self.utility.pooling is not None:
+        if slopes.ndim > 3:
             return torch.einsum("bpckj,bckj->bpck", jacobian.unflatten(-1, slopes.shape[1:]), slopes).real
         own_row = torch.eye(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device).unsqueeze(1)
         return (jacobian @ (slopes.unsqueeze(-1) * own_row).flatten(1, 2)).real
@@ -215,8 +215,8 @@ class StepModel:
         assert stiffness is not None
         if pooling is None:
             return (changes - changes @ shares.unsqueeze(-1)) * (stiffness / 2).sqrt().unsqueeze(1)
-        mean = (changes * shares.unsqueeze(1)).sum((-2, -1)).unsqueeze(-1)
-        rows = ((changes * pooling.unsqueeze(1)).sum(-2) - mean) * (
-            stiffness / (2 * pooling.shape[1])
-        ).sqrt().unsqueeze(1)
-        return rows.unsqueeze(-2).expand_as(changes)  # a user's row is spread evenly over its channels
+        each = changes.reshape(*changes.shape[:2], *pooling.shape[1:])
+        mean = (each * shares.view_as(pooling).unsqueeze(1)).sum((-2, -1)).unsqueeze(-1)
+        size = (stiffness / (2 * pooling.shape[1])).sqrt().unsqueeze(1)
+        rows = ((each * pooling.unsqueeze(1)).sum(-2) - mean) * size
+        return rows.unsqueeze(-2).expand_as(each).reshape_as(changes)  # a user's row is spread evenly over its parts

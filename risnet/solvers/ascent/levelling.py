@@ -80,13 +80,14 @@ class _Model:
     """
 
     def __init__(self, state: LevellingState) -> None:
-        links, gains, shares = state.links, state.gains, state.multipliers + 0.01 / state.links.users
+        links, columns = state.links.with_columns(state.point, state.columns)
+        gains, shares = state.gains, state.multipliers + 0.01 / links.users
         self.state, (signal, interference) = state, powers(gains)
         own, cross, is_own = shares / (signal + TINY), shares / (interference + 1), own_links(gains)
         bend = links.bend(state.point, gains, gains.conj() * by_link(own, -cross))
         self.scale = (bend.clamp_min(0) + state.damping * links.influence(state.point)).rsqrt()
         weights = by_link(own.sqrt() * project(gains.diagonal(dim1=-2, dim2=-1)).conj(), cross.sqrt())
-        rows = links.jacobian(state.point, state.columns, self.scale).mul_(weights.flatten(1).unsqueeze(1))
+        rows = links.jacobian(state.point, columns, self.scale).mul_(weights.flatten(1).unsqueeze(1))
         rows[:, :, :: links.users + 1].imag.zero_()  # a signal's phase does not count
         self.system, self.leaks = DampedLeastSquares(rows), weights.masked_fill(is_own, 0)
 

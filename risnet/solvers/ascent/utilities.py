@@ -1,5 +1,7 @@
 """What the Gauss-Newton step raises: the sum rate, a soft minimum rate, or the worst ISR."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from risnet.solution import Status
@@ -66,6 +68,7 @@ class SmoothedMaxMin(GaussNewtonSolver):
     """
 
     objective = "min_rate"
+    streams = 1  # of a user
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class SmoothedMaxMin(GaussNewtonSolver):
         noise = _falling(self.first_noise, 1.0, iteration, self.warm_up // 2)
         temperature = _falling(self.first_temperature, self.last_temperature, iteration, self.warm_up)
         signal, interference = powers(gains)
-        return soft_minimum(signal + TINY, interference + noise, temperature)
+        return soft_minimum(signal + TINY, interference + noise, temperature, self.streams)
 
 
 class LeastLeakage(GaussNewtonSolver):
@@ -118,8 +121,15 @@ class LeastLeakage(GaussNewtonSolver):
         return soft_minimum(signal + TINY, interference + noise, temperature=1.0)
 
 
-def soft_minimum(signal: Tensor, disturbance: Tensor, temperature: Tensor | float) -> Utility:
-    """Over shared channels, a user's SINR is the one that gives its mean rate. The `temperature` may be `[B, 1]`."""
+def soft_minimum(signal: Tensor, disturbance: Tensor, temperature: Tensor | float, streams: int = 1) -> Utility:
+    """Over shared channels and its `streams`, a user's SINR is the one that gives its mean rate.
+
+    The `temperature` may be `[B, 1]`.
+    """
+    if streams > 1:
+        shape = len(signal), -1, signal.shape[-1] // streams
+        by_user = soft_minimum(signal.reshape(shape), disturbance.reshape(shape), temperature)
+        return replace(by_user, shares=by_user.shares.view(signal.shape), signal=signal, disturbance=disturbance)
     if signal.ndim == 2:
         shortfall, pooling = (disturbance / signal).log() / temperature, None
     else:

@@ -104,7 +104,7 @@ class OnCentreChannel(Held):
 
 
 def _as_solution(channel: System, answer: Any) -> Solution:
-    return replace(as_solution(as_answer(channel, answer)), history=None)
+    return replace(as_solution(as_answer(channel, answer), channel.model), history=None)
 
 
 def _is_the_same(answer: Solution, held: Solution) -> bool:

@@ -146,5 +146,7 @@ def follow(earlier: Solution | None, later: Solution, stage: nn.Module) -> Solut
     history = earlier.history.then(earlier.iterations, later.history) if earlier.history and later.history else None
     status = earlier.status if getattr(stage, "aims_at_null", False) is None else later.status
     if not isinstance(stage, Composite) and not getattr(stage, "unit_modulus", True):  # it has left v as it was
-        later = replace(earlier, v=later.v, iterations=later.iterations, precoder=later.precoder)
+        later = replace(
+            earlier, v=later.v, iterations=later.iterations, precoder=later.precoder, precoder_axes=later.precoder_axes
+        )
     return replace(later, iterations=earlier.iterations + later.iterations, status=status, history=history)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from risnet.solution import Solution
 from risnet.solvers.core.modules import run, run_converted
 from risnet.solvers.core.stage import Composite
+from risnet.support.batching import map_tensors
 from risnet.support.phasors import squared
 from risnet.surfaces.paths import Cascade
 from risnet.systems.links import Links
@@ -75,7 +76,9 @@ def mean_channel(links: Links) -> Links:
     mean = dense.mean(1)
     energy = torch.linalg.vector_norm(torch.view_as_real(dense), dim=(-2, -1)).square().mean(1)
     spread = (energy - squared(mean).sum(-1) + squared(few.direct).mean(1) - squared(direct)).clamp_min(0)
-    plain = Links(Cascade(mean), direct, few.weights.mean(1), links.model, None, links.geometry)
+    # The mean of coupled links is that of their hops, which fade independently.
+    paths = Cascade(mean) if links.is_linear else map_tensors(lambda part: part.mean(1), few.paths, common=False)
+    plain = Links(paths, direct, few.weights.mean(1), links.model, None, links.geometry)
     return plain.with_noise(1 + links.model.leakage(spread))
 
 

@@ -10,15 +10,14 @@ from torch import Tensor, nn
 
 from risnet.metrics import as_answer, max_isr_db, min_rate, sum_rate
 from risnet.problem import PLAIN, Problem
-from risnet.solution import History, Solution, SurfaceSolution
+from risnet.solution import History, Solution, SurfaceSolution, as_solution
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage, point_of
-from risnet.solvers.downlink.best_precoder import BestPrecoder, best_precoder
+from risnet.solvers.downlink.best_precoder import BestPrecoder, best_precoder, has_a_best_precoder
 from risnet.solvers.initializers import fixed_answer
 from risnet.support.errors import warn
 from risnet.support.modes import traced
 from risnet.support.phasors import squared, to_unit_modulus
 from risnet.surfaces.kinds import geometry_of
-from risnet.systems.downlink import DownlinkModel
 from risnet.systems.links import Links
 from risnet.systems.system import System
 
@@ -71,6 +70,7 @@ def call_module(module: nn.Module, channel: System, v: object) -> Any:
 def run_module(module: nn.Module, channel: System, v: object, history: bool) -> Solution:
     """The module's answer as a checked `Solution` that a passive surface can make, with a history if asked."""
     answer = as_answer(channel, call_module(module, channel, v))
+    answer = as_solution(answer, channel.model) if isinstance(answer, Solution) else answer
     is_whole = isinstance(answer, SurfaceSolution) and answer.precoder is not None  # it may be at the least power
     if isinstance(answer, Solution) and (is_whole or not geometry_of(answer).is_plain or _is_shared(channel, answer)):
         return _with_history(channel, _passive(channel, answer), history)
@@ -84,11 +84,11 @@ def run_module(module: nn.Module, channel: System, v: object, history: bool) -> 
 
 
 def with_precoder(channel: System, answer: Solution, problem: Problem) -> Solution:
-    """A downlink's answer that has none gets the best precoder for what the surface makes of it.
+    """An answer that lacks its precoder gets the best one for what the surface makes of it.
 
     While torch is tracing, that search cannot run. Then it gets regularized zero forcing.
     """
-    needs_one = isinstance(channel.model, DownlinkModel) and answer.precoder is None
+    needs_one = has_a_best_precoder(channel.model) and answer.precoder is None
     if not needs_one or traced() or problem.objective.sets_precoder:
         return answer
     if problem is PLAIN:  # the answer may be for any passive surface

@@ -21,7 +21,6 @@ from risnet.support.checks import flag
 from risnet.support.modes import numerics, traced
 from risnet.support.threads import fit_threads
 from risnet.surfaces.kinds import geometry_of
-from risnet.systems.downlink import normalized
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS, SystemModel
 from risnet.systems.system import System, check_channel
@@ -37,7 +36,7 @@ class Stage(nn.Module):
     native = True  # whether it works on `Links` alone, and so may run in inference mode
     systems: tuple[SystemModel, ...] = (PAIRS,)  # the kinds of system that it serves
     universal = False  # whether it also serves links that are a `special_case`
-    any_surface = False  # whether it moves its points by `links.move`, as a connected or two-sided surface needs
+    any_surface = False  # whether it moves elements by `links.move`, as connected, two-sided or coupled ones need
     own_problem: Problem | None = None  # if it is for more than ideal elements and a setting for each channel
     unit_modulus = True  # whether its initial point is first scaled to unit modulus
     aims_at_null: bool | None = False  # None for a stage that has no aim, and only passes an answer on
@@ -114,7 +113,7 @@ class Stage(nn.Module):
         if self.aims_at_null:
             solution = replace(solution, status=count_uncertainty(links, solution))
         solution = problem.objective.finished(solution, links)
-        return solution if solution.precoder is None else at_power(solution, rows.channel.power[part])
+        return solution if solution.precoder is None else at_power(solution, links.model, rows.channel.power[part])
 
     def answer(self, problem: Problem, links: Links, start: Solution | None, history: bool) -> Solution:
         """`solve`, from a flat start to a flat answer. Both have their precoder apart from v, at norm 1."""
@@ -144,7 +143,13 @@ class Stage(nn.Module):
             raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.model.name}{hint}")
         if not self.serves(links):
             raise ValueError(f"{type(self).__name__} cannot serve {links.special_case}; risnet.solver can")
-        if not (self.universal or self.any_surface or links.geometry.is_plain or links.geometry.is_ideal):
+        if self.universal or self.any_surface:
+            return
+        if not links.is_linear:
+            raise ValueError(
+                f"{type(self).__name__} needs a linear channel, and cannot serve mutual coupling; risnet.solver can"
+            )
+        if not (links.geometry.is_plain or links.geometry.is_ideal):
             raise ValueError(f"{type(self).__name__} cannot serve {links.geometry.name}; risnet.solver can")
 
     def serves(self, links: Links) -> bool:
@@ -249,5 +254,7 @@ def _with_bar(slices: Sequence[slice]) -> Iterator[slice]:
 
 
 def point_of(solution: Solution, links: Links) -> Tensor:
-    """A solution in the caller's units as a point, with its precoder at full power."""
-    return links.point(solution.v, None if solution.precoder is None else normalized(solution.precoder))
+    """A solution in the caller's units as a point."""
+    if solution.precoder is None:
+        return links.point(solution.v)
+    return links.point(solution.v, links.model.from_caller(solution.precoder, links.channel().power))

@@ -8,14 +8,13 @@ from risnet.metrics import as_answer, check_coefficients
 from risnet.solution import Solution
 from risnet.support.arrays import as_tensor, broadcasts, coefficients, require_finite
 from risnet.support.grouping import Grouping
-from risnet.systems.downlink import normalized
 from risnet.systems.system import System
 
 OWN_AXES = {"v": 1, "scattering": 3, "transmission": 1}  # the parts of a setting, and their axes beyond the batch
 
 
 def flat_start(channel: System, answer: Any, groups: Grouping) -> Solution:
-    """The precoder, if there is one, comes back at norm 1. More power never lowers a rate."""
+    """The precoder, if there is one, comes back as a point holds it."""
     answer = as_answer(channel, answer)
     given: Any = {name: getattr(answer, name, None) for name in OWN_AXES} | {"v": coefficients(answer)}
     check_coefficients(channel, given["v"])
@@ -45,8 +44,10 @@ def _one_each(name: str, part: Tensor, channel: System, groups: Grouping) -> Ten
 def _precoder(channel: System, answer: Any, groups: Grouping) -> Tensor | None:
     if getattr(answer, "precoder", None) is None:
         return None
-    precoder, shape = as_tensor("precoder", answer.precoder), (*channel.batch_shape, channel.senders, channel.streams)
-    if precoder.shape[-2:] != shape[-2:] or not broadcasts(precoder.shape, shape):
+    sizes = getattr(channel, "precoder_sizes", {"J": channel.senders, "K": channel.streams})
+    precoder, shape = as_tensor("precoder", answer.precoder), (*channel.batch_shape, *sizes.values())
+    if precoder.shape[-len(sizes) :] != shape[-len(sizes) :] or not broadcasts(precoder.shape, shape):
         raise ValueError(f"the start's precoder must have the shape {list(shape)}, got {list(precoder.shape)}")
-    require_finite("precoder", precoder, precoder.ndim - 2)
-    return groups.rows(normalized(precoder.to(channel.device, channel.dtype)).broadcast_to(shape))
+    require_finite("precoder", precoder, precoder.ndim - len(sizes))
+    precoder = precoder.to(channel.device, channel.dtype).broadcast_to(shape)
+    return groups.rows(channel.model.from_caller(precoder, channel.power))

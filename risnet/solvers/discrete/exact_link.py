@@ -23,7 +23,7 @@ POINTS_AT_ONCE = 2**18
 def has_an_exact_answer(links: Links) -> bool:
     """Whether this is one link, through elements with a finite set of states. Every objective then wants its gain."""
     states = links.geometry.states
-    is_one_link = links.direct.shape[1:] == (1, 1)
+    is_one_link = links.direct.shape[1:] == (1, 1) and links.is_linear
     return is_one_link and states is not None and states.count * links.elements <= MAX_SHARED_STATES
 
 

@@ -1,7 +1,9 @@
 """Tabu search over the states of the elements."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -36,7 +38,8 @@ class DiscreteSearch(IterativeSolver[TabuState]):
 
     An element that has moved must rest for some steps, unless moving it sets a record, which walks the
     search out of local optima. Moving one element is a rank-one change of the gains, so all moves are
-    judged at about the cost of one gradient. Shared channels have no such shortcut, and each move is scored in full.
+    judged at about the cost of one gradient. Shared channels and coupled elements have no such shortcut, and each
+    move is scored in full.
 
     Args:
         bits: the grid has 2^bits phases. Inside `OnSurface`, None takes the surface's states.
@@ -95,8 +98,8 @@ class DiscreteSearch(IterativeSolver[TabuState]):
 
 
 def _has_shortcut(links: Links) -> bool:
-    """Whether the links are K x K gains of single channels."""
-    return links.model is PAIRS and not links.shared
+    """Whether the links are K x K gains of single channels, and linear in the coefficients."""
+    return links.model is PAIRS and not links.shared and links.is_linear
 
 
 def _effects(links: Links) -> Tensor:
@@ -116,12 +119,25 @@ def _by_rank_one_updates(objective: Objective, state: TabuState, change: Tensor,
 
 def _in_full(objective: Objective, state: TabuState, change: Tensor, groups: Tensor | None) -> Tensor:
     """The same for any links."""
-    values, size = [], max(1, PIECE // state.gains.numel())
+    size = max(1, PIECE // state.gains.numel())
+    values = [
+        torch.cat([_score(objective, state, state.gains + piece) for piece in each.split(size)]).T
+        for each in _added_by(state, change, groups)
+    ]
+    return torch.stack(values, 1)
+
+
+def _added_by(state: TabuState, change: Tensor, groups: Tensor | None) -> Iterator[Tensor]:
+    """For each of the C changes, `[N, B, ..., K, J]`: what is received in addition if that element makes it."""
+    links = state.links
+    if not links.is_linear:
+        v = links.spread(links.geometry.coefficients(links.split(state.point)[0]))
+        added = cast(Any, links.paths).added_by(v, links.spread(change.movedim(1, 0)), groups)
+        yield from (each.movedim(-3, 0) for each in added)
+        return
     for one in change.unbind(1):
         each = (state.effects * one.view(*one.shape, *[1] * (state.effects.ndim - 2))).movedim(1, 0)
-        each = each if groups is None else torch.zeros_like(each).index_add(0, groups, each)[groups]
-        values.append(torch.cat([_score(objective, state, state.gains + piece) for piece in each.split(size)]).T)
-    return torch.stack(values, 1)
+        yield each if groups is None else torch.zeros_like(each).index_add(0, groups, each)[groups]
 
 
 def _score(objective: Objective, state: TabuState, received: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.support.phasors import squared
 from risnet.support.renamed import also_called_v
-from risnet.systems.downlink import DOWNLINK, normalized
+from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
+from risnet.systems.model import normalized
 from risnet.systems.rates import powers
 from risnet.systems.uplink import max_min_precoder
 

@@ -11,6 +11,7 @@ from risnet.objectives.rates import NULLING
 from risnet.problem import Problem
 from risnet.solution import least_isr_db
 from risnet.solvers.core.stage import chunk_size
+from risnet.solvers.initializers import random_start
 from risnet.support.batching import concatenate, take, unflatten
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import SharedAxes, checked_axes
@@ -41,7 +42,7 @@ class Feasibility:
             Structured channels, such as pure line of sight, can beat it.
         eta: the largest |direct| / sum_n |cascaded| of an interfering link. Nulling needs eta <= 1.
         load: the power that cancelling all direct interference at once takes, over the surface's N.
-            Nulling needs load <= 1.
+            Nulling needs load <= 1. With mutual coupling neither this nor eta is a condition, and both are NaN.
         desired_in_span: whether nulling the interference would also null a desired link.
         likely_elements: a rough N at which channels like this one are nulled.
         unit: what those counts are of.
@@ -157,6 +158,11 @@ def direct_ratio(links: Links) -> Tensor:
 @torch.no_grad()
 def examine(links: Links) -> Feasibility:
     """`feasibility`, for one batch of links."""
+    if not links.is_linear:
+        report = examine(_at_any_point(links))
+        unknown, nothing = torch.full_like(report.eta, math.nan), torch.zeros_like(report.eta)
+        likely = _likely_elements(report.counting_bound, nothing, nothing)
+        return replace(report, eta=unknown, load=unknown, likely_elements=likely)
     dtype, elements, parameters = links.direct.dtype, links.elements, links.geometry.parameters(links.elements)
     rows, direct = links.interfering()
     # A zero row changes nothing, and spares K = 1 from reductions over no links.
@@ -194,6 +200,11 @@ def examine(links: Links) -> Feasibility:
     )
 
 
+def _at_any_point(links: Links) -> Links:
+    """Links that are not linear have the same rank at almost every point."""
+    return links if links.is_linear else links.around(random_start(links, seed=0))
+
+
 def _likely_elements(bound: Tensor, demand: Tensor, for_eta: Tensor) -> Tensor:
     """A rule of thumb: N (N - bound - 4) must cover the direct links' power, in units of one element's."""
     base = (bound + 4.0 * (bound > 0)).double()
@@ -202,7 +213,7 @@ def _likely_elements(bound: Tensor, demand: Tensor, for_eta: Tensor) -> Tensor:
 
 def is_infeasible(links: Links, suspects: Tensor) -> Tensor:
     """`[B]`: which of the `suspects` are `Feasibility.infeasible`. The count alone settles most."""
-    verdict = suspects & (links.geometry.parameters(links.elements) < 2 * links.nullspace.rank)
+    verdict = suspects & (links.geometry.parameters(links.elements) < 2 * _at_any_point(links).nullspace.rank)
     unclear = (suspects & ~verdict).nonzero().squeeze(-1)
     if len(unclear):
         verdict[unclear] = examine(take(links, unclear)).infeasible

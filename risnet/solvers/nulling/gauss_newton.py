@@ -31,7 +31,7 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
 
     @also_called_v
     def start(self, links: Links, v: Tensor) -> NullingIterate:
-        return NullingIterate(links, v, links.nullspace)
+        return NullingIterate(links, v, links.around(v).nullspace)
 
     def step(self, state: NullingIterate, iteration: int) -> NullingIterate:
         residual = self.residual(state)
@@ -39,4 +39,5 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
         links = state.links
         jacobian = links.geometry.jacobian(state.point, state.nullspace.transposed.dense, scale)
         step = scale * DampedLeastSquares(jacobian).solve(residual)
-        return NullingIterate(links, links.nearest(links.move(state.point, step)), state.nullspace)
+        v = links.nearest(links.move(state.point, step))
+        return NullingIterate(links, v, state.nullspace if links.is_linear else links.around(v).nullspace)

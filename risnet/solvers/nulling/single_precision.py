@@ -18,6 +18,7 @@ def round_keeping_null(links: Links, v: Tensor) -> Tensor:
     plain rounding leak more than -60 dB of that. So the real and imaginary parts are nudged, one at a time
     and by a few units in the last place, to lower the sum of the ISRs.
     """
+    links = links.around(v)
     gains = links.gains(v)
     reach = powers(gains)[0].clamp_min(1e-60).rsqrt()
     weights = by_link(torch.zeros_like(reach), reach).flatten(1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risnet.support import lu
 from risnet.support.phasors import squared
 
 
@@ -102,7 +103,7 @@ class LinkPosterior:
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(matrix).inverse.nan_to_num(0, 0, 0)
+    return lu.inverse(matrix).nan_to_num(0, 0, 0)
 
 
 def _diagonal(matrix: Tensor) -> Tensor:

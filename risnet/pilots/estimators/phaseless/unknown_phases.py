@@ -13,6 +13,7 @@ from torch.special import i0e, i1e
 
 from risnet.pilots.radios.feedback import POWERS
 from risnet.pilots.radios.radio_setup import RadioSetup
+from risnet.support import lu
 from risnet.support.phasors import phasor, project, squared
 
 LEAST_PRECISION = 0.05  # over the prediction's: a reading that only makes the gain less certain still counts a little
@@ -38,7 +39,7 @@ def phase_posterior(readings: Tensor, expected: Tensor, spread: Tensor, setup: R
     receivers, senders = (torch.eye(count, dtype=spread.dtype, device=spread.device) for count in votes.shape[1:3])
     incidence = torch.cat([receivers.repeat_interleave(len(senders), 0), senders.repeat(len(receivers), 1)], 1)[:, 1:]
     stiffness = torch.maximum(left.real, 0.2 * left.abs()) + 1e-5 * left.abs().amax(-1, keepdim=True) + 1e-9
-    covariance = torch.linalg.inv_ex((incidence.T * stiffness.unsqueeze(-2)) @ incidence).inverse
+    covariance = lu.inverse((incidence.T * stiffness.unsqueeze(-2)) @ incidence)
     step = ((left.imag @ incidence).unsqueeze(-2) @ covariance).squeeze(-2) @ incidence.T
     variance = ((incidence @ covariance) * incidence).sum(-1)
     return offsets * phasor(step.mT), 1 / variance.mT.clamp_min(1e-12)
