@@ -28,7 +28,7 @@ def gains(channel: System, v: Answer) -> Tensor:
     """The gain from transmitter j to receiver k, `[..., K, K]`, in physical amplitude.
 
     In all metrics v is `[..., N]` or a `Solution`, and its leading axes broadcast against the channel's. A
-    downlink needs a `Solution`, for its precoder, and its transmitters are then the streams. Users with several
+    system with a precoder needs a `Solution`, and its transmitters are then the streams. Users with several
     antennas have a row and a stream for each. A connected, two-sided or active surface needs its `Solution` too.
     """
     pairs = channel.as_pairs(v := as_answer(channel, v)).with_levels(1.0, 1.0).with_uncertainty(None)

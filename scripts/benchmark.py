@@ -3,7 +3,7 @@
     scripts/run python scripts/benchmark.py [PART ...]
 
 The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
-readings, records, newer, cells, layers, unrolled, environments, drifts, growth and limit.
+readings, records, newer, cells, layers, unrolled, environments, drifts, coupling, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
 
@@ -38,6 +38,7 @@ def main() -> None:
         "unrolled": layers.unrolled,
         "environments": moving.environments,
         "drifts": moving.drifts,
+        "coupling": newer.coupling,
         "growth": newer.growth,
         "limit": limit.limit,
     }

@@ -2,7 +2,7 @@
 
 scripts/run python scripts/reference.py DIRECTORY [PART ...]
 
-The parts are pairs, downlink, surfaces, pilots, tracking, radios, policy, systems and architectures.
+The parts are pairs, downlink, surfaces, pilots, tracking, radios, policy, systems, architectures and coupling.
 """
 
 import argparse
@@ -129,7 +129,7 @@ def stored(directory: Path, name: str, kind: Any) -> tuple[Any, Any]:
     """A set's channels, and all of its arrays."""
     data = np.load(directory / f"{name}.npz")
     if "cascaded_taps" not in data:
-        return kind(data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"]), data
+        return kind(data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"], data.get("mutual_coupling")), data
     links, direct = (np.fft.fft(data[f"{part}_taps"], int(data["subcarriers"]), 1) for part in ("cascaded", "direct"))
     return kind.from_cascaded(links[:, :, None, None], direct[..., None, None], data["power"], data["noise"]), data
 
@@ -169,10 +169,26 @@ def architectures(directory: Path) -> Lines:
     yield "8 pairs, 48 elements in fours: nulled", float((risnet.max_isr_db(channel, answer) < -60).float().mean())
 
 
+def coupling(directory: Path) -> Lines:
+    """Coupled elements, and pairs with several antennas. Then what the coupling costs an answer that ignores it."""
+    sets = [("coupled_pairs", None), ("coupled_link", None), ("coupled_link", Surface(connected=64))]
+    sets += [("mimo_pairs", None), ("mimo_pairs_zhao", None), ("mimo_pairs_zhao", Surface(connected=256))]
+    for name, surface in sets:
+        channel = stored(directory, name, risnet.MimoChannel if "mimo" in name else risnet.Channel)[0]
+        yield name, surface, *(rate(channel, risnet.maximize_sum_rate(channel, x, surface=surface)) for x in EFFORTS)
+    plain = risnet.Scenario(4, 64).sample(96, 0)
+    ignoring = risnet.maximize_sum_rate(plain)
+    yield "no coupling: known, controller", rate(plain, ignoring), rate(plain, ClosedLoop(48, (8, 8))(plain))
+    for spacing in (1, 0.5, 0.25):
+        channel = plain.with_mutual_coupling(risnet.coupling_from_impedances(risnet.dipole_impedances(64, spacing)))
+        answers = ignoring, risnet.maximize_sum_rate(channel), ClosedLoop(48, (8, 8))(channel)
+        yield f"{spacing} wavelengths: ignored, known, controller", *(rate(channel, answer) for answer in answers)
+
+
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (pairs, downlink, surfaces, pilots, tracking, radios, policy, systems, architectures)
+        for part in (pairs, downlink, surfaces, pilots, tracking, radios, policy, systems, architectures, coupling)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("directory", type=Path)

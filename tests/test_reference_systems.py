@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import risnet
-from risnet import Channel, Downlink, MimoDownlink, Surface
+from risnet import Channel, Downlink, MimoChannel, MimoDownlink, Surface
 from tests.helpers import assert_within_limits, numpy_any_rates
 
 SETS = [  # the floor is a share of the best start, or a rate
@@ -19,12 +19,18 @@ SETS = [  # the floor is a share of the best start, or a rate
     ("two_sided_wang", Downlink, Surface(behind=[0, 1], coupled=True), 46.5),
     ("active", Downlink, Surface(amplifier_power=0.1, amplifier_noise=1), 0.98),
     ("active_zhang", Downlink, Surface(amplifier_power=0.1, amplifier_noise=1e-10), 50),
+    ("coupled_pairs", Channel, Surface(), 0.99),
+    ("coupled_link", Channel, Surface(), 0.99),
+    ("mimo_pairs", MimoChannel, Surface(), 0.98),
+    ("mimo_pairs_zhao", MimoChannel, Surface(connected=256), 52.7),
 ]
 
 
 def load(reference_dir, name, kind):
     data = np.load(reference_dir / f"{name}.npz")
-    return kind(data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"]), data
+    return kind(
+        data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"], data.get("mutual_coupling")
+    ), data
 
 
 @pytest.mark.parametrize(("name", "kind", "surface", "floor"), SETS, ids=[f"{x[0]} {x[2]}" for x in SETS])
@@ -47,3 +53,10 @@ def test_the_least_power(reference_dir):
     solution = risnet.minimize_power(link, 3.0)
     assert numpy_any_rates(link, solution).min() >= 3
     assert 20 * solution.precoder.norm(dim=(1, 2)).log10().mean() <= data["power_db_best"].mean() + 0.05
+
+
+def test_coupled_pairs_are_nulled_and_a_fully_connected_surface_reaches_its_bound(reference, reference_dir):
+    pairs, link = reference("coupled_pairs"), reference("coupled_link")
+    assert (risnet.max_isr_db(pairs, risnet.null_interference(pairs)) < -60).all()
+    rates = numpy_any_rates(link, risnet.maximize_sum_rate(link, surface=Surface(connected=64)))[:, 0]
+    np.testing.assert_allclose(rates, np.load(reference_dir / "coupled_link.npz")["rate_upper"], atol=0.1 / 3.01)

@@ -51,6 +51,7 @@ from risnet.systems.mimo import MimoDownlink
 from risnet.systems.mimo_pairs import MimoChannel
 
 ORDERS = {Channel: PAIR_AXES, Downlink: DOWNLINK_AXES, MimoDownlink: MIMO_AXES, MimoChannel: MIMO_PAIR_AXES}
+ARRAYS = ". For pairs with several antennas, give axes='sample user antenna user_antenna element' and downlink=False"
 FLATTENED = (
     ". If one axis holds a flattened matrix, put the word that runs fastest last, and give sizes={'element': 64, ...}"
 )
@@ -250,6 +251,8 @@ def _resolve(variables: Mapping[str, Variable], axes: Axes, order: Order, *form:
     try:
         return resolve(shapes, axes, order, *form)
     except DisagreementError as error:
+        if order is PAIR_AXES and len(shapes.get("direct", ())) == len(shapes.get("tx", ())) + 1 >= 4:
+            raise ValueError(f"{error}{ARRAYS}") from None
         if order is not PAIR_AXES:
             raise ValueError(f"{error}{FLATTENED}") from None
         try:

@@ -18,7 +18,7 @@ from risnet.solvers.ascent.streams import OnPrecoders, OnStreams, few_channels, 
 from risnet.solvers.composition.high_snr import FOLLOW, FOLLOW_NOISE, AtModerateSNR, excess_snr
 from risnet.solvers.composition.on_surface import OnCircle
 from risnet.solvers.composition.pipeline import Pipeline, follow
-from risnet.solvers.composition.stand_ins import OnFewChannels, mean_channel
+from risnet.solvers.composition.stand_ins import OnFewChannels, linear_part, mean_channel
 from risnet.solvers.core.general import GeneralSolver, problem_settings
 from risnet.solvers.core.modules import AsItIs, run, run_converted
 from risnet.solvers.core.stage import ANY_SYSTEM, Composite, Stage
@@ -253,7 +253,7 @@ def _initial_points(links: Links, count: int) -> Tensor:
     if not links.are_interfering_pairs:
         return random_start(links, 0, count)
     one = mean_channel(links.thinned(1)) if links.shared else links
-    strong = SignalInit().solve(one.around(one.direct.new_zeros(len(one), one.elements)), None, False).point
+    strong = SignalInit().solve(linear_part(one), None, False).point
     points = [links.point(links.geometry.setting_of(strong)).unsqueeze(1)]
     if count > 1:
         points.append(random_start(links, 0, count - 1).unflatten(0, (len(links), -1)))

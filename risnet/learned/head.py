@@ -30,7 +30,7 @@ class SurfaceHead(nn.Module):
 
     Args:
         surface: a `Surface`, or its settings. None is the ideal surface.
-        objective: what a downlink's precoder is to serve: "sum_rate", "min_rate" or "min_power".
+        objective: what a precoder is to serve: "sum_rate", "min_rate" or "min_power".
         rates: for "min_power", what each user must get, in bit/s/Hz.
 
     >>> import risnet

@@ -7,7 +7,7 @@ from risnet.recipes.ascents import FINE, FINEST, MOST_STEPS, ROUGH, WARM, ascent
 from risnet.recipes.initial_points import first_guess, has_a_general_model, has_a_guess, released, second_guess
 from risnet.recipes.other_optima import serve_all_pairs, try_other_optima
 from risnet.recipes.shared_pairs import finish_shared_pairs, rough_steps, start_at_the_centre, start_shared_pairs
-from risnet.recipes.streams import finish_streams, start_streams
+from risnet.recipes.streams import finish_streams, start_streams, whole_search
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.streams import has_streams
 from risnet.solvers.composition.high_snr import AtModerateSNR
@@ -48,8 +48,11 @@ def continuous(search: Search, effort: str, refine: bool) -> None:
     if effort == "balanced":
         return
 
-    whole = Pipeline(first_steps(links, objective), ascent(links, objective, steps=100, tolerance=FINE / 2))
-    explore, finish = Multistart(whole, MOST_STARTS, objective, seed=1), partial(_finish, tolerance=FINEST)
+    whole: Stage = Pipeline(first_steps(links, objective), ascent(links, objective, steps=100, tolerance=FINE / 2))
+    starts = MOST_STARTS
+    if has_streams(links):  # each of these runs twice, and its steps cost more
+        whole, starts = whole_search(links, objective), MOST_STARTS // (6 if links.shared else 3)
+    explore, finish = Multistart(whole, starts, objective, seed=1), partial(_finish, tolerance=FINEST)
     search.improve(OnFewChannels(explore, MANY), finish, afresh=True)
     search.run(finish)
 

@@ -1,20 +1,25 @@
 """Where local optima are known to differ widely, the continuous recipe tries more of them."""
 
+import math
+
 from torch import Tensor
 
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
 from risnet.recipes.ascents import FINE, MOST_STEPS, ROUGH, ascent, first_steps
+from risnet.recipes.initial_points import first_guess, has_a_guess
 from risnet.recipes.shared_pairs import ALL_AT_ONCE, a_few_stand_for_all, rough_steps
-from risnet.recipes.streams import try_other_streams
+from risnet.recipes.streams import MODEST_SNR, try_other_streams
 from risnet.solvers.ascent.quasi_newton import LBFGS
-from risnet.solvers.ascent.streams import has_streams
+from risnet.solvers.ascent.streams import has_streams, is_above
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf, Multistart
-from risnet.solvers.composition.stand_ins import FEW, MANY, ForSomeUsers, OnFewChannels
+from risnet.solvers.composition.stand_ins import FEW, MANY, ForSomeUsers, OnFewChannels, OnLinearPart, linear_part
 from risnet.solvers.core.search import Search, Step
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.dual import OnDualUplink
+from risnet.solvers.initializers import Turned
 from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.rates import powers
 
@@ -22,6 +27,7 @@ LEAKY_BITS = 2.0  # bit/s/Hz that interference costs a typical pair
 LEAKY_DRAWS_BITS = 8.0  # the same over many fading draws, which always leak, and whose mean gives a good start
 WEAK_RATE, STRONG_RATE = 1.0, 8.0  # bit/s/Hz, of all users together and of one stream
 STALLING_RATE = 14.0  # bit/s/Hz of a stream, from which even level rates may be short of their optimum
+SETTLED_RATE = 7.0  # bit/s/Hz of a pair, from which the local optima of coupled elements differ by under 1%
 SWITCHED_OFF = 0.25  # of the best pair's rate
 UNEVEN_BITS = 1.0  # bit/s/Hz between the best and the worst user
 STARTS_TIMES_ELEMENTS = 864  # local optima differ most on a small surface, where they are also the cheapest to try
@@ -33,8 +39,12 @@ def try_other_optima(search: Search, finish: Step) -> None:
     links, objective = search.links, search.objective
     if links.are_interfering_pairs:
         _for_leaky_pairs(search, finish)
+        if not links.is_linear:
+            _for_a_common_phase(search, finish)
     elif has_streams(links):
         try_other_streams(search, finish)
+        if links.users > 1 and not objective.is_fair:
+            _for_weak_users(search, finish, where=~is_above(links, MODEST_SNR))
     elif links.model.has_precoder and links.users > 1 and not objective.sets_precoder:
         rates = links.mean(links.rates(search.best.point))
         _for_weak_users(search, finish, where=rates.sum(-1) < WEAK_RATE)
@@ -71,6 +81,23 @@ def _for_leaky_pairs(search: Search, finish: Step) -> None:
     whole = OnFewChannels(AtModerateSNR(whole, rough_steps(objective, steps=8, tolerance=0.1)), ALL_AT_ONCE)
     starts = min(max(STARTS_TIMES_ELEMENTS // links.elements, FEWEST_STARTS), MOST_STARTS)
     search.improve(Multistart(whole, starts, objective, seed=2), finish, where=is_leaky, afresh=True)
+
+
+def _for_a_common_phase(search: Search, finish: Step) -> None:
+    """Unless the links are linear, turning all elements alike changes the gains, and leads to other local optima."""
+    links, objective = search.links, search.objective
+    is_open = objective.is_fair | (links.mean(links.rates(search.best.point)).mean(-1) < SETTLED_RATE)
+    firsts: list[Stage] = [Turned(math.pi / 2), Turned(-math.pi / 2)]
+    if has_a_guess(linear := linear_part(links), objective) and links.geometry.is_ideal:
+        firsts.append(OnLinearPart(first_guess(linear, objective)))
+    onward = rough_steps(objective, steps=16, tolerance=0.05)
+    tries: list[Stage] = [Pipeline(first, onward) for first in firsts]
+    if objective.is_fair:  # its local optima differ more
+        tries.append(
+            Multistart(SmoothedMaxMin(36, continuation=16, last_temperature=0.1), FEWEST_STARTS, objective, seed=3)
+        )
+    starts = AtModerateSNR(BestOf(*tries, objective=objective), None)
+    search.improve(OnFewChannels(starts, ALL_AT_ONCE), finish, where=is_open)
 
 
 def _for_weak_users(search: Search, finish: Step, where: Tensor) -> None:

@@ -46,8 +46,16 @@ def start_streams(search: Search) -> None:
     links, objective, is_stiff = search.links, search.objective, is_above(search.links, STIFF_SNR)
     short = AtModerateSNR(LBFGS(objective, 32, patience=32, temperature=0.1), None)
     search.run(ALL_ALIKE)
-    search.run(short, where=~is_stiff | links.shared)
-    search.improve(_newton(links, objective, 16, ROUGH, continuation=6), where=is_stiff)
+    search.run(short, where=~is_stiff)
+    search.run(_newton(links, objective, 16, ROUGH, continuation=6), where=is_stiff)
+    if links.channels > few_channels(links):  # those steps have seen only a few of the channels
+        search.improve(
+            ALL_ALIKE,
+            short,
+            OnPrecoders(_newton(links.thinned(1), objective, 16, ROUGH), objective),
+            where=is_stiff,
+            afresh=True,
+        )
     if links.users == 1:
         return
     must_choose, is_weak = _gives_up_streams(search), ~is_above(links, MODEST_SNR)
@@ -76,6 +84,14 @@ def try_other_streams(search: Search, finish: Step) -> None:
     search.improve(best, finish, where=_gives_up_streams(search) & is_above(links, MODEST_SNR), afresh=True)
 
 
+def whole_search(links: Links, objective: Objective) -> Stage:
+    """From any initial point to near a local optimum, with each of the two kinds of first step."""
+    onward = _newton(links, objective, 60, FINE)
+    return BestOf(
+        onward, Pipeline(ALL_ALIKE, _newton(links, objective, 16, ROUGH, continuation=6), onward), objective=objective
+    )
+
+
 def _newton(links: Links, objective: Objective, steps: int, tolerance: float, continuation: int = 0) -> Stage:
     """At any SNR. Of many shared channels a few set the surface, and then each one gets its own precoder."""
     cold, bits = tolerance < ROUGH, BITS_PER_SHARE * tolerance
@@ -95,7 +111,8 @@ def _newton(links: Links, objective: Objective, steps: int, tolerance: float, co
 def _gives_up_streams(search: Search) -> Tensor:
     rates = as_streams(search.links).rates(point_of_streams(search.links, search.best.point))
     is_given_up = rates < GIVEN_UP * rates.mean(-1, keepdim=True)
-    return is_given_up.flatten(1).to(rates).mean(-1) > MANY_GIVEN_UP
+    share = is_given_up.flatten(1).to(rates).mean(-1)
+    return share > MANY_GIVEN_UP * ~is_above(search.links, STIFF_SNR)  # at a high SNR, even one is worth much
 
 
 def have_single_antennas(links: Links) -> bool:

@@ -1,12 +1,13 @@
 """The mutual coupling of a scenario's surface, and the hops that go with it.
 
-A scenario draws the waves that arrive at the elements' places. With coupling, those are the voltages of open ports, and
-a surface with the impedances Z and the loads L turns them into
+A scenario draws the waves that arrive at the elements' places. With coupling, those are the voltages of open ports. A
+surface with the impedances Z and the loads L, both over 50 ohms, turns them into
 
-    H = rx (I - 100 C inv(Z + L) C) tx^T,    C = min(1, sqrt(Re Z / 50))
+    H = rx C (inv(R) - 2 inv(Z + L)) C tx^T,    R = Re Z,    C = min(1, sqrt(R))
 
 Without coupling that is rx diag(v) tx^T. C acts on the eigenvalues. It keeps a pattern of currents that hardly radiates
-from collecting more than lone elements would. So the matrix in the middle never amplifies, whatever the loads are.
+from collecting more than lone elements would. So the matrix between rx and tx never amplifies, whatever the loads are.
+Close elements share what arrives, which R counts, so a smaller surface gives less.
 """
 
 import math
@@ -66,7 +67,7 @@ def _mutual_impedance(beside: Tensor, along: Tensor, half: float) -> Tensor:
 
 
 class Ports:
-    """S, and the two matrices that turn a scenario's hops into those of the ports. All are `[N, N]`."""
+    """S, and the matrices that turn a scenario's hops into those of the ports. All are `[N, N]`."""
 
     def __init__(self, coupling: Tensor) -> None:
         identity = torch.eye(len(coupling), dtype=coupling.dtype, device=coupling.device)
@@ -75,6 +76,7 @@ class Ports:
             impedances = lu.solve(passed + 1e-12 * identity, identity + coupling)
             resistances, patterns = torch.linalg.eigh((impedances + impedances.mH) / 2)
             self.collected = (patterns * resistances.clamp(0, 1).sqrt()) @ patterns.mH
+            self.mirrored = (patterns / resistances.clamp_min(1)) @ patterns.mH  # C inv(R) C
         self.coupling, self.passed = coupling, passed
 
     def couple(self, channel: AnySystem) -> AnySystem:
@@ -84,7 +86,7 @@ class Ports:
         assert rows.rx is not None
         collected, passed, coupling = (part.to(rows.tx) for part in (self.collected, self.passed, self.coupling))
         tx, rx = rows.tx @ collected.mT @ passed.mT, rows.rx @ collected
-        direct = rows.direct_or_zero() + rows.rx @ rows.tx.mT - rx @ tx.mT
+        direct = rows.direct_or_zero() + rows.rx @ self.mirrored.to(tx) @ rows.tx.mT - rx @ tx.mT
         return channel.with_rows(rows._replace(tx=tx, rx=rx @ passed, direct=direct, _coupling=coupling))
 
 

@@ -1,5 +1,6 @@
 """Initial points that need no iteration."""
 
+import cmath
 import math
 
 import torch
@@ -42,6 +43,21 @@ class EigenInit(Stage):
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, eigen_start(links), history)
+
+
+class Turned(Stage):
+    """Its initial point, with the whole setting turned by that angle."""
+
+    systems, universal = ANY_SYSTEM, True
+
+    def __init__(self, radians: float) -> None:
+        super().__init__()
+        self.radians = radians
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        assert start is not None
+        setting, precoder = links.split(start)
+        return fixed_answer(links, links.point(setting * cmath.exp(1j * self.radians), precoder), history)
 
 
 def fixed_answer(links: Links, point: Tensor, history: bool) -> Solution:

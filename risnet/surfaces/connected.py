@@ -32,6 +32,9 @@ class BlockHops(Hops):
         blocks = v.unflatten(-1, (-1, self.size, self.size))
         return torch.einsum("...kbg,...bgh->...kbh", self._split(rows), blocks).flatten(-2)
 
+    def transposed(self, v: Tensor) -> Tensor:
+        return v.unflatten(-1, (-1, self.size, self.size)).mT.flatten(-3)
+
     def combine(self, weights: Tensor) -> Tensor:
         return torch.einsum("...kbg,...kbh->...bgh", self._split(self.rx), self._split(weights @ self.tx)).flatten(-3)
 

@@ -6,7 +6,7 @@ At a given v, the derivative is that of plain hops: rx inv(I - V S), and tx inv(
 the paths `around` v, on which any step for a linear channel works.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -17,9 +17,11 @@ from risnet.support import lu
 from risnet.support.batching import Common
 from risnet.support.grouping import Grouping
 from risnet.support.modes import traced
+from risnet.support.phasors import squared
 from risnet.surfaces.paths import Cascade, Hops, Paths
 
 PIECE = 2**19  # entries of the matrices that are factorized at once, which then stay in the cache
+FEWEST_ECHOES = 8  # where fewer cost as much as a factorization, they are not tried
 
 
 @dataclass(frozen=True)
@@ -104,24 +106,50 @@ class CoupledHops:
         matrices = matrix if matrix.ndim == 2 else matrix.expand(*own, -1, -1).reshape(-1, *matrix.shape[-2:])
         rows = [groups.grouped(side.expand(*whole, -1, -1)).flatten(1, 2) for side in sides]
 
-        size = max(1, PIECE // matrix.shape[-1] ** 2)
-        parts = [slice(None)] if traced() else [slice(first, first + size) for first in range(0, len(loads) or 1, size)]
-        solved = [
-            self._solved(matrices if matrix.ndim == 2 else matrices[part], loads[part], *(x[part] for x in rows))
-            for part in parts
-        ]
+        solved = self._by_echoes(matrices, loads, *rows) or self._by_factors(matrices, loads, rows)
         shared = [whole[axis] for axis in groups.axes]
         return [
-            groups.in_batch(torch.cat(pieces).reshape(groups.samples, *shared, *side.shape[-2:]))
-            for side, *pieces in zip(sides, *solved, strict=True)
+            groups.in_batch(hop.reshape(groups.samples, *shared, *side.shape[-2:]))
+            for side, hop in zip(sides, solved, strict=True)
         ]
 
-    def _solved(self, matrix: Tensor, loads: Tensor, tx: Tensor, rx: Tensor | None = None) -> list[Tensor]:
+    def _by_factors(self, matrices: Tensor, loads: Tensor, rows: list[Tensor]) -> list[Tensor]:
         """`_hops_at`, for one batch axis. The transpose of I - S V is factorized, since that is in LAPACK's layout."""
-        system = self.bare.loaded(matrix, -loads)
-        system.diagonal(dim1=-2, dim2=-1).add_(1)
-        factors = lu.Factors(system.mT)
-        return [factors.solve(tx, left=False), *([] if rx is None else [factors.solve(rx.mT).mT @ matrix])]
+        size, pieces = max(1, PIECE // matrices.shape[-1] ** 2), []
+        for part in [slice(None)] if traced() else [slice(i, i + size) for i in range(0, len(loads) or 1, size)]:
+            matrix, (tx, *rx) = matrices if matrices.ndim == 2 else matrices[part], (side[part] for side in rows)
+            system = self.bare.loaded(matrix, -loads[part])
+            system.diagonal(dim1=-2, dim2=-1).add_(1)
+            factors = lu.Factors(system.mT)
+            pieces.append([factors.solve(tx, left=False), *(factors.solve(x.mT).mT @ matrix for x in rx)])
+        return [torch.cat(hop) for hop in zip(*pieces, strict=True)]
+
+    def _by_echoes(self, matrices: Tensor, loads: Tensor, tx: Tensor, rx: Tensor | None = None) -> list[Tensor] | None:
+        """The same as a sum of echoes, each of which is one product with S. None if they fade too slowly to pay."""
+        most = matrices.shape[-1] // (3 * (tx.shape[1] + (0 if rx is None else rx.shape[1])))
+        needs_autograd = torch.is_grad_enabled() and any(x.requires_grad for x in (matrices, loads, tx, self.bare.rx))
+        if most < FEWEST_ECHOES or traced() or needs_autograd or not tx.numel() or tx.is_meta:
+            return None
+        transposed = self.bare.transposed(loads)
+        sent = _sum_of_echoes(tx, lambda wave: self.bare.loaded(wave, transposed) @ matrices.mT, most)
+        if sent is None or rx is None:
+            return None if sent is None else [sent]
+        heard = _sum_of_echoes(rx @ matrices, lambda wave: self.bare.loaded(wave, loads) @ matrices, most)
+        return None if heard is None else [sent, heard]
+
+
+def _sum_of_echoes(wave: Tensor, echo_of: Callable[[Tensor], Tensor], most: int) -> Tensor | None:
+    """Down to rounding. It gives up once the slowest row is not on course to get there in `most` echoes."""
+    total, first = wave, squared(wave).sum(-1).clamp_min(torch.finfo(wave.dtype).tiny)
+    rounding = torch.finfo(wave.dtype).eps ** 2
+    for count in range(1, most + 1):
+        wave = echo_of(wave)
+        total, left = total + wave, float((squared(wave).sum(-1) / first).max())
+        if left <= rounding:
+            return total
+        if not left < rounding ** ((count - 2) / most):
+            break
+    return None
 
 
 def returned_waves(coupling: Tensor, loads: Tensor) -> Tensor:

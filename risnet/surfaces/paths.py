@@ -30,6 +30,10 @@ class Hops:
         """`rows`, `[..., R, N]`, times the surface's scattering matrix."""
         return rows * v.unsqueeze(-2)
 
+    def transposed(self, v: Tensor) -> Tensor:
+        """The coefficients of that matrix's transpose."""
+        return v
+
     def reflect(self, v: Tensor) -> Tensor:
         """a[k, j] . v, `[..., K, J]`."""
         return self.loaded(self.rx, v) @ self.tx_columns

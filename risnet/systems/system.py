@@ -231,7 +231,7 @@ class System(_Sized, Record):
         return self._replace(**tensors, **({} if self.past is None else {"past": self.past._converted(function)}))
 
     def _batched_parts(self) -> dict[str, Any]:
-        return vars(self) if self._coupling is None else vars(self) | {"_coupling": self.mutual_coupling}
+        return vars(self) | {"_coupling": self.mutual_coupling} if isinstance(self._coupling, Tensor) else vars(self)
 
     def _coupling_or_zero(self) -> Tensor:
         matrix = self._paths.new_zeros(()) if self._coupling is None else self._coupling

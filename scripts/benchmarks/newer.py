@@ -11,7 +11,7 @@ import torch
 import risnet
 from benchmarks.common import SEED, in_turns, timed
 from benchmarks.sizes import extra_memory
-from risnet import Channel, Downlink, MimoDownlink, Scenario, Surface
+from risnet import Channel, Downlink, MimoChannel, MimoDownlink, Scenario, Surface
 from risnet.experiments.tables import markdown
 
 BATCH, PEER_SAMPLES = 64, 8
@@ -77,7 +77,24 @@ def _jobs() -> dict[str, tuple[Any, Callable[[Any], torch.Tensor], Callable[...,
             partial(_sum_rate, surface=Surface(amplifier_power=0.1, amplifier_noise=1)),
             partial(more_peers.active, budget=0.1, noise=1.0),
         ),
+        "3 pairs, M=3, A=2, N=64": (
+            MimoChannel(_rayleigh(3, 3, 64), _rayleigh(3, 2, 64, power=0.01), _rayleigh(3, 3, 2, 3), 10.0, 1.0),
+            _sum_rate,
+            partial(more_peers.mimo_pairs, users=3),
+        ),
+        **{
+            f"4 pairs, N=64, dipoles {spacing} wavelengths apart": (
+                Scenario(4, 64).sample(BATCH, SEED).with_mutual_coupling(_dipoles(64, spacing)),
+                _sum_rate,
+                partial(more_peers.coupled, coupling=_dipoles(64, spacing).numpy()),
+            )
+            for spacing in (0.5, 0.25)
+        },
     }
+
+
+def _dipoles(elements: int, spacing: float) -> torch.Tensor:
+    return risnet.coupling_from_impedances(risnet.dipole_impedances(elements, spacing))
 
 
 def newer() -> None:
@@ -85,8 +102,9 @@ def newer() -> None:
     lines = []
     for name, (channel, ours, peer) in _jobs().items():
         links, found = channel[:PEER_SAMPLES].to(torch.complex128).links(), ours(channel)[:PEER_SAMPLES]
-        rx = links.dense()[..., 0, :] if channel.tx is None else links.paths.rx  # of one link, with tx all ones
-        hops, theirs, own = (torch.ones_like(rx) if channel.tx is None else links.paths.tx, rx, links.direct), [], []
+        paths = getattr(links.paths, "bare", links.paths)
+        rx = links.dense()[..., 0, :] if channel.tx is None else paths.rx  # of one link, with tx all ones
+        hops, theirs, own = (torch.ones_like(rx) if channel.tx is None else paths.tx, rx, links.direct), [], []
         for i in range(PEER_SAMPLES):
             theirs.append(timed(partial(peer, *(x[i].numpy() for x in hops))))
             own += [timed(partial(ours, channel))[1] / len(channel)] if i % 3 == 0 else []
@@ -111,6 +129,17 @@ def growth() -> None:
         )
         lines.append([name, f"{full / plain:.1f}x"])
     print(markdown(["N=256", "fully connected, over plain"], lines))
+
+
+def coupling() -> None:
+    """How the time of four pairs grows with N. The power falls as N grows, so that the SNR stays the same."""
+    lines = []
+    for elements in (64, 256, 1024):
+        plain = Scenario(4, elements, power_dbm=30 - 20 * np.log10(elements / 64)).sample(4096 // elements, SEED)
+        channels = [plain, *(plain.with_mutual_coupling(_dipoles(elements, spacing)) for spacing in (1, 0.5, 0.25))]
+        times = in_turns(*(partial(risnet.maximize_sum_rate, channel) for channel in channels), turns=1)
+        lines.append([str(elements), *(f"{ms / len(plain):,.0f}" for ms in times)])
+    print(markdown(["N; ms a sample", "no coupling", "a wavelength apart", "a half", "a quarter"], lines))
 
 
 def _downlinks(elements: int) -> Downlink:

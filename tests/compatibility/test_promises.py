@@ -69,6 +69,16 @@ def test_files_of_format_version_5_still_open():
     assert risnet.load_channel(path).named_axes == {"draw": 1, "time": 2, "subcarrier": 3}
 
 
+def test_files_of_format_version_6_and_their_solutions_still_open():
+    path, saved = (
+        ROOT / "tests" / "stored" / "coupled_arrays_v6.npz",
+        np.load(ROOT / "tests" / "stored" / "solution_v4.npz"),
+    )
+    assert (np.load(path)["format_version"], saved["format_version"]) == (6, 4)
+    solution = risnet.Solution(torch.from_numpy(saved["v"]), precoder=saved["precoder"])
+    np.testing.assert_allclose(risnet.rates(risnet.load_channel(path), solution), saved["rates"], rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("version", "frames", "drift"), [(1, 7, 0.0), (1, 10, 0.0), (2, 7, 1e-3), (2, 11, 1e-3), (3, 11, 1e-3)]
 )

@@ -23,6 +23,7 @@ from risnet.systems.links import Links
 from risnet.systems.rates import by_link, rates_of
 
 TINY = 1e-20  # keeps the log of a zero gain finite
+COSTLY_CORRECTIONS = 2  # of a step, where the gains at each point take a factorization
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
         value, correcting = there.value, torch.ones_like(there.value, dtype=torch.bool)
         shrinkage = (4 * planned.square().mean(-1)).clamp(max=1)  # about what a correction leaves of the loss
         trial = best
-        for _ in range(self.corrections):
+        for _ in range(self.corrections if links.is_linear else COSTLY_CORRECTIONS):
             surprise = model.change(trial.gains, there) - model.apply(trial.move)
             trial, there = visit(planned + model.solve(surprise))
             recovered = there.value - value

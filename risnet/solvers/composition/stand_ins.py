@@ -1,4 +1,4 @@
-"""Simpler stand-ins for a problem: a few of its shared channels, their mean, or some of its users."""
+"""Simpler stand-ins for a problem: a few of its shared channels, their mean, its linear part, or some of its users."""
 
 from dataclasses import replace
 
@@ -51,6 +51,17 @@ class OnMeanChannel(Composite):
         return run_converted(self.stage, mean_channel(links), start, history, links, Tensor.contiguous)
 
 
+class OnLinearPart(Composite):
+    """Run `stage` from its own initial point, on the links as they would be without mutual coupling."""
+
+    def __init__(self, stage: nn.Module) -> None:
+        super().__init__()
+        self.stage = stage
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        return run_converted(self.stage, linear_part(links), None, history, links, Tensor.contiguous)
+
+
 class ForSomeUsers(Composite):
     """Run `stage` for a sum rate in which only `count` users matter, from the `first` on.
 
@@ -67,6 +78,11 @@ class ForSomeUsers(Composite):
             places = places - torch.arange(links.channels, device=places.device).unsqueeze(-1)
         weights = torch.where(places % links.users < self.count, 1, 0.01).to(links.weights).expand_as(links.weights)
         return run(self.stage, replace(links, weights=weights), start, history)
+
+
+def linear_part(links: Links) -> Links:
+    """The links of pairs around a surface that reflects nothing, where no element has an echo to pass on."""
+    return links.around(links.direct.new_zeros(len(links), links.elements))
 
 
 def mean_channel(links: Links) -> Links:
