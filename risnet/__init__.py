@@ -62,6 +62,7 @@ from risnet.solvers.convex.penalty_sca import PenaltySCA as PenaltySCA
 from risnet.solvers.convex.semidefinite_relaxation import SemidefiniteRelaxation as SemidefiniteRelaxation
 from risnet.solvers.core.driver import Iterate as Iterate, IterativeSolver as IterativeSolver
 from risnet.solvers.core.stage import Stage as Stage
+from risnet.solvers.discrete.exhaustive import ExhaustiveSearch as ExhaustiveSearch
 from risnet.solvers.discrete.quantization import (
     GradualQuantization as GradualQuantization,
     Rounding as Rounding,

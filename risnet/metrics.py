@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
+from risnet.support.arrays import Array, coefficients, complex_dtype, per_user, real_of
 from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
 from risnet.support.modes import numerics, traced
@@ -79,7 +79,7 @@ def max_isr_db(channel: System, v: Answer) -> Tensor:
     For an estimate, the interference includes what its `uncertainty` stands for.
     """
     v = as_answer(channel, v)
-    real = torch.promote_types(channel.dtype, complex_dtype(coefficients(v))).to_real()
+    real = real_of(torch.promote_types(channel.dtype, complex_dtype(coefficients(v))))
     by_user = channel.model.by_user(scaled_gains(channel.to(torch.complex128), v))
     return max_isr_db_of(by_user, channel.unknown_share()).to(real)
 

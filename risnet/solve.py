@@ -21,7 +21,8 @@ from risnet.solvers.composition.held import Held
 from risnet.solvers.composition.on_surface import on_surface, problems_in
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf
-from risnet.solvers.core.stage import Stage, chunk_size
+from risnet.solvers.core.chunks import chunk_size
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.precoders import NoSurface
 from risnet.support.arrays import Array
 from risnet.support.checks import flag
@@ -38,14 +39,16 @@ def null_interference(
     progress: bool = False,
     surface: Surface | None = None,
     shared: SharedAxes = None,
+    effort: str = "balanced",
 ) -> Solution:
     """Null all interference to a maximum ISR below -60 dB, with strong desired signals.
 
     A sample's status is `CONVERGED` exactly if it is nulled. Otherwise v is the point of the lowest maximum
     ISR that was found, and `risnet.feasibility` says what stands in the way. The other arguments are those of
-    `maximize_sum_rate`; a `surface` must have continuous phases.
+    `maximize_sum_rate`; a `surface` must have continuous phases. On ideal elements without `shared`, more `effort`
+    finds a null with stronger signals.
     """
-    stage = _cached("nulling", "balanced", None, None, start, surface, shared, differentiable=False)
+    stage = _cached("nulling", effort, None, None, start, surface, shared, differentiable=False)
     return stage(channel, start, progress=progress)
 
 
@@ -197,8 +200,8 @@ def solver(
 ) -> Stage:
     """The stage behind one of the functions above, for pipelines, configs and histories.
 
-    `objective` is "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. Nulling has one level of effort.
-    With `refine`, it is the stage behind `start=`, which stays near the v that it is called with.
+    `objective` is "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. With `refine`, it is the stage
+    behind `start=`, which stays near the v that it is called with.
     """
     check_rates(objective, rates)
     recipe = Recipe(objective, effort, refine, False, as_surface(surface, bits), shared, csi_error, rates)

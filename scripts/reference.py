@@ -129,7 +129,9 @@ def stored(directory: Path, name: str, kind: Any) -> tuple[Any, Any]:
     """A set's channels, and all of its arrays."""
     data = np.load(directory / f"{name}.npz")
     if "cascaded_taps" not in data:
-        return kind(data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"], data.get("mutual_coupling")), data
+        return kind(
+            data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"], data.get("mutual_coupling")
+        ), data
     links, direct = (np.fft.fft(data[f"{part}_taps"], int(data["subcarriers"]), 1) for part in ("cascaded", "direct"))
     return kind.from_cascaded(links[:, :, None, None], direct[..., None, None], data["power"], data["noise"]), data
 

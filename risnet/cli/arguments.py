@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 
 from risnet.files.coupling import ROLE as COUPLING
 from risnet.files.reading import holds
@@ -31,6 +34,8 @@ NAME_KEYS = (  # of variables and columns, such as sites{3}.H or power (dBm)
 OPEN_SECTIONS = ("trainer", "optimizer", "scheduler", "logger", "callbacks")  # any argument of a class may be set
 ONE_CLASS = ("optimizer", "scheduler", "logger")
 OWN_CONFIGS = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}  # which may choose the data
+MULTIRUN = {"-m", "--multirun", "hydra.mode=MULTIRUN"}
+LABEL_KEY = re.compile(r"\+*figure\.plot\.(title|[xy]_label|names\.\w+)")
 OPTIONAL_RIVALS = ("random_rcg", "random_ap_rcg")  # risnet-train runs them if one of their keys is set
 
 
@@ -41,7 +46,7 @@ def config_directory() -> Path:
 
 def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
     """The arguments of `risnet-COMMAND`, as Hydra must see them to do what they say."""
-    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    sweeping = bool(MULTIRUN & set(arguments))
     arguments = [_quote_path(argument, sweeping) for argument in arguments]
     given = {m[1]: m[2] for argument in arguments if (m := re.fullmatch(r"\+*([\w./]+)=(.*)", argument))}
     added = []
@@ -55,6 +60,8 @@ def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
         added.append("model=ascent")
     if command == "train":
         added, arguments = added + _implied_for_training(given), _opened(arguments, given)
+    if command == "figure":
+        arguments = _for_a_figure(arguments, given)
     first = next((i for i, argument in enumerate(arguments) if "=" in argument and argument[0] != "-"), 0)
     return [*arguments[:first], *added, *arguments[first:]]  # overrides must stand together
 
@@ -143,11 +150,30 @@ def _quote_path(argument: str, sweeping: bool) -> str:
     """Quote a path for Hydra, whose grammar rejects brackets and non-ASCII letters, and splits at commas."""
     key, _, value = argument.partition("=")
     as_meant = value in ("", "null") or value[0] in "'\"" or "${" in value or value[0] + value[-1] == "[]"
+    if LABEL_KEY.fullmatch(key) and value not in ("", "null") and value[0] not in "'\"":
+        return f"{key}={quoted(value)}"
     is_text = key in PATH_KEYS or (key in NAME_KEYS and re.search(r"[^\w.,-]", value))
     if not is_text or as_meant or (sweeping and "," in value):
         return argument
-    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * len(m[2]), value)  # only before a quote is \ special
-    return f"{key}='{escaped}'"
+    return f"{key}={quoted(value)}"
+
+
+def quoted(text: str) -> str:
+    """As a string in Hydra's grammar."""
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * len(m[2]), text)  # only before a quote is \ special
+    return f"'{escaped}'"
+
+
+def _for_a_figure(arguments: Sequence[str], given: Mapping[str, str]) -> list[str]:
+    """Any scheme may be renamed. With a launcher and nothing to sweep, the figure's own points are the jobs."""
+    arguments = [re.sub(r"^\+*(?=figure\.plot\.names[.=])", "++", argument) for argument in arguments]
+    if "hydra/launcher" not in given or "point" in given:
+        return arguments
+    overrides = [argument for argument in arguments if "=" in argument and argument[0] != "-"]
+    with suppress(HydraException):  # Hydra will say what is wrong with them
+        if not any(x.is_sweep_override() for x in OverridesParser.create().parse_overrides(overrides)):
+            return [argument for argument in arguments if argument not in MULTIRUN]
+    return arguments
 
 
 def _implied_for_training(given: Mapping[str, str]) -> list[str]:

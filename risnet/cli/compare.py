@@ -12,11 +12,14 @@ from risnet.systems.downlink import Downlink
 
 def compare(cfg: DictConfig, run_dir: Path) -> Result:
     """Compare schemes, classical or from a checkpoint, on the same channels."""
+    from risnet.experiments.comparison import reference_among
     from risnet.experiments.data import describe
     from risnet.experiments.report import report_comparison
     from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
+    from risnet.experiments.workers import worker_count
 
     objective = one_of("objective", cfg.objective, ("sum_rate", "min_rate", "min_power"))
+    workers = worker_count(cfg.get("workers"))
     source = build_source(cfg.data, cfg)
     conditions = Conditions(cfg, source)
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
@@ -24,14 +27,14 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
-    reference = next((name for name in schemes if name.startswith("checkpoint")), next(iter(schemes)))
+    reference = reference_among(schemes)
     bounds = conditions.bounds(isinstance(batch.true, Downlink))
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
     settings = hyperparameters(cfg, "data", "surface")
     weights, surface = plain(cfg.weights), conditions.surface
     metric = "min_rate" if objective == "min_rate" else "sum_rate"
     rows = report_comparison(
-        schemes, batch, run_dir, settings, weights, source.shape, reference, metric, surface=surface
+        schemes, batch, run_dir, settings, weights, source.shape, reference, metric, surface=surface, workers=workers
     )
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)

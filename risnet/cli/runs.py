@@ -14,7 +14,7 @@ from hydra.core.utils import JobReturn
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from risnet.experiments.tables import results_table
+from risnet.experiments.tables import Table
 from risnet.files.rows import Row, write_csv
 
 RESULTS = ("results.csv", "model.pt", "checkpoints", "tensorboard")
@@ -54,7 +54,8 @@ class Bookkeeper(Callback):
         directory = Path(config.hydra.sweep.dir)
         files = list(directory.glob(f"{self.prefix}*"))
         reports = sorted((json.loads(file.read_text()) for file in files), key=lambda report: report["job"])
-        _summarize(reports, directory)
+        if config.get("point") is None:  # a figure's points are gathered by the command that has launched them
+            _summarize(reports, directory)
         for file in files:
             file.unlink()
         if failed := [report for report in reports if report["error"]]:
@@ -84,4 +85,7 @@ def _summarize(reports: Sequence[Row], directory: Path) -> None:
     write_csv(rows, path)
     trained = any("val_objective" in row for row in rows)
     shown = [row for row in rows if "val_objective" in row or "error" in row or not trained]
-    print(f"\n{results_table(shown, leading=['job', *swept])}\nWrote {path}")
+    table = Table(shown)
+    table.leading = ["job", *swept]
+    table.save_latex(path.with_suffix(".tex"), overwrite=True)
+    print(f"\n{table}\nWrote {path}")

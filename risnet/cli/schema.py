@@ -24,10 +24,10 @@ COMMON = _keys("data scheme checkpoint allow surface", bits=int | None)
 COMPARE = COMMON | _keys(weights=list[float] | None)
 PROBLEM = _keys("shared rates")
 SCHEMAS = {
-    "compare": COMPARE | PROBLEM | _keys(objective=str),
+    "compare": COMPARE | PROBLEM | _keys(objective=str, workers=int | None),
     "solve": COMPARE
     | PROBLEM
-    | _keys(objective=str, effort=str, csi_error=float | None)
+    | _keys(objective=str, effort=str, csi_error=float | None, workers=int | None)
     | _keys(format=str, corner=str | None, output=str | None, overwrite=bool, save_channels=bool),
     "train": COMPARE
     | PROBLEM
@@ -39,7 +39,9 @@ SCHEMAS = {
     )
     | _keys(batch_size=int, steps_per_epoch=int, seed=int)
     | _keys(init_from=str | None, resume=str | None, baselines=list[str]),
-    "figure": COMMON | PROBLEM | _keys("figure", size=str, ours=bool, points_dir=str),
+    "figure": COMMON
+    | PROBLEM
+    | _keys("figure", size=str, ours=bool, points_dir=str, workers=int | None, point=int | None),
 }
 SWEEP = _keys("measure trials axes plot schemes ours", name=str)
 AXIS = _keys("values", key=str)

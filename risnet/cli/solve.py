@@ -33,13 +33,15 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.data import describe
     from risnet.experiments.recorded import RecordedPilots
     from risnet.experiments.schemes import Conditions, build_source, plain
-    from risnet.experiments.tables import results_table
+    from risnet.experiments.tables import Table
+    from risnet.experiments.workers import TIMES_OF_WORKERS, worker_count
     from risnet.files.solutions import FORMATS, check_hex, save_hex, save_solution, solution_format
 
     default = run_dir / f"solution.{one_of('format', cfg.format, FORMATS)}"
     output = default if cfg.output is None else Path(str(cfg.output)).expanduser()
     channel_file = run_dir / ("channels.mat" if solution_format(output) == "mat" else "channels.npz")
     check_writable(output, cfg.overwrite)
+    workers = worker_count(cfg.get("workers"))
     source = build_source(cfg.data, cfg, cfg.bits)
     conditions = Conditions(cfg, source, cfg.bits)
     name, scheme = _scheme(cfg, conditions)
@@ -53,7 +55,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         save_channel(batch.true, channel_file, cfg.overwrite)
         print(f"Wrote {channel_file}")
 
-    outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name)
+    outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name, workers=workers)
     if isinstance(source, RecordedPilots) and outcome.power_dbm is None and not conditions.shared:
         answer, flat = outcome.solution, batch.true.flatten()
         if name in ("sum_rate", "min_rate"):  # and not a scheme that the user has named
@@ -66,8 +68,10 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         save_hex(solution, surface, order, output, cfg.overwrite)
     else:
         save_solution(solution, rates, surface, output, cfg.overwrite)
-    rows = [{"scheme": name, **outcome.summary()}]
-    print(results_table(rows))
+    rows = Table([{"scheme": name, **outcome.summary()}])
+    rows.add_note(TIMES_OF_WORKERS if workers > 1 else None)
+    rows.save_latex(run_dir / "results.tex", overwrite=True)
+    print(rows)
     print("Status:", outcome.solution.tally())
     explain_failures(batch.seen, {name: outcome}, surface, shared_axes_of(scheme))
     print(f"Wrote {output}")

@@ -37,8 +37,8 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
             yield "corner", "unless the format is hex"
         if cfg.get("scheme") or cfg.checkpoint:
             yield from ((key, "beside scheme or checkpoint") for key in ("objective", "effort"))
-        elif cfg.objective == "nulling":
-            yield "effort", "on nulling"
+        elif cfg.objective == "nulling" and (cfg.surface.get("min_amplitude") or cfg.surface.get("connected")):
+            yield "effort", "on nulling, with lossy or connected elements"
         if cfg.output is not None and not cfg.output.lower().endswith(cfg.format):
             yield "format", "beside output, whose extension gives the format"
     if command == "train" and cfg.resume is None:

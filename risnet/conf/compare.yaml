@@ -10,6 +10,7 @@ shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. au
 rates: null   # what each user must get at the least power, in bit/s/Hz
 weights: null  # one for each pair, for a weighted sum rate
 bits: 2        # of the schemes for discrete phases; without any, typing it sets surface.bits
+workers: 1  # processes that share the samples, on one thread each; -1 for every core
 
 hydra:
   help:
@@ -21,7 +22,7 @@ hydra:
       Main keys, with the default first:
         data=paper|downlink|file   data.users=8   data.elements=144   data.samples=128   data.power_dbm=30
         data.path=FILE   data.csi_error=E   data.frames=F   surface.bits=B   surface.states=FILE   checkpoint=FILE
-        objective=sum_rate|min_rate|min_power   rates=R   shared=auto|AXIS|null   surface.connected=G
+        objective=sum_rate|min_rate|min_power   rates=R   shared=auto|AXIS|null   surface.connected=G   workers=1|W|-1
         scheme=[NAME,...], such as eigen_ap, eigen_ap_rcg, nulling, sum_rate_balanced, min_rate_balanced, wmmse_fp
           or closed_loop; a wrong name lists them all
 

@@ -11,16 +11,22 @@ bits: 2           # of the schemes for discrete phases; without any, typing it s
 shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. auto takes both of those; null takes none
 rates: null   # what each user must get at the least power, in bit/s/Hz
 points_dir: outputs/figure/unfinished  # an interrupted sweep resumes from the points kept here
+workers: 1    # processes that share the points, on one thread each; -1 for every core. Or give hydra/launcher=NAME
+point: null   # set by risnet for a launcher's job: the one point that it is to measure
 
 figure:
   name: ${hydra:runtime.choices.figure}
   measure: summary  # or trace, for curves against the iteration; or a _target_, as in tracking.yaml
   axes: {}          # each has a `key` of this config, and its `values`
+  plot:
+    x_label: null   # in place of the usual words; $...$ is a formula
+    y_label: null
+    names: {}       # what the legend and the table call a scheme, as in figure.plot.names.nulling=Ours
 
 hydra:
   help:
     header: |
-      risnet-figure: regenerate a figure of the paper, as CSV, PNG and PDF.
+      risnet-figure: regenerate a figure of the paper, as CSV, PNG, PDF and a LaTeX table.
 
       Usage: risnet-figure figure=NAME [KEY=VALUE ...]
 
@@ -30,6 +36,7 @@ hydra:
         least_power, nulling_connected, surfaces_elements, aging, spacing
 
       Main keys, with the default first: size=default|paper   ours=false|true   data.samples=S   scheme=[NAME,...]
+        workers=1|W|-1   hydra/launcher=NAME   figure.plot.x_label=TEXT   figure.plot.names.SCHEME=TEXT
 
       Examples:
         risnet-figure figure=convergence

@@ -17,6 +17,7 @@ corner: null         # for format=hex: where the first element is, such as botto
 output: null         # or a path of your own, whose extension gives the format
 overwrite: false
 save_channels: false # also write the channels, in risnet's layout, to the run directory
+workers: 1  # processes that share the samples, on one thread each; -1 for every core
 
 hydra:
   help:
@@ -30,7 +31,7 @@ hydra:
         objective=sum_rate|min_rate|nulling|min_power   effort=balanced|fast|best   scheme=NAME   checkpoint=FILE
         bits=B   surface.states=FILE   surface.min_amplitude=A   surface.groups=FILE   csi_error=E
         shared=auto|AXIS|null   rates=R   surface.connected=G   surface.behind=[K,...]   surface.amplifier_power=W
-        format=npz|mat|csv|hex   output=FILE   overwrite=false|true
+        format=npz|mat|csv|hex   output=FILE   overwrite=false|true   workers=1|W|-1
 
       Examples:
         risnet-solve data=file data.path=mine.npz

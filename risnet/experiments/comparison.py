@@ -1,17 +1,20 @@
 """Run schemes on the same channels, and score them."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from risnet.experiments.blocks import blocks_of, joined, least_power_of
 from risnet.experiments.data import Batch
 from risnet.experiments.outcomes import Outcome
 from risnet.experiments.tables import Table
+from risnet.experiments.workers import in_processes
 from risnet.metrics import rates as rates_under
 from risnet.objectives.least_power import MinPower
 from risnet.objectives.rates import NULLING, SUM_RATE
@@ -24,41 +27,74 @@ from risnet.solvers.composition.pipeline import as_stage
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.feasibility import feasibility
 from risnet.support.arrays import Array, per_user
-from risnet.support.batching import concatenate, unflatten
+from risnet.support.batching import unflatten
 from risnet.support.grouping import Grouping, SharedAxes, checked_axes
 from risnet.support.modes import evaluating
 from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.system import System, check_channel
 
-BLOCK = 256  # channels between updates of the progress bar
 
-
-@torch.no_grad()
 def run_scheme(
-    scheme: Stage, batch: Batch, weights: Array | None = None, label: str | None = None, shared: Sequence[int] = ()
+    scheme: Stage,
+    batch: Batch,
+    weights: Array | None = None,
+    label: str | None = None,
+    shared: Sequence[int] = (),
+    workers: int = 1,
 ) -> Outcome:
     """Run and time one scheme. With a `label`, a run that takes over a second shows a progress bar.
 
     Rates are averaged along the `shared` axes, the scheme's own and the channel's named ones, even where each of those
     channels has a setting of its own.
     """
-    true = batch.true
-    if true.batch_shape.numel() == 0:
-        raise ValueError("there are no channels to run on")
-    problem = Problem(weights=weights, shared=sample_axes(true, shared, shared_axes_of(scheme)))
-    groups = problem.grouping(true)
-    weight = per_user("weights", 1.0 if weights is None else weights, true.noise.shape, true.device)
-    least_power = next((own.objective for own in problems_in(scheme) if own.objective.sets_precoder), None)
-    start = time.perf_counter()
-    with evaluating(scheme):
-        if groups.axes or least_power is not None:
-            whole = scheme(batch.seen, weights=weights)
-        else:
-            flat = None if weights is None else weight.reshape(-1, true.users)
-            whole = unflatten(_in_blocks(scheme, batch.seen.flatten(), flat, label), true.batch_shape)
-    whole.status.sum().item()  # waits for the device
-    seconds = time.perf_counter() - start
+    return _run({label or "": scheme}, batch, weights, shared, workers, bool(label))[label or ""]
 
+
+def run_schemes(
+    schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None, workers: int = 1
+) -> dict[str, Outcome]:
+    """Run every scheme on the same channels. Their differences need the same samples, so all average the same axes."""
+    return _run(schemes, batch, weights, shared_by_any(schemes), workers, progress=True)
+
+
+@torch.no_grad()
+def _run(
+    schemes: Mapping[str, Stage],
+    batch: Batch,
+    weights: Array | None,
+    shared: Sequence[int],
+    workers: int,
+    progress: bool,
+) -> dict[str, Outcome]:
+    if batch.true.batch_shape.numel() == 0:
+        raise ValueError("there are no channels to run on")
+    problems = {
+        name: Problem(weights=weights, shared=sample_axes(batch.true, shared, shared_axes_of(scheme)))
+        for name, scheme in schemes.items()
+    }
+    blocks = {name: blocks_of(scheme, batch.seen, problems[name], workers) for name, scheme in schemes.items()}
+    jobs = [job for some in blocks.values() for job in some]
+    outcomes = {}
+    with (
+        tqdm(total=len(jobs), unit="block", delay=1, leave=False, disable=None if progress else True) as bar,
+        closing(in_processes(jobs, workers)) as results,
+    ):
+        for name, scheme in schemes.items():
+            bar.set_description(name, refresh=False)
+            parts = []
+            for part in islice(results, len(blocks[name])):
+                parts.append(part)
+                bar.update()
+            outcomes[name] = _outcome(
+                scheme, batch.true, problems[name], *joined(parts, batch.true, problems[name], scheme)
+            )
+    return outcomes
+
+
+def _outcome(scheme: Stage, true: System, problem: Problem, whole: Solution, seconds: float) -> Outcome:
+    """Score the answer `whole`, which has the channel's batch axes."""
+    groups, least_power = problem.grouping(true), least_power_of(scheme)
+    weight = per_user("weights", 1.0 if problem.weights is None else problem.weights, true.noise.shape, true.device)
     each = whole.expand(true.batch_shape)
     solution = (
         replace(each[groups.middle].flatten(), status=groups.grouped(each.status).amax(1))
@@ -74,17 +110,6 @@ def run_scheme(
     figures = groups.mean(rates_under(true, whole)), groups.mean(weight), problem.score(true, whole), isr_db
     times = whole.batch_shape[true.named_axes["time"]] if "time" in true.named_axes else 1
     return Outcome(solution, whole, *figures, seconds, aimed, frames, power, times)
-
-
-def _in_blocks(scheme: Stage, channel: System, weights: Tensor | None, label: str | None) -> Solution:
-    parts = []
-    with tqdm(
-        total=len(channel), desc=label, unit="channel", delay=1, leave=False, disable=None if label else True
-    ) as bar:
-        for part in (slice(first, first + BLOCK) for first in range(0, len(channel), BLOCK)):
-            parts.append(scheme(channel[part], weights=None if weights is None else weights[part]))
-            bar.update(len(parts[-1].v))
-    return concatenate(parts)
 
 
 @torch.no_grad()
@@ -114,16 +139,6 @@ def by_frames(scheme: Stage, batch: Batch, budgets: Sequence[int], weights: Arra
     return History(torch.stack(points, 1)).padded(len(budgets))
 
 
-def run_schemes(schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None) -> dict[str, Outcome]:
-    """Run every scheme on the same channels. Their differences need the same samples, so all average the same axes."""
-    outcomes, shared = {}, shared_by_any(schemes)
-    with tqdm(schemes.items(), unit="scheme", leave=False, disable=None) as bar:
-        for name, scheme in bar:
-            bar.set_description(name)
-            outcomes[name] = run_scheme(scheme, batch, weights, label=name, shared=shared)
-    return outcomes
-
-
 def shared_axes_of(scheme: Stage) -> list[int]:
     """The axes along which it keeps one setting."""
     return [axis for problem in problems_in(scheme) for axis in problem.shared]
@@ -132,6 +147,11 @@ def shared_axes_of(scheme: Stage) -> list[int]:
 def shared_by_any(schemes: Mapping[str, Stage]) -> list[int]:
     """The axes along which some scheme keeps one setting."""
     return [axis for scheme in schemes.values() for axis in shared_axes_of(scheme)]
+
+
+def reference_among(names: Collection[str]) -> str:
+    """The scheme that a command takes differences from: a checkpoint's model, or else the first."""
+    return next((name for name in names if name.startswith("checkpoint")), next(iter(names)))
 
 
 def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metric: str = "sum_rate") -> Table:

@@ -12,6 +12,8 @@ from risnet.systems.downlink import Downlink
 class ActiveAtEqualPower(nn.Module):
     """The amplifiers get that `share` of the downlink's power, and are as noisy as its users."""
 
+    divisible = False  # one surface serves the whole batch
+
     def __init__(self, share: float) -> None:
         super().__init__()
         self.share = number("share", share, 1e-9, 1)

@@ -1,4 +1,4 @@
-"""A comparison's results: in the terminal, in `results.csv`, as plots, and in TensorBoard."""
+"""A comparison's results: in the terminal, in `results.csv` and `results.tex`, as plots, and in TensorBoard."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ from risnet.experiments.comparison import (
 from risnet.experiments.data import Batch
 from risnet.experiments.outcomes import Outcome
 from risnet.experiments.tables import as_text, file_name, results_table
+from risnet.experiments.workers import TIMES_OF_WORKERS
 from risnet.files.rows import Row, write_csv
 from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
@@ -54,15 +55,18 @@ def report_comparison(
     metric: str = "sum_rate",
     dashboard: bool = True,
     surface: Surface | None = None,
+    workers: int = 1,
 ) -> list[Row]:
     """Compare the schemes, write everything down, and return the rows of `results.csv`.
 
     `shape` is the surface's, for the phase map. Differences are from the scheme `reference`, by default the
     first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard.
     """
-    outcomes = run_schemes(schemes, batch, weights)
+    outcomes = run_schemes(schemes, batch, weights, workers)
     rows = tabulate(outcomes, reference, metric)
+    rows.add_note(TIMES_OF_WORKERS if workers > 1 else None)
     write_csv(rows, run_dir / "results.csv")
+    rows.save_latex(run_dir / "results.tex")
     unit = "settings" if shared_by_any(schemes) else "samples" if batch.true.named_axes else "channels"
     print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} {unit}.")
     explain_failures(batch.seen, outcomes, surface, shared_by_any(schemes))
@@ -98,7 +102,7 @@ def illustrate(
         {name: outcome.solution[0] for name, outcome in outcomes.items()},
     )
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
-    cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape)} for name, v in answers.items()}
+    cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape, name)} for name, v in answers.items()}
     is_power = all("power_dbm" in row for row in rows)  # then the rates are the same for all
     overall = plots.rate_against_time(rows, ["power_dbm"]) if is_power else plots.rate_against_time(rows)
     save_figure(overall, run_dir / "plots" / "rate_against_time.png")

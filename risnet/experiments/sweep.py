@@ -15,9 +15,11 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from risnet.experiments.comparison import run_scheme, true_history
+from risnet.experiments.comparison import reference_among, run_scheme, shared_by_any, tabulate, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.schemes import Conditions, build_schemes, build_source, checkpoint_paths, plain
+from risnet.experiments.tables import Table
+from risnet.experiments.workers import in_processes
 from risnet.files.rows import Row
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.feasibility import direct_ratio
@@ -26,11 +28,6 @@ from risnet.support.checks import one_of
 from risnet.surfaces.surface import as_surface
 from risnet.systems.channel import Channel
 from risnet.version import __version__
-
-
-def _summary(scheme: Stage, batch: Batch, shared: Sequence[int] = ()) -> list[Row]:
-    """One row of means."""
-    return [run_scheme(scheme, batch, shared=shared).summary()]
 
 
 def _trace(scheme: Stage, batch: Batch) -> list[Row]:
@@ -46,8 +43,6 @@ def _trace(scheme: Stage, batch: Batch) -> list[Row]:
         for step, band in zip(steps, bands, strict=True)
     ]
 
-
-MEASURES: dict[str, Callable[[Stage, Batch], list[Row]]] = {"summary": _summary, "trace": _trace}
 
 # What a figure's title can say: by a column of the rows, or by a dotted key of the config.
 CAPTIONS = {
@@ -75,11 +70,11 @@ class Sweep:
 
     def __init__(self, cfg: DictConfig, store: Path) -> None:
         self.store = store
-        measure = plain(cfg.figure.measure)
-        if isinstance(measure, dict):
+        self.measure: Callable[[Stage, Batch], list[Row]] | None = None  # for the means of a comparison
+        if isinstance(measure := plain(cfg.figure.measure), dict):
             self.measure = instantiate(measure, _partial_=True)
-        else:
-            self.measure = MEASURES[one_of("figure.measure", measure, MEASURES)]
+        elif one_of("figure.measure", measure, ("summary", "trace")) == "trace":
+            self.measure = _trace
         axes = {axis.key: plain(axis["values"]) for axis in cfg.figure.axes.values()}
         for key, values in axes.items():
             if not isinstance(values, list) or not values:
@@ -87,19 +82,38 @@ class Sweep:
         self.points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
         self.configs = [_at(cfg, point) for point in self.points]
 
-    def run(self) -> list[Row]:
-        """A row for each point and scheme. Points that an interrupted sweep had finished are read back."""
-        if finished := sum(self._file(cfg).exists() for cfg in self.configs):
-            print(f"Resuming: {finished} of {len(self.points)} points are done")
-        rows: list[Row] = []
-        for point, cfg in zip(tqdm(self.points, unit="point", leave=False, disable=None), self.configs, strict=True):
-            file = self._file(cfg)
-            if not file.exists():
-                text = json.dumps(self._measure(cfg))
-                with atomic_write(file, overwrite=True) as temporary:
-                    temporary.write_text(text)
-            rows += [{"scheme": row["scheme"], **point, **row} for row in json.loads(file.read_text())]
-        return rows
+    def missing(self) -> list[int]:
+        """The numbers of the points that are not kept yet."""
+        return [number for number, cfg in enumerate(self.configs) if not self._file(cfg).exists()]
+
+    def run(self, workers: int = 1) -> None:
+        """Measure those points, and keep them."""
+        jobs = [partial(self.keep, number) for number in self.missing()]
+        for _ in tqdm(in_processes(jobs, workers), total=len(jobs), unit="point", leave=False, disable=None):
+            pass
+
+    def keep(self, number: int) -> None:
+        """The same for one point."""
+        text = json.dumps(self._measure(self.configs[number]))
+        with atomic_write(self._file(self.configs[number]), overwrite=True) as temporary:
+            temporary.write_text(text)
+
+    def rows(self) -> list[Row]:
+        """A row for each point and scheme."""
+        kept = (json.loads(self._file(cfg).read_text()) for cfg in self.configs)
+        return [
+            {"scheme": row["scheme"], **x, **row} for x, rows in zip(self.points, kept, strict=True) for row in rows
+        ]
+
+    def table(self, rows: Sequence[Row], metric: str, names: Mapping[str, str]) -> Table:
+        """Those rows as they are printed, under the schemes' `names`. Of a curve it has only the last."""
+        last = {json.dumps([row[key] for key in ("scheme", *self.points[0])]): row for row in rows}
+        table = Table({**row, "scheme": names.get(row["scheme"], row["scheme"])} for row in last.values())
+        table.leading = list(self.points[0])
+        if "difference_from" in rows[0] and len(table) > len(self.points):
+            metric, reference = metric if f"{metric}_difference" in rows[0] else "sum_rate", rows[0]["difference_from"]
+            table.paired = metric, names.get(reference, reference)
+        return table
 
     def shared_settings(self, rows: Sequence[Row]) -> str:
         """In words, the sizes and levels that are the same at every point."""
@@ -136,11 +150,14 @@ class Sweep:
             facts["eta"] = float(torch.stack([direct_ratio(one.links()) for one in channel[:4096]]).mean())
         conditions = Conditions(cfg, source)
         facts |= {} if conditions.rates is None else {"rates": conditions.rates}
-        schemes = build_schemes(cfg, conditions, *_groups(cfg))
-        if self.measure is _summary:
-            schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}
-        measure = partial(_summary, shared=conditions.shared) if self.measure is _summary else self.measure
-        return [{"scheme": name, **facts, **row} for name, scheme in schemes.items() for row in measure(scheme, batch)]
+        if not (schemes := build_schemes(cfg, conditions, *_groups(cfg))):
+            raise ValueError("the figure has no schemes; give scheme=[...] or checkpoint=FILE")
+        if self.measure is not None:
+            return [{"scheme": name, **facts, **row} for name, x in schemes.items() for row in self.measure(x, batch)]
+        schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}
+        shared, reference = [*conditions.shared, *shared_by_any(schemes)], reference_among(schemes)
+        outcomes = {name: run_scheme(scheme, batch, shared=shared) for name, scheme in schemes.items()}
+        return [{**facts, **row, "difference_from": reference} for row in tabulate(outcomes, reference)]
 
     def _file(self, cfg: DictConfig) -> Path:
         """Named after all that a point's rows depend on, input files included."""

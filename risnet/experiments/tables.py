@@ -4,8 +4,20 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 
 from risnet.files.rows import Row
+from risnet.support.atomic import atomic_write
+
+LATEX_SIGNS = {  # all others take a backslash. After a row's end, a bare [ or * would be read as its option
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    **{sign: f"{{{sign}}}" for sign in "[]*"},
+}
 
 
 def file_name(name: str) -> str:
@@ -39,6 +51,29 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]], escape: Call
     return "\n".join(f"| {' | '.join(line)} |" for line in padded)
 
 
+def as_latex(text: str) -> str:
+    """Text that LaTeX prints as it is, in any font encoding."""
+    return re.sub(
+        r"[\\&%$#_{}~^<>|\[\]*]", lambda sign: LATEX_SIGNS.get(sign[0], f"\\{sign[0]}"), " ".join(text.split())
+    )
+
+
+def latex(header: Sequence[str], lines: Iterable[Sequence[str]], names: int = 1) -> str:
+    """A `tabular` that needs no package. The first so many columns hold `names`, and the others numbers."""
+
+    def row(cells: Sequence[str], names: int) -> str:
+        texts = (as_latex(cell) if place < names else _latex_number(cell) for place, cell in enumerate(cells))
+        return " & ".join(texts) + r" \\"
+
+    begin = rf"\begin{{tabular}}{{{'l' * names}{'r' * (len(header) - names)}}}"
+    body = [row(header, len(header)), r"\hline", *(row(line, names) for line in lines)]
+    return "\n".join([begin, r"\hline", *body, r"\hline", r"\end{tabular}"])
+
+
+def _latex_number(cell: str) -> str:
+    return f"${as_latex(cell)}$".replace("+-", r"\pm") if cell else ""
+
+
 def results_table(
     rows: Sequence[Row],
     leading: Sequence[str] = (),
@@ -50,6 +85,13 @@ def results_table(
     `leading` are columns to put first. `paired` is the metric whose differences are shown, and the scheme that
     they are from. A row without results, such as a failed job's, has empty cells.
     """
+    return markdown(*_cells(rows, leading, paired), escape)
+
+
+def _cells(
+    rows: Sequence[Row], leading: Sequence[str], paired: tuple[str, str] | None
+) -> tuple[list[str], list[list[str]]]:
+    """The header and the lines."""
 
     def cell(row: Row, column: str, form: str) -> str:
         if column not in row:
@@ -61,6 +103,9 @@ def results_table(
         **{key: (key, "") for key in leading},
         "scheme": ("scheme", ""),
         "frames": ("frames", "d"),
+        "frame": ("frame", "d"),
+        "iteration": ("iteration", "d"),
+        "median ISR, dB": ("max_isr_db", ".3g"),
         "validation": ("val_objective", ".4f"),
         "sum rate": ("sum_rate", ".2f"),
         "min rate": ("min_rate", ".2f"),
@@ -78,19 +123,36 @@ def results_table(
         "ms a channel": ("ms_per_channel", ".2f"),
     }
     used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
-    return markdown(list(used), ([cell(row, *entry) for entry in used.values()] for row in rows), escape)
+    return list(used), [[cell(row, *entry) for entry in used.values()] for row in rows]
 
 
 class Table(list[Row]):
     """The rows of `results.csv`, as dicts. It prints as `results_table`."""
 
+    leading: Sequence[str] = ()
     paired: tuple[str, str] | None = None
     note: str | None = None  # what a reader must know of the rows
 
     def __repr__(self) -> str:
-        return results_table(self, paired=self.paired) + (f"\n{self.note}" if self.note else "")
+        return results_table(self, self.leading, self.paired) + (f"\n{self.note}" if self.note else "")
 
     def _repr_markdown_(self) -> str:
-        return results_table(self, paired=self.paired, escape=as_text) + (
+        return results_table(self, self.leading, self.paired, as_text) + (
             f"\n\n{as_text(self.note)}" if self.note else ""
         )
+
+    def add_note(self, note: str | None) -> None:
+        """Put it after those that the table has."""
+        self.note = "\n".join(filter(None, (self.note, note))) or None
+
+    def latex(self) -> str:
+        """As a `tabular`, with its notes as comments above it."""
+        header, lines = _cells(self, self.leading, self.paired)
+        notes = ["Rates are in bit/s/Hz, with 95% intervals.", *(self.note or "").splitlines()]
+        table = latex(header, lines, names=sum(title in (*self.leading, "scheme") for title in header))
+        return "\n".join([*(f"% {note}" for note in notes), table, ""])
+
+    def save_latex(self, path: Path, overwrite: bool = False) -> None:
+        """Write `latex` to a file."""
+        with atomic_write(path, overwrite) as temporary:
+            temporary.write_text(self.latex(), encoding="utf-8")

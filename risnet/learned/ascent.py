@@ -29,7 +29,6 @@ from risnet.support.arrays import Array
 from risnet.support.batching import take
 from risnet.support.checks import whole
 from risnet.support.grouping import SharedAxes
-from risnet.support.threads import fit_threads
 from risnet.surfaces.surface import Surface
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.filtered_streams import FilteredStreams
@@ -209,7 +208,6 @@ class _Unrolled(Stage):
         path, limit = [state.point] * history, GradientLimit()
 
         for step in self.steps:
-            fit_threads()
             state = self._settled(method, method.step(state, partial(layer.constants, step)), step)
             path += [state.point] * history
             if count > 1 and step == min(int(SCOUTING * layer.steps), self.steps[-1]):

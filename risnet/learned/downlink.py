@@ -12,7 +12,6 @@ from risnet.support.batching import take
 from risnet.support.checks import flag, one_of, whole
 from risnet.support.phasors import project, squared, tangent
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.systems.downlink import DOWNLINK
 from risnet.systems.links import Links
 from risnet.systems.uplink import Uplink
@@ -80,7 +79,6 @@ class UnrolledDownlink(Stage):
         state, path, limit = self._first_state(copies, starts.flatten(0, 1)), list[Tensor](), GradientLimit()
 
         for t in range(self.steps + 1):
-            fit_threads()
             uplink = self._uplink(copies, state)
             if t == self.scouting and count > 1:
                 best = samples * count + self._merit(uplink, state).view(-1, count).argmax(-1)

@@ -14,7 +14,6 @@ from risnet.support.checks import whole
 from risnet.support.phasors import project, squared
 from risnet.support.products import Matrices
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
 
@@ -72,7 +71,6 @@ class LearnedInit(Stage):
         previous, path, limit = v, [v], GradientLimit()
 
         for t, plan in enumerate(plans):
-            fit_threads()
             gains = links.gains(v)
             signal, interference = powers(gains)
             signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero

@@ -19,7 +19,6 @@ from risnet.support.checks import flag, number, whole
 from risnet.support.modes import traced
 from risnet.support.phasors import project, straight_through
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
 from risnet.systems.rates import max_isr_db_of
@@ -111,7 +110,6 @@ class UnrolledAP(Stage):
 
         def advance(v: Tensor, previous: Tensor, pull: Tensor, first: int, last: int) -> tuple[Tensor, Tensor, Tensor]:
             for t in range(first, last):
-                fit_threads()
                 step_size, momentum, push, carry = schedule[t]
                 seen = v * (1 - carry * pull) if self.regularization else v
                 target = toward_null(nullspace, v, previous, step_size, momentum, seen)

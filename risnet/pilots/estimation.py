@@ -17,7 +17,7 @@ from risnet.pilots.radios.frames import surface_for_pilots
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.pilots.verdicts.misfit import judge
 from risnet.pilots.verdicts.verdict import Verdict
-from risnet.solvers.core.stage import chunk_size
+from risnet.solvers.core.chunks import chunk_size
 from risnet.support.arrays import Array, as_tensor, broadcasts, coefficients, complex_dtype, require, require_finite
 from risnet.support.batching import map_tensors, take
 from risnet.support.checks import flag, one_of

@@ -36,7 +36,7 @@ from risnet.systems.system import System
 class Loop(Stage):
     """What the two loops share. Any v passed in is ignored."""
 
-    systems = ANY_SYSTEM
+    systems, divisible = ANY_SYSTEM, False  # the errors of a whole chunk come from one random stream
     feedback = "gain"  # for a loop that was pickled without it
 
     def __init__(

@@ -40,7 +40,7 @@ def phases(*answer: Any, shape: tuple[int, int] | None = None, ax: Axes | None =
         raise ValueError(f"shape {across} x {down} does not hold {v.shape[-1]} elements")
     ax, angles = _axes(ax), v.reshape(-1, down, across)[0].angle().numpy(force=True)
     image = ax.imshow(angles, cmap="twilight", vmin=-np.pi, vmax=np.pi, origin="lower", aspect="auto")
-    ax.set(xlabel="column", ylabel="row", title="surface" if shape else "surface (layout assumed)")
+    ax.set(xlabel="column", ylabel="row", title="phases" if shape else "phases (layout assumed)")
     ax.locator_params(integer=True)
     ax.figure.colorbar(image, ax=ax, label="phase (rad)")
     return ax

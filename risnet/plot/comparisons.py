@@ -16,6 +16,7 @@ from risnet.solution import History, Solution
 from risnet.systems.system import System
 
 CARD = (3.2, 2.6)  # inches: a picture that TensorBoard shows at about its own size
+NARROWEST = 12  # the ratio of a time axis's ends, which then holds at least three ticks
 
 
 def _card(series: int) -> Figure:
@@ -39,9 +40,11 @@ def _rate_against_time(axes: Axes, rows: Sequence[Row], metric: str, numbers: Ma
         half = row[f"{metric}_high"] - row[metric]
         axes.errorbar(row["ms_per_channel"], row[metric], half, label=scheme_label(row["scheme"]), capsize=2, **style)
     axes.set_xscale("log")
-    axes.xaxis.set_major_locator(
-        LogLocator(subs=(1, 3) if axes.get_xlim()[1] < 300 * axes.get_xlim()[0] else (1,), numticks=8)
-    )
+    low, high = axes.get_xlim()
+    widening = max(1, NARROWEST * low / high) ** 0.5
+    axes.set_xlim(low / widening, high * widening)
+    steps = (1, 2, 5) if high < 30 * low else (1, 3) if high < 300 * low else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps, numticks=12))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
     label(axes, "ms_per_channel", metric)
@@ -85,7 +88,8 @@ def _zoom_to_the_end(axes: Axes, curve: Sequence[float], levels: Mapping[str, fl
     low, high = min(shown), max(shown)
     if high > low and curve[0] < low - 2 * (high - low):
         axes.set_ylim(low - 0.25 * (high - low), high + 0.1 * (high - low))
-        axes.text(0.15, 0.03, f"it starts at {curve[0]:.1f}", transform=axes.transAxes, color=COLOURS[0], fontsize=9)
+        start = f"it starts at {curve[0]:.3g}"  # in the corner that the curve has left long before
+        axes.text(0.98, 0.03, start, transform=axes.transAxes, color=COLOURS[0], fontsize=9, ha="right")
 
 
 def convergence(
@@ -106,6 +110,8 @@ def convergence(
                 axes.plot(frames, medians, label=scheme_label(name), **series_style(index))
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         label(axes, "data.frames", metric)
+    count = max(history.batch_shape.numel() for history in histories.values())
+    figure.suptitle(f"Median of the first {count} channels" if count > 1 else "The first channel", fontsize=9)
     legend(figure, below=card)
     return figure
 
@@ -120,8 +126,9 @@ def gain_matrices(channel: System, answers: Mapping[str, Solution]) -> dict[str,
     return figures
 
 
-def phase_map(answer: Solution, shape: tuple[int, int] | None) -> Figure:
+def phase_map(answer: Solution, shape: tuple[int, int] | None, scheme: str) -> Figure:
     """The phases on the surface."""
     figure = new_figure(*CARD)
-    plot.phases(answer, shape=shape, ax=figure.subplots())
+    title = scheme_label(scheme) + ("" if shape else "\n(layout assumed)")
+    plot.phases(answer, shape=shape, ax=figure.subplots()).set_title(title, fontsize=9)
     return figure

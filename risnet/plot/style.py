@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -93,6 +94,7 @@ SCHEME_NAMES = {
     "beam_sweep": "sweep of beams",
     "projected_gradient": "projected gradient",
     "line_of_sight": "line of sight",
+    "exhaustive": "exhaustive search",
     "discrete_search": "discrete search",
     "zero_forcing": "zero forcing",
     "unrolled_downlink": "unrolled downlink",
@@ -148,6 +150,6 @@ def legend(figure: Figure, below: bool = False) -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """Write a figure in the format of the path's extension."""
-    with atomic_write(path) as temporary:
+    """Write a figure in the format of the path's extension. Fonts go in as TrueType, since journals refuse Type 3."""
+    with atomic_write(path) as temporary, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
         figure.savefig(temporary, format=path.suffix[1:])

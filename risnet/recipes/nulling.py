@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from risnet.objectives.named import score
-from risnet.objectives.rates import NULLING
-from risnet.recipes.initial_points import has_a_guess, second_guess
-from risnet.solution import Status
+from risnet.objectives.rates import NULLING, SUM_RATE
+from risnet.recipes.initial_points import has_a_guess, released, second_guess
+from risnet.solution import Solution, Status
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, LeastLeakage
 from risnet.solvers.composition.high_snr import AtSNR, excess_snr
 from risnet.solvers.composition.pipeline import Pipeline
@@ -17,23 +17,37 @@ from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.alternating_projection import FinishNull, MomentumAP
 from risnet.solvers.nulling.fallbacks import is_plainly_nulled, retry_null, verify_null
 from risnet.solvers.nulling.gauss_newton import GaussNewtonNulling
-from risnet.solvers.nulling.schedules import TO_A_NULL
+from risnet.solvers.nulling.schedules import TO_A_NULL, TO_A_RATE
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
+from risnet.support.batching import choose
 from risnet.systems.links import Links
 
 FINISH = FinishNull(first_check=0, check_every=12)
-QUICK_NULL = Pipeline(TO_A_NULL, FINISH)
+QUICK_NULL = Pipeline(TO_A_RATE, FINISH)
 NEWTON = GaussNewtonNulling(max_iterations=200, target_db=-70, damping=0.002)  # the margin leaves room for rounding
 
 
 @torch.no_grad()
 def null(search: Search, effort: str = "balanced", refine: bool = False) -> None:
+    """The effort says how long to seek strong signals, on ideal elements. Every effort tries as hard for the null."""
+    _seek_a_null(search, TO_A_NULL if effort == "fast" else TO_A_RATE, refine)
+    if effort != "best" or refine or not search.links.is_ideal or search.links.shared:
+        return
+    for first in (TO_A_NULL, AtSNR(released("sum_rate", search.links), 1e4)):
+        other = Search(search.links, search.objective, search.history)
+        _seek_a_null(other, first, refine=False)
+        is_stronger = SUM_RATE.score(search.links, other.best.point) > SUM_RATE.score(search.links, search.best.point)
+        new, old = Solution._alike([other.best, search.best])
+        search.found = choose(other.converged & (is_stronger | ~search.converged), new, old)
+
+
+def _seek_a_null(search: Search, first: Stage, refine: bool) -> None:
     """Alternating projection nulls most channels. Near N = 2K(K-1) it is slow, and Gauss-Newton steps take over."""
     ideal = search.links.is_ideal and not search.links.shared
     if ideal and refine:
         search.improve(MomentumAP(max_iterations=120))
     elif ideal:
-        search.run(TO_A_NULL)
+        search.run(first)
         if len(search.links) == 1 and is_plainly_nulled(search.links, search.best.point):
             return  # for one channel, the checks below would cost a sixth of the time
         search.run(FINISH)

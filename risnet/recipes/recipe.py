@@ -65,7 +65,15 @@ class Recipe(GeneralSolver):
         self.discrete = flag("discrete", discrete)
         super().__init__(objective, surface, shared, csi_error, rates)
         self.effort, self.refine = one_of("effort", effort, EFFORTS), flag("refine", refine)
-        for name in MODELS.get(objective, ()):  # now, so that it is neither timed nor done while torch is tracing
+        self._load_models()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._load_models()
+
+    def _load_models(self) -> None:
+        """Now, so that it is neither timed nor done while torch is tracing."""
+        for name in MODELS.get(self.objective, ()):
             load_released(name)
 
     def _pose(self, problem: Problem) -> None:

@@ -16,7 +16,7 @@ from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf, Multistart
 from risnet.solvers.core.search import Search
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.nulling.schedules import TO_A_NULL, TO_A_RATE
+from risnet.solvers.nulling.schedules import TO_A_RATE
 from risnet.support.phasors import squared
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
@@ -27,6 +27,7 @@ LONG_STEP = 0.09  # radians: a first step off the null that is longer than this 
 SHORT_STEP = 0.065  # radians: after a step this short for a typical element, the next would gain next to nothing
 
 ASCENT = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
+SETTLE = GaussNewtonAscent(max_iterations=8, tolerance=0.04, patience=1)
 POLISH = AtModerateSNR(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), FOLLOW)
 ONE_STEP = ShortSteps("sum_rate", steps=1, damping=0.7, corrections=1)
 OFF_THE_NULL = ShortSteps("sum_rate", steps=1, damping=0.3, corrections=1)
@@ -54,6 +55,7 @@ def _from_a_null(search: Search, effort: str) -> None:
     high_snr = excess_snr(links) > 1
     if has_room_for_a_null(links):
         search.run(TO_A_RATE)
+        near_the_null = search.best.point
         strong = has_strong_null(search) & (links.max_isr_db(search.best.point) < NEAR_A_NULL_DB)
         search.run(_off_the_null, where=strong & ~high_snr)
         search.run(FINISH, ASCENT, where=strong & high_snr)
@@ -68,7 +70,8 @@ def _from_a_null(search: Search, effort: str) -> None:
     search.improve(_from_more_points, where=direct)
     search.improve(POLISH, where=~(strong & search.converged) | high_snr | direct)
     if (done := strong & ~high_snr).any():
-        search.improve(null, OFF_THE_NULL, where=done & _null_is_close(search), afresh=True)
+        search.improve(released("sum_rate", links), SETTLE, where=done & ~direct, afresh=True)  # often another optimum
+        search.improve(null, OFF_THE_NULL, where=done & _null_is_close(search, near_the_null), afresh=True)
     search.run(partial(try_the_null, polish=POLISH), where=~done)
 
 
@@ -85,11 +88,11 @@ def _is_long_or_refused(step: Tensor, limit: float) -> Tensor:
     return (length > limit**2) | (length == 0)
 
 
-def _null_is_close(search: Search) -> Tensor:
-    """`[B]`: where `null_interference` might have found a better local optimum. Its last steps change little."""
+def _null_is_close(search: Search, near_the_null: Tensor) -> Tensor:
+    """`[B]`: where the answer of `null_interference` might be the better one. Its last steps change little."""
     links = search.links
-    signals = powers(links.gains(TO_A_NULL.solve(links, None, False).point))[0]
-    return (links.weights * (1 + signals).log2()).sum(-1) + 0.1 > SUM_RATE.score(links, search.best.point)
+    signals = powers(links.gains(near_the_null))[0]
+    return (links.weights * (1 + signals).log2()).sum(-1) > SUM_RATE.score(links, search.best.point)
 
 
 def _from_more_points(search: Search) -> None:

@@ -50,6 +50,16 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.complex128 if double else torch.complex64
 
 
+def complex_of(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_complex()`, which `torch.compile` cannot trace, for single and double precision."""
+    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
+def real_of(dtype: torch.dtype) -> torch.dtype:
+    """The same for `dtype.to_real()`."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
 def require(
     holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueError] = ValueError, advice: str = ""
 ) -> None:

@@ -29,7 +29,7 @@ class Grouping:
         self.shape, self.axes = batch_shape, sorted(axis % dims for axis in axes)
         self.last = list(range(dims - len(axes), dims))
         self.settings = tuple(1 if axis in self.axes else size for axis, size in enumerate(batch_shape))
-        self.samples, self.channels = math.prod(self.settings), math.prod(batch_shape[axis] for axis in self.axes)
+        self.samples, self.channels = math.prod(self.settings), math.prod([batch_shape[axis] for axis in self.axes])
         if not self.channels:
             raise ValueError(f"shared={list(axes)} names an empty axis of the batch shape {list(batch_shape)}")
 

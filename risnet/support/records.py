@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import torch
 from torch import Tensor
 
+from risnet.support.arrays import complex_of, real_of
 from risnet.support.internals import register_for_collating, register_for_tracing
 from risnet.support.modes import check_device
 
@@ -41,7 +42,7 @@ class Record:
     def _dtype_for(self, tensor: Tensor, dtype: torch.dtype | None) -> torch.dtype | None:
         if dtype is None or not (tensor.is_complex() or tensor.is_floating_point()):
             return None
-        return dtype.to_complex() if tensor.is_complex() else dtype.to_real()
+        return complex_of(dtype) if tensor.is_complex() else real_of(dtype)
 
     def cpu(self) -> Self:
         """On the CPU."""

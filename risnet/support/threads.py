@@ -108,8 +108,13 @@ def sharing_cores(most: int | None = None) -> Iterator[None]:
         _set_mkl_threads(mkl_threads)
 
 
+def allowed_threads() -> int:
+    """The caller's own setting, whatever the load is."""
+    return _caller.ceiling or torch.get_num_threads()
+
+
 def fit_threads() -> None:
-    """Follow a change of the load. Loops inside `sharing_cores` call this once a step."""
+    """Follow a change of the load. A loop that may run for long inside `sharing_cores` calls this once a step."""
     if torch.compiler.is_compiling() or _caller.ceiling is None or _runtime is None or _load is None:
         return
     threads = 1 if _caller.ceiling == 1 else min(_caller.ceiling, _load.free_cores())

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risnet.support import combinations
-from risnet.support.arrays import Array, as_tensor, broadcasts
+from risnet.support.arrays import Array, as_tensor, broadcasts, real_of
 from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
@@ -40,7 +40,7 @@ class StreamsModel(SystemModel):
             slopes = torch.linalg.solve_ex(total, heard).result - torch.linalg.solve_ex(disturbance, others).result
             return (slopes * (2 / math.log(2) * shares)[..., None, None]).flatten(-3, -2).to(gains.dtype)
 
-        return (log_determinant(total) - log_determinant(disturbance)).to(gains.dtype.to_real()), slopes_of
+        return (log_determinant(total) - log_determinant(disturbance)).to(real_of(gains.dtype)), slopes_of
 
     def by_user(self, gains: Tensor) -> Tensor:
         power = by_user(squared(gains), self.antennas).unflatten(-1, (-1, self.antennas)).sum((-3, -1))

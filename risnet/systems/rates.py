@@ -1,7 +1,6 @@
 """Rates and their gradients, as functions of K x K gains in units of the noise."""
 
 import math
-from contextlib import nullcontext
 from functools import lru_cache
 
 import torch
@@ -52,12 +51,13 @@ def rate_slopes(gains: Tensor, weights: Tensor) -> Tensor:
 
 def own_links(like: Tensor) -> Tensor:
     """The mask `[K, K]` of the desired links, where K is the last size of `like`."""
-    return (_diagonal.__wrapped__ if traced() else _diagonal)(like.shape[-1], like.device)
+    size, device = like.shape[-1], like.device
+    return torch.eye(size, dtype=torch.bool, device=device) if traced() else _diagonal(size, device)
 
 
 @lru_cache(maxsize=64)
 def _diagonal(size: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+    with torch.inference_mode(False):
         return torch.eye(size, dtype=torch.bool, device=device)
 
 

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 
 from risnet.support import combinations
-from risnet.support.arrays import Array, as_tensor, broadcasts, complex_dtype, per_user, require, require_finite
+from risnet.support.arrays import (
+    Array,
+    as_tensor,
+    broadcasts,
+    complex_dtype,
+    per_user,
+    real_of,
+    require,
+    require_finite,
+)
 from risnet.support.checks import one_of
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import Grouping, labels_after
@@ -352,7 +361,7 @@ class System(_Sized, Record):
 
     def links(self, weights: Tensor | None = None, shared: bool = False, targets: Tensor | None = None) -> Links:
         """The gains in units of the noise, which is how solvers see them. The arguments are as in `Links`."""
-        real, (send, hear) = self.dtype.to_real(), self.amplitudes()
+        real, (send, hear) = real_of(self.dtype), self.amplitudes()
         scale = (hear * send.mT).to(real)
         direct = torch.zeros_like(scale, dtype=self.dtype) if self.direct is None else self.direct * scale
         weights = torch.ones_like(self.noise, dtype=real) if weights is None else weights.to(real)

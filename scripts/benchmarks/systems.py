@@ -66,14 +66,10 @@ def surfaces() -> None:
 def exhaustive() -> None:
     """How far discrete answers fall short of the best of all S^N."""
     uneven, lines = [0.9, cmath.rect(0.6, 1.7), cmath.rect(0.75, 3.5)], []
-    surfaces = [
-        ("one bit", Surface(bits=1), [1 + 0j, -1], 12),
-        ("three uneven states", Surface(states=uneven), uneven, 9),
-    ]
-    for (name, surface, states, elements), objective in itertools.product(surfaces, ("sum_rate", "min_rate")):
-        every = torch.tensor(list(itertools.product(states, repeat=elements)), dtype=torch.complex64)
+    surfaces = [("one bit", Surface(bits=1), 12), ("three uneven states", Surface(states=uneven), 9)]
+    for (name, surface, elements), objective in itertools.product(surfaces, ("sum_rate", "min_rate")):
         channel, metric = Scenario(3, elements).sample(100, SEED), getattr(risnet, objective)
-        optimum = torch.stack([metric(one, every).max() for one in channel])
+        optimum = metric(channel, risnet.ExhaustiveSearch(None, objective, surface)(channel))
         stages = [risnet.solver(objective, effort, surface=surface) for effort in ("fast", "balanced", "best")]
         found = [metric(channel, s(channel)) for s in (risnet.OnSurface(risnet.solver(objective), surface), *stages)]
         cells = (f"{abs(1 - x.mean() / optimum.mean()):.2%} ({(x > optimum - 1e-4).float().mean():.0%})" for x in found)

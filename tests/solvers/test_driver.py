@@ -3,7 +3,7 @@ import torch
 
 import risnet
 from risnet import Pipeline, Status
-from risnet.solvers.core import stage as stage_module
+from risnet.solvers.core import chunks
 from risnet.solvers.core.driver import Iterate, IterativeSolver
 from tests.helpers import draw, phases
 
@@ -40,7 +40,7 @@ def test_each_sample_stops_for_its_own_reason_at_its_best_point():
 def test_chunks_change_nothing(monkeypatch):
     channel, scheme = draw(samples=7), Pipeline(risnet.EigenInit(), risnet.AlternatingProjection())
     whole = scheme(channel, history=True)
-    monkeypatch.setattr(stage_module, "CPU_CHUNK_BYTES", 8000)
+    monkeypatch.setattr(chunks, "CPU_CHUNK_BYTES", 8000)
     parts = scheme(channel, history=True)
     torch.testing.assert_close(parts.v, whole.v)
     torch.testing.assert_close(parts.history.sum_rate, whole.history.sum_rate)

@@ -9,7 +9,8 @@ from risnet.objectives.objective import Objective
 from risnet.solution import History, Solution
 from risnet.solvers.ascent.gauss_newton import AscentState
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage, chunk_size_of, in_chunks
+from risnet.solvers.core.chunks import chunk_size_of, in_chunks
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.initializers import fixed_answer
 from risnet.support.batching import map_tensors
 from risnet.systems.links import Links

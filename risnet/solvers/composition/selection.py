@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from risnet.objectives.named import AnyObjective, as_objective, score
 from risnet.problem import Problem
 from risnet.solution import Solution
+from risnet.solvers.core.chunks import chunk_size_of, in_chunks
 from risnet.solvers.core.modules import check_stage, run
-from risnet.solvers.core.stage import Composite, chunk_size_of, in_chunks, problem_of
+from risnet.solvers.core.stage import Composite, problem_of
 from risnet.solvers.initializers import random_start
 from risnet.support.batching import choose, take
 from risnet.support.checks import whole

@@ -88,7 +88,6 @@ class IterativeSolver(Stage, Generic[State]):
     def _advance(self, state: State, iteration: int, count: int) -> State:
         """The state after the `count` steps up to the next look at the progress."""
         for later in range(iteration, iteration + count):
-            fit_threads()
             state = self.step(state, later)
         return state
 
@@ -137,6 +136,7 @@ class IterativeSolver(Stage, Generic[State]):
                     state, scores = take(state, keep), take(scores, keep)
             due = min(due + self.check_every, self.max_iterations) if iteration == due else due
             count = 1 if history else due - iteration
+            fit_threads()
             state, iteration = self._advance(state, iteration, count), iteration + count
 
         if not history:

@@ -1,10 +1,10 @@
-"""The interface of every solver. It checks a user's channel, and cuts it into batches that fit the cache."""
+"""The interface of every solver. It checks a user's channel, and takes it to links and back, chunk by chunk."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from itertools import chain
 from typing import Any, Self, cast
 
@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from risnet.metrics import Answer
 from risnet.problem import PLAIN, Problem, Rows
 from risnet.solution import History, Solution, at_power, count_uncertainty
+from risnet.solvers.core.chunks import chunk_size, in_chunks
 from risnet.solvers.core.starts import flat_start
 from risnet.support.arrays import Array
-from risnet.support.batching import concatenate, map_tensors
+from risnet.support.batching import map_tensors
 from risnet.support.checks import flag
 from risnet.support.modes import numerics, traced
 from risnet.support.threads import fit_threads
@@ -25,8 +26,6 @@ from risnet.systems.links import Links
 from risnet.systems.model import PAIRS, SystemModel
 from risnet.systems.system import System, check_channel
 
-CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
-ACCELERATOR_CHUNK_BYTES = 256 * 2**20
 ANY_SYSTEM: tuple[SystemModel, ...] = ()
 
 
@@ -34,6 +33,7 @@ class Stage(nn.Module):
     """A solver: it takes a channel, and perhaps an initial point, to a `Solution`. Subclasses supply `solve`."""
 
     native = True  # whether it works on `Links` alone, and so may run in inference mode
+    divisible = True  # False if a sample's answer depends on the others in its batch
     systems: tuple[SystemModel, ...] = (PAIRS,)  # the kinds of system that it serves
     universal = False  # whether it also serves links that are a `special_case`
     any_surface = False  # whether it moves elements by `links.move`, as connected, two-sided or coupled ones need
@@ -102,8 +102,11 @@ class Stage(nn.Module):
             if traced():
                 return solve(slice(None)).from_rows(groups)
             size = chunk_size(flat.streams, flat.elements, flat.dtype, flat.device, flat.senders, groups.channels)
+            work = partial(
+                in_chunks, solve, len(flat), size, progress, flat.device.type == "cpu" and is_divisible(self)
+            )
             inputs = [rows.weights, *vars(channel).values(), *(() if start is None else vars(start).values())]
-            solution = self._with_least_autograd(partial(in_chunks, solve, len(flat), size, progress), inputs)
+            solution = self._with_least_autograd(work, inputs)
         return solution.from_rows(groups)
 
     def _answer_for(self, problem: Problem, rows: Rows, start: Solution | None, history: bool, part: slice) -> Solution:
@@ -190,6 +193,12 @@ class Composite(Stage):
         return next((aim for aim in aims if aim is not None), None)
 
 
+def is_divisible(scheme: nn.Module) -> bool:
+    """Whether its answers are the same however a batch is cut, also in threads. That is known of our own parts only."""
+    own = ("risnet.", "torch.nn.")
+    return all(getattr(part, "divisible", True) and type(part).__module__.startswith(own) for part in scheme.modules())
+
+
 def problem_of(module: nn.Module) -> Problem | None:
     """The `own_problem` of a stage. Any other module has none."""
     return module.own_problem if isinstance(module, Stage) else None
@@ -206,51 +215,6 @@ def without_autograd(work: Callable[[], Solution]) -> Solution:
     with torch.inference_mode():
         solution = work()
     return map_tensors(Tensor.clone, solution)
-
-
-def chunk_size(
-    users: int, elements: int, dtype: torch.dtype, device: torch.device, senders: int = 0, channels: int = 1
-) -> int:
-    """How many samples to work on at once."""
-    _keep_freed_memory()
-    budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    # Shared links get a larger chunk, since most of their steps see only a few channels.
-    shared = users * max(users, senders) * max(min(channels, 96) // 4, channels // 8)
-    links = max(max(users, 3) * max(users, senders, 3), shared)
-    return max(1, budget // (links * max(elements, users**2) * dtype.itemsize))  # the links, or their Gram matrix
-
-
-def chunk_size_of(links: Links) -> int:
-    """The same for copies of these links."""
-    receivers, senders = links.direct.shape[-2:]
-    return chunk_size(receivers, links.elements, links.direct.dtype, links.direct.device, senders, links.channels)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Free one large block, never touched, so that the next chunk reuses the last one's memory.
-
-    glibc hands freed memory back to the kernel unless it has seen a larger block freed, and faulting the
-    pages in again took a quarter of the nulling time. Other allocators are not affected.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-def in_chunks(solve: Callable[[slice], Solution], total: int, most: int, progress: bool = False) -> Solution:
-    """Call `solve` on even slices of at most `most` samples, and join the answers."""
-    count = -(-total // most)
-    slices = [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
-    parts = [solve(part) for part in (_with_bar(slices) if progress else slices)]
-    return concatenate(Solution._alike(parts))
-
-
-def _with_bar(slices: Sequence[slice]) -> Iterator[slice]:
-    from tqdm.auto import tqdm
-
-    with tqdm(total=slices[-1].stop, unit="channel") as bar:
-        for part in slices:
-            yield part
-            bar.update(part.stop - part.start)
 
 
 def point_of(solution: Solution, links: Links) -> Tensor:

@@ -16,7 +16,6 @@ from risnet.solvers.initializers import eigen_start, fixed_answer
 from risnet.support.checks import number, one_of, whole
 from risnet.support.phasors import squared, straight_through
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.surfaces.states import Grid
 from risnet.systems.links import Links
 
@@ -123,7 +122,6 @@ class GradualQuantization(Stage):
         state, free = ascent.start(noisy, path[0]), torch.ones_like(links.influence(path[0]))
         influence = squared(noisy.dense()).flatten(1, -2).sum(1).sqrt()
         for done in range(1, self.rounds + 1):
-            fit_threads()
             for _ in range(steps * (3 if done == 1 else 1)):
                 state = ascent.step(state, iteration=0)
                 if history:

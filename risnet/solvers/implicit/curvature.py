@@ -12,7 +12,6 @@ from torch import Tensor
 
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.implicit.neighbourhood import Neighbourhood
-from risnet.support.threads import fit_threads
 
 MOST_DENSE = 400  # entries of a step, up to which the whole matrix is cheaper than products with it
 PIECE = 2**19  # entries of the links that one pass through autograd multiplies
@@ -139,7 +138,6 @@ class IterativeCurvature(Curvature):
             running = (error > goal) & ~is_upward
             if not running.any():
                 break
-            fit_threads()
             product = self.times(direction) + damping * direction
             bend = _dot(direction, product)
             is_upward = is_upward | (running & (bend <= 0))

@@ -8,7 +8,6 @@ from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
 from risnet.support.checks import number
 from risnet.support.phasors import project
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
 
@@ -102,7 +101,6 @@ class FinishNull(MomentumAP):
 
     def _advance(self, state: ProjectionState, iteration: int, count: int) -> ProjectionState:
         """The same steps with nothing between them, since for one channel Python's share is a third."""
-        fit_threads()
         v, previous = state.v, state.previous
         for _ in range(count):
             v, previous = project(toward_null(state.nullspace, v, previous, self.step_size, self.momentum)), v

@@ -10,7 +10,7 @@ from risnet.metrics import NULLED_DB
 from risnet.objectives.rates import NULLING
 from risnet.problem import Problem
 from risnet.solution import least_isr_db
-from risnet.solvers.core.stage import chunk_size
+from risnet.solvers.core.chunks import chunk_size
 from risnet.solvers.initializers import random_start
 from risnet.support.batching import concatenate, take, unflatten
 from risnet.support.combinations import check_combination

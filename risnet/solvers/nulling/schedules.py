@@ -35,7 +35,7 @@ TO_A_NULL = ScheduledAP(
     ],
 )  # fmt: skip
 
-# To one Gauss-Newton step from the best sum rate, where that lies near a null.
+# To one Gauss-Newton step from the best sum rate, if that lies near a null. Its own null has the stronger signals.
 TO_A_RATE = ScheduledAP(
     pushes=[
         4.58, 3.54, 2.73, 2.11, 1.75, 1.48, 1.25, 0.981, 0.736, 0.553, 0.437, 0.367, 0.309, 0.262, 0.226, 0.195,

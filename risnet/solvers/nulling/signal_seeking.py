@@ -12,7 +12,6 @@ from risnet.support.checks import number, whole
 from risnet.support.phasors import inner, project, squared
 from risnet.support.products import Matrices
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
 
@@ -122,7 +121,6 @@ class SignalSeekingAP(Stage):
         v = signal_start(push.rows, push.direct, self.start_rounds) if start is None else start
         path, nullspace = [v, v], links.nullspace
         for size, step_size, momentum in self._schedule():
-            fit_threads()
             target = toward_null(nullspace, v, path[-2], step_size, momentum)
             if size:
                 target = push.add(target, v, size)

@@ -1,0 +1,62 @@
+"""Spread a command's work over processes. Python's lock limits what the threads of one process can do."""
+
+import contextvars
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from risnet.support.checks import whole
+from risnet.support.threads import sharing_cores
+
+TIMES_OF_WORKERS = "Times are the processor time of one thread, which other workers do not add to."
+
+Result = TypeVar("Result")
+_IS_A_WORKER = contextvars.ContextVar("is_a_worker", default=False)
+
+
+def worker_count(workers: int | None) -> int:
+    """The key `workers`, in which -1 stands for one on each core."""
+    if workers == -1:
+        from joblib import cpu_count
+
+        return int(cpu_count())
+    return 1 if workers is None else whole("workers, unless it is -1 for every core,", workers, 1)
+
+
+def clock() -> float:
+    """Seconds, to time a scheme by. A worker may have to wait for its core, so it counts only the time that it runs."""
+    return time.process_time() if _IS_A_WORKER.get() else time.perf_counter()
+
+
+@contextmanager
+def as_a_worker() -> Iterator[None]:
+    """Run a block on one thread, and by a worker's `clock`."""
+    token = _IS_A_WORKER.set(True)
+    try:
+        with sharing_cores(most=1):
+            yield
+    finally:
+        _IS_A_WORKER.reset(token)
+
+
+def in_processes(jobs: Sequence[Callable[[], Result]], workers: int) -> Generator[Result, None, None]:
+    """The jobs' results, in order. With more than one worker they run on joblib, and their warnings are passed on."""
+    if workers == 1:
+        yield from (job() for job in jobs)
+        return
+    from joblib import Parallel, delayed, parallel_config
+
+    shown: dict[Any, Any] = {}
+    with parallel_config("loky", inner_max_num_threads=1):
+        pool = Parallel(min(workers, len(jobs)) or 1, return_as="generator", batch_size=1, max_nbytes=None)
+        for result, caught in pool(delayed(_work)(job) for job in jobs):
+            for message, kind in caught:
+                warnings.warn_explicit(message, kind, __file__, 0, registry=shown)
+            yield result
+
+
+def _work(job: Callable[[], Result]) -> tuple[Result, list[tuple[str, type[Warning]]]]:
+    with warnings.catch_warnings(record=True) as caught, as_a_worker():
+        return job(), [(str(warning.message), warning.category) for warning in caught]
