@@ -204,3 +204,17 @@ def test_a_batch_of_single_links(function):
     channel = risnet.Channel.from_cascaded(draw(1, 16, 8, double=False).cascaded)
     reached = risnet.gains(channel, function(channel)).abs()
     torch.testing.assert_close(reached, channel.cascaded.abs().sum(-1), rtol=0.05, atol=0)
+
+
+def test_more_effort_finds_a_null_with_stronger_signals_and_a_higher_sum_rate():
+    channel = risnet.Scenario(6, 80).sample(48, 0)
+    nulls = [risnet.null_interference(channel, effort=effort) for effort in ("fast", "balanced", "best")]
+    fast, balanced, best = (risnet.sum_rate(channel, null) for null in nulls)
+    assert all((risnet.max_isr_db(channel, null) < -60).all() for null in nulls)
+    assert balanced.mean() > fast.mean() + 0.1
+    assert (best >= torch.maximum(fast, balanced) - 1e-3).all()
+    assert best.mean() > balanced.mean() + 0.02
+    quick, usual = (
+        risnet.sum_rate(channel, risnet.maximize_sum_rate(channel, effort)) for effort in ("fast", "balanced")
+    )
+    assert usual.mean() > quick.mean() + 0.04

@@ -50,8 +50,9 @@ def side_by_side(jobs: Sequence[Callable[[], Result]], most: int) -> Generator[R
 
     with ThreadPoolExecutor(workers, "risnet") as pool:
         try:
-            for future in [pool.submit(contextvars.copy_context().run, work, job) for job in jobs]:
-                result, held = _result_of(future)
+            futures = [pool.submit(contextvars.copy_context().run, work, job) for job in jobs]
+            for future in futures:
+                result, held = _result_of(future, running)
                 for warning in held:
                     warn(str(warning), type(warning))
                 yield result
@@ -59,9 +60,11 @@ def side_by_side(jobs: Sequence[Callable[[], Result]], most: int) -> Generator[R
             running.stop()
 
 
-def _result_of(future: Future[Result]) -> Result:
+def _result_of(future: Future[Result], running: "_Running") -> Result:
     while not wait([future], POLL).done:
         pass
+    if running.error is not None:
+        raise running.error
     return future.result()
 
 
@@ -70,6 +73,7 @@ class _Running:
 
     def __init__(self) -> None:
         self.lock, self.threads, self.is_stopped = threading.Lock(), set[int](), False
+        self.error: Exception | None = None  # the first that a job has raised
 
     @contextmanager
     def this_thread(self) -> Iterator[None]:
@@ -79,13 +83,18 @@ class _Running:
             self.threads.add(threading.get_ident())
         try:
             yield
+        except Exception as error:
+            self.error = self.error or error
+            raise
         finally:
             with self.lock:
                 self.threads.discard(threading.get_ident())
+            if self.error is not None:
+                self.stop()
 
     def stop(self) -> None:
         """Raise an exception in each of them, as Ctrl-C does in the main thread."""
         with self.lock:
-            self.is_stopped = True
-            for thread in self.threads:
+            threads, self.is_stopped = () if self.is_stopped else self.threads, True
+            for thread in threads:
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_Stopped))

@@ -175,10 +175,11 @@ class ConnectedBlocks(Connected):
     def jacobian(self, setting: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
         root, size = self._square(setting).mT, self.size
         half = (root @ columns.reshape(*root.shape[:3], -1)).unflatten(-1, (size, -1))
-        turned = (root @ half.transpose(2, 3).flatten(-2)).unflatten(-1, (size, -1))  # [B, blocks, G, G, R]
+        turned = (root @ half.transpose(2, 3).flatten(-2)).view(*root.shape[:2], size * size, -1)  # [B, blocks, G G, R]
         _, weight, rows, others = self._entries(scale)
         factor = 1j * (weight * (1 + (rows != others)) / 2).tile(root.shape[1]) * scale
-        return (turned[:, :, rows, others] + turned[:, :, others, rows]).flatten(1, 2) * factor.unsqueeze(-1)
+        both = turned.index_select(2, rows * size + others) + turned.index_select(2, others * size + rows)
+        return both.flatten(1, 2) * factor.unsqueeze(-1)
 
     def bend(self, setting: Tensor, pull: Tensor) -> Tensor:
         root, (*_, rows, others) = self._square(setting), self._entries(pull.real)

@@ -93,14 +93,17 @@ class AmplifiedLinks(Links):
     def jacobian(self, point: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
         """For pairs. A change of one coefficient also changes every receiver's noise, and the others' scale."""
         white, gains, noise, cost = self._sensitivities(point)
-        by_coefficient = point.view(*point.shape, *[1] * (columns.ndim - 2))
-        own = white.unsqueeze(1) * columns
-        of_scale = (own * by_coefficient).sum(1, keepdim=True) - gains.unsqueeze(1) * (
-            noise * squared(by_coefficient)
-        ).sum(1, keepdim=True)
-        shrinking = gains.unsqueeze(1) * noise + cost.view_as(by_coefficient) * of_scale
-        by_part = torch.cat([own - by_coefficient.real * shrinking, 1j * own - by_coefficient.imag * shrinking], 1)
-        return by_part.flatten(2) * (unit_of(point) * scale).unsqueeze(-1)
+        own = (white.unsqueeze(1) * columns).flatten(2)
+        shrunk = (gains.unsqueeze(1) * noise.to(gains.dtype)).flatten(2)
+        v = point.unsqueeze(1)
+        of_scale = v @ own - squared(v).to(v.dtype) @ shrunk
+        shrinking = torch.baddbmm(shrunk, cost.to(v.dtype).unsqueeze(-1), of_scale)
+        lengths = (unit_of(point) * scale).view(len(point), 2, -1, 1)  # for the real parts, and the imaginary ones
+        along, across = (
+            lengths * v.new_tensor([1, 1j]).view(2, 1, 1),
+            -lengths * torch.view_as_real(point).mT.unsqueeze(-1),
+        )
+        return torch.addcmul(along * own.unsqueeze(1), across.to(v.dtype), shrinking.unsqueeze(1)).flatten(1, 2)
 
     def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
         white, _, noise, cost = self._sensitivities(point)

@@ -1,6 +1,7 @@
 """torch's modes: inference, export, vmap and threads."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ import torch
 import risnet
 from risnet import Channel
 from risnet.recipes.initial_points import released
-from tests.helpers import draw, forget_the_released_models
+from tests.helpers import draw, forget_the_released_models, small
 
 
 def test_a_first_call_in_inference_mode_leaves_the_models_fit_for_training():
@@ -67,3 +68,22 @@ def test_the_convex_baselines_in_threads(stage):
     channel = draw(2, 4, 4)
     with ThreadPoolExecutor(4) as pool:
         torch.testing.assert_close(torch.stack(list(pool.map(stage, channel))).v, stage(channel).v)
+
+
+@pytest.mark.parametrize("system", ["pairs", "mutual downlink", "arrays"])
+def test_the_metrics_compile_as_one_graph(system):
+    channel = small(system, 3)
+    answer = risnet.RandomInit()(channel)
+
+    def metrics(channel, answer, v):
+        answer = replace(answer, v=v)
+        return [
+            metric(channel, answer) for metric in (risnet.sum_rate, risnet.min_rate, risnet.max_isr_db, risnet.gains)
+        ]
+
+    v = answer.v.clone().requires_grad_()
+    found, expected = (
+        f(channel, answer, v) for f in (torch.compile(metrics, fullgraph=True, backend="aot_eager"), metrics)
+    )
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(values[0].sum(), v) for values in (found, expected)))

@@ -11,6 +11,7 @@ from risnet.learned.layers import Linear
 from risnet.support.phasors import complex_pairs, project, squared
 
 MOST_FRAMES = 4  # from 5 on, a `BeamSearch` does as well after far less training
+FIRST_SIZE = 0.01  # of a first pattern's numbers. The smaller they are, the further a step turns its phases
 
 
 class FewFrames(nn.Module):
@@ -19,7 +20,7 @@ class FewFrames(nn.Module):
     def __init__(self, elements: int, horizon: int, width: int) -> None:
         super().__init__()
         self.budgets = min(horizon, MOST_FRAMES)
-        self.first = nn.ParameterList(0.1 * torch.randn(2 * elements) for _ in range(self.budgets))
+        self.first = nn.ParameterList(FIRST_SIZE * torch.randn(2 * elements) for _ in range(self.budgets))
         self.plans = nn.ModuleList(
             nn.ModuleList(
                 _Network(done**2 + done + 1, width * (4 if done == budget else 2), 2 * elements)

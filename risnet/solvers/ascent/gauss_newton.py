@@ -206,7 +206,8 @@ class StepModel:
         """`[B, N, K]`, from the Jacobian of the gains."""
         slopes = self.gains.conj() * by_link(2 / self.utility.signal, -2 / self.utility.disturbance)
         if slopes.ndim > 3:
-            return torch.einsum("bpckj,bckj->bpck", jacobian.unflatten(-1, slopes.shape[1:]), slopes).real
+            parts = torch.view_as_real(jacobian).view(*jacobian.shape[:2], *slopes.shape[1:-1], -1)
+            return torch.linalg.vecdot(parts, torch.view_as_real(slopes.conj_physical()).flatten(-2).unsqueeze(1))
         own_row = torch.eye(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device).unsqueeze(1)
         return (jacobian @ (slopes.unsqueeze(-1) * own_row).flatten(1, 2)).real
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 # Up to 128 rows MKL factorizes without blocks, which at that size takes three times as long as a larger matrix.
-UNBLOCKED, BLOCKED = range(88, 129), 136
+UNBLOCKED, BLOCKED = range(112, 129), 136
 
 
 class DampedLeastSquares:

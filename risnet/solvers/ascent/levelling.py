@@ -117,7 +117,8 @@ def _level(coupling: Tensor, levels: Tensor) -> Tensor:
     for _ in range(2):
         unit, lift = torch.linalg.solve_ex(coupling, sides).result.unbind(-1)
         multipliers = lift + unit * ((1 - lift.sum(-1, keepdim=True)) / unit.sum(-1, keepdim=True))
-        if not (is_idle := multipliers < 0).any():
+        is_idle = multipliers < 0
+        if is_idle.is_cpu and not is_idle.any():  # on another device, asking would cost more than the second solve
             break
         coupling = coupling + torch.diag_embed(1e9 * is_idle)
     multipliers = multipliers.nan_to_num(1, 1, 1).clamp_min(1e-9)
