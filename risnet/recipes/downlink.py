@@ -14,6 +14,7 @@ from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 
 HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the layer slow
+STRONG_RATE = 5.5  # bit/s/Hz of the best user, from which sharing the surface among several begins to pay
 
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:
@@ -43,6 +44,7 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
         search.improve(_newton(fair, steps=12, tolerance=0.01, patience=1), where=_at_high_sinr(search))
     else:
         search.run(_newton(fair, steps=12, tolerance=0.01, patience=1), where=is_high)
+        search.improve(_with_other_users(search), where=_is_lopsided(search), afresh=True)
     if effort == "balanced":
         return
 
@@ -53,6 +55,19 @@ def downlink_rates(search: Search, effort: str, refine: bool) -> None:
 
 def _at_high_sinr(search: Search) -> Tensor:
     return (search.links.rates(search.best.point) > HIGH_RATE).sum(-1) > 1
+
+
+def _is_lopsided(search: Search) -> Tensor:
+    """`[B]`: where some user gets little, though the surface is strong enough that it might serve more."""
+    rates = search.links.rates(search.best.point)
+    return (rates.amax(-1) > STRONG_RATE) & (rates.amin(-1) < HIGH_RATE)
+
+
+def _with_other_users(search: Search) -> Stage:
+    """The layer's steps give up a weak user for good, and L-BFGS does not."""
+    objective = search.objective
+    starts = Multistart(LBFGS(objective, max_iterations=16), starts=3, objective=objective)
+    return OnDualUplink(Pipeline(starts, LBFGS(objective, max_iterations=20)), objective)
 
 
 def _newton(fair: bool, steps: int, tolerance: float, patience: int) -> Stage:

@@ -175,3 +175,11 @@ def test_the_generated_site_has_the_statistics_of_the_stored_one(stored):
         statistics(DownlinkScenario().sample(1000, 0)), statistics(stored("jiang")[0]), strict=True
     ):
         assert scipy.stats.ks_2samp(ours, theirs).pvalue > 0.002
+
+
+def test_a_large_surface_is_shared_among_the_users_where_that_pays():
+    link = risnet.DownlinkScenario(elements=400).sample(16, 5)
+    found, best = (
+        risnet.sum_rate(link, risnet.maximize_sum_rate(link, effort)).mean() for effort in ("balanced", "best")
+    )
+    assert found > 0.99 * best
