@@ -2,7 +2,7 @@
 
     scripts/run python scripts/benchmark.py [PART ...]
 
-The parts are speed, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
+The parts are speed, cores, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
 readings, records, newer, cells, layers, unrolled, environments, drifts, coupling, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from benchmarks import cells, layers, limit, moving, newer, pairs, records, sizes, systems
+from benchmarks import cells, cores, layers, limit, moving, newer, pairs, records, sizes, systems
 from threadpoolctl import threadpool_limits
 
 
@@ -22,6 +22,7 @@ def main() -> None:
     plots = Path("outputs/benchmark") / time.strftime("%Y-%m-%d_%H-%M-%S")
     parts: dict[str, Callable[[], None]] = {
         "speed": pairs.speed,
+        "cores": cores.cores,
         "neighbours": pairs.neighbours,
         "schemes": partial(pairs.schemes, plots),
         "scale": sizes.scale,

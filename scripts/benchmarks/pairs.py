@@ -1,9 +1,7 @@
 """The speed for pairs: against the peers, beside a neighbour, and scheme by scheme."""
 
 import multiprocessing
-import os
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -68,22 +66,27 @@ def speed() -> None:
     jobs = [
         Job("AlternatingProjection", ap, peers.alternating_projection, PAPER, risnet.sum_rate),
         Job("null_interference", risnet.null_interference, peers.alternating_projection, PAPER, risnet.sum_rate),
+        Job(
+            'the same at effort="fast"',
+            risnet.solver("nulling", "fast"),
+            peers.alternating_projection,
+            PAPER,
+            risnet.sum_rate,
+        ),
         Job("maximize_sum_rate", risnet.maximize_sum_rate, peers.conjugate_gradient, PAPER, risnet.sum_rate),
         Job('pretrained("sum_rate")', risnet.pretrained("sum_rate"), peers.conjugate_gradient, PAPER, risnet.sum_rate),
         Job("maximize_min_rate", risnet.maximize_min_rate, peers.subgradient, FAIR, risnet.min_rate),
     ]
     lines = []
-    for threads, job in [(1, job) for job in jobs] + [(os.cpu_count() or 1, job) for job in jobs[1:3]]:
-        torch.set_num_threads(threads)
+    for job in jobs:
         many = job.scenario.sample(512, SEED)
         channel, theirs, answers, single, batched = many[:64], [], [], [], []
-        with threadpool_limits(threads):
+        with threadpool_limits(1):
             job.ours(channel)
             for first in range(0, 64, 8):
                 answer, ms = timed(partial(run_peer, job, channel[first : first + 8]))
                 answers.append(answer)
                 theirs.append(ms / 8)
-                time.sleep(0.3 * (threads > 1))  # NumPy's idle threads spin for a while, and would slow ours
                 single.append(timed(partial(run_ours, job, channel[first : first + 8], 1))[1] / 8)
                 v, ms = timed(partial(run_ours, job, channel, 64))
                 batched.append(ms / 64)
@@ -91,10 +94,8 @@ def speed() -> None:
         peer = statistics.mean(theirs)
         times = [f"{ms:.2f} ({peer / ms:.1f}x)" for ms in (statistics.mean(single), statistics.mean(batched), large)]
         rates = [f"{job.metric(channel, x).mean():.2f}" for x in (v, torch.cat(answers))]
-        lines.append([f"`{job.name}`", str(threads), *rates, f"{peer:.1f}", *times])
-    print(
-        markdown(["job", "threads", "our rate", "peer's rate", "peer, ms", "batch 1", "batch 64", "batch 512"], lines)
-    )
+        lines.append([f"`{job.name}`", *rates, f"{peer:.1f}", *times])
+    print(markdown(["job", "our rate", "peer's rate", "peer, ms", "batch 1", "batch 64", "batch 512"], lines))
 
 
 def _loop(name: str, barrier: Any) -> float:
@@ -127,6 +128,7 @@ def schemes(directory: Path) -> None:
         "min_power",
         "centre_channel",
         "each_channel",
+        *("exhaustive", "coupling_ignored", "age_aware", "linear_predictor"),
     )
     special += ("beam_sweep", "best_random", "greedy_flips", "sample_means", "pretrained_powers", *DOWNLINK_OR_PILOTS)
     others = [name for name in names if name not in fair and not name.startswith(special)]
