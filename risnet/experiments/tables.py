@@ -96,6 +96,8 @@ def _cells(
     def cell(row: Row, column: str, form: str) -> str:
         if column not in row:
             return "failed" * (column == "scheme" and "error" in row)
+        if row[column] is None:  # a swept value, which reads as in the config
+            return "null"
         half = row.get(f"{column}_high", math.nan) - row[column] if form.endswith("f") else math.nan
         return format(row[column], form) + ("" if math.isnan(half) else f" +- {half:.2f}")
 

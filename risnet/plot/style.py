@@ -1,5 +1,6 @@
 """One look for all plots. Series differ in marker and dashes as well as colour, so they survive grey print."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -151,5 +152,6 @@ def legend(figure: Figure, below: bool = False) -> None:
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure in the format of the path's extension. Fonts go in as TrueType, since journals refuse Type 3."""
+    logging.getLogger("fontTools.subset").setLevel(logging.WARNING)  # or a command would print every glyph's name
     with atomic_write(path) as temporary, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
         figure.savefig(temporary, format=path.suffix[1:])

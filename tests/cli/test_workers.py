@@ -73,6 +73,7 @@ def test_a_figure_is_the_same_on_workers_and_through_a_launcher(command, capsys,
     alone = command("figure", *FIGURE, *named)
     printed = capsys.readouterr().out
     assert "50% & less, blind" in printed
+    assert "fontTools" not in printed
     assert "sum rate minus sum_rate_balanced's" in printed
     assert r"0.5 & 50\% \& less, blind & $" in (alone / "spacing.tex").read_text()
     assert b"/Type3" not in (pdf := (alone / "spacing.pdf").read_bytes())
