@@ -15,14 +15,16 @@ from risnet.objectives.rates import MIN_RATE, SUM_RATE
 from risnet.solution import History, Solution, null_verdict
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.streams import OnPrecoders, OnStreams, few_channels, has_streams, stream_steps
-from risnet.solvers.composition.high_snr import FOLLOW, FOLLOW_NOISE, AtModerateSNR, excess_snr
+from risnet.solvers.composition.high_snr import FOLLOW, FOLLOW_NOISE, AtModerateSNR, AtSNR, excess_snr
 from risnet.solvers.composition.on_surface import OnCircle
 from risnet.solvers.composition.pipeline import Pipeline, follow
+from risnet.solvers.composition.selection import BestOf
 from risnet.solvers.composition.stand_ins import OnFewChannels, linear_part, mean_channel
 from risnet.solvers.core.general import GeneralSolver, problem_settings
 from risnet.solvers.core.modules import AsItIs, run, run_converted
 from risnet.solvers.core.stage import ANY_SYSTEM, Composite, Stage
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
+from risnet.solvers.downlink.best_precoder import BestPrecoder
 from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.support.arrays import Array
@@ -42,6 +44,7 @@ BEFORE_SETTLING = 0.4  # the share before the first element of pairs is fixed at
 DEEPENING_STEPS = 3  # that follow where the aim is a null
 LEVELLING_STEPS = 10  # of a precoder for the minimum rate, where that has no closed form
 CROWDED_STEPS = 20  # where a downlink has as many streams as antennas, or where pairs choose theirs
+SOFT_SNRS = (10.0, 60.0)  # of a receiver that has the surface to itself; small surfaces do best at the first
 RANKING_TEMPERATURE = 0.3  # at which the soft minimum says which initial point will do best
 
 
@@ -142,8 +145,8 @@ class UnrolledAscent(GeneralSolver):
             return stages
         if links.geometry.states is not None and self.moves:
             stages.append(DiscreteSearch(None, objective, self.moves, patience=self.moves))
-        if has_streams(links) and (links.channels > few_channels(links) or links.geometry.states is not None):
-            stages.append(OnPrecoders(stream_steps(links, objective, CROWDED_STEPS, 0.05, continuation=6), objective))
+        if has_streams(links):
+            stages += self._steps_of_streams(links)
         is_crowded = (
             links.model.has_precoder
             and not has_streams(links)
@@ -156,6 +159,20 @@ class UnrolledAscent(GeneralSolver):
         if objective is MIN_RATE and links.model.has_precoder and not _has_exact_levelling(links):
             stages.append(LBFGS(objective, LEVELLING_STEPS, temperature=0.01, only_precoder=True))
         return [_StraightThrough(stage) for stage in stages]
+
+    def _steps_of_streams(self, links: Links) -> list[Stage]:
+        """Where the precoders have not kept up with the setting, they are found anew."""
+        objective, has_states = self.problem.objective, links.geometry.states is not None
+        if not links.shared and not has_states:
+            return []
+        choices: list[Stage] = [AsItIs(), BestPrecoder(objective)]
+        if has_states and self.moves:  # every move breaks the precoders' nulls, which matters less at a low SNR
+            moves = DiscreteSearch(None, objective, self.moves, patience=self.moves)
+            softly = Pipeline(OnPrecoders(stream_steps(links, objective, 6, 0.05), objective), moves)
+            choices += [Pipeline(AtSNR(softly, snr), BestPrecoder(objective)) for snr in SOFT_SNRS]
+        afresh = OnPrecoders(stream_steps(links, objective, CROWDED_STEPS, 0.05, continuation=6), objective)
+        is_stale = has_states or links.channels > few_channels(links)
+        return [*[afresh] * is_stale, BestOf(*choices, objective=objective)]
 
     def _on_stand_in(self, links: Links, stage: Stage) -> Stage:
         if links.are_interfering_pairs:

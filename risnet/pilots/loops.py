@@ -25,6 +25,7 @@ from risnet.solvers.initializers import fixed_answer
 from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
 from risnet.support.combinations import check_combination
+from risnet.support.errors import warn
 from risnet.support.limits import check_frames
 from risnet.support.randomness import keyed
 from risnet.support.renamed import also_called_v
@@ -84,6 +85,8 @@ class Loop(Stage):
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        if not links.is_linear:  # a few frames fit any model, so the estimate's own verdict may miss this
+            warn("the frames pass through the channel's mutual coupling, but the estimate from them leaves it out")
         signs = (links.desired().real > 0).flatten()[:62].tolist()  # so that other channels meet other errors
         found = self.run(links.channel(), links.weights, keyed(self.seed, sum(bit << i for i, bit in enumerate(signs))))
         answer = fixed_answer(links, point_of(found, links), history)

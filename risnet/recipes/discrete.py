@@ -9,7 +9,9 @@ from risnet.objectives.objective import Objective
 from risnet.recipes.ascents import cooling, first_steps
 from risnet.recipes.continuous import find_initial_point
 from risnet.recipes.initial_points import first_guess, has_a_guess
+from risnet.recipes.streams import new_precoders
 from risnet.solution import Solution
+from risnet.solvers.ascent.streams import has_streams
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import Multistart, best_answer
 from risnet.solvers.composition.stand_ins import MANY, OnFewChannels
@@ -19,6 +21,7 @@ from risnet.solvers.discrete.exact_link import ExactLink, has_an_exact_answer
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding, states_of
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
 from risnet.solvers.downlink.alternating import AlternatingOptimization
+from risnet.solvers.downlink.best_precoder import BestPrecoder
 from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.systems.links import Links
 from risnet.systems.model import SystemModel
@@ -64,6 +67,8 @@ def discrete(search: Search, effort: str, refine: bool) -> None:
             state_search(links, objective, patience, GradualQuantization(None, objective, budget.rounds, 2, caution))
         )
         search.found = best_answer(objective, links, [search.best, unrounded.best])
+    if has_streams(links):
+        search.improve(BestPrecoder(objective))
     if effort == "balanced":
         return
 
@@ -85,6 +90,8 @@ def state_search(links: Links, objective: Objective, patience: int, *rounding: S
     stages: list[Stage] = [OnFewChannels(OnDualUplink(Pipeline(*rounding, moves(patience)), objective), MANY)]
     if links.channels > MANY:  # all of them have the last word
         stages.append(OnDualUplink(moves(patience=1), objective))
+    if has_streams(links):  # their nulls lie mostly in the precoders, which L-BFGS is slow to mend
+        stages += [new_precoders(links, objective, True), moves(patience=2), new_precoders(links, objective, False)]
     if links.model.has_precoder and not objective.sets_precoder:
         stages.append(OnDualUplink(cooling(objective, steps=40, tolerance=1e-4, only_precoder=True), objective))
     return Pipeline(*stages)

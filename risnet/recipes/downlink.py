@@ -14,7 +14,7 @@ from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 
 HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the layer slow
-STRONG_RATE = 5.5  # bit/s/Hz of the best user, from which sharing the surface among several begins to pay
+STRONG_SNR = 64.0  # of a user that has the surface to itself. From there on, sharing it among several may pay
 
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:
@@ -59,8 +59,8 @@ def _at_high_sinr(search: Search) -> Tensor:
 
 def _is_lopsided(search: Search) -> Tensor:
     """`[B]`: where some user gets little, though the surface is strong enough that it might serve more."""
-    rates = search.links.rates(search.best.point)
-    return (rates.amax(-1) > STRONG_RATE) & (rates.amin(-1) < HIGH_RATE)
+    is_strong = search.links.strongest().amax(-1) ** 2 > STRONG_SNR
+    return is_strong & (search.links.rates(search.best.point).amin(-1) < HIGH_RATE)
 
 
 def _with_other_users(search: Search) -> Stage:

@@ -92,6 +92,12 @@ def whole_search(links: Links, objective: Objective) -> Stage:
     )
 
 
+def new_precoders(links: Links, objective: Objective, afresh: bool) -> Stage:
+    """For a setting that has jumped. Going `afresh`, it also tries to serve the streams that were given up."""
+    steps = [_newton(links.thinned(1), objective, 20, ROUGH, continuation) for continuation in (0, 6)[: 1 + afresh]]
+    return OnPrecoders(BestOf(*steps, objective=objective), objective)
+
+
 def _newton(links: Links, objective: Objective, steps: int, tolerance: float, continuation: int = 0) -> Stage:
     """At any SNR. Of many shared channels a few set the surface, and then each one gets its own precoder."""
     cold, bits = tolerance < ROUGH, BITS_PER_SHARE * tolerance

@@ -7,7 +7,7 @@ surface with the impedances Z and the loads L, both over 50 ohms, turns them int
 
 Without coupling that is rx diag(v) tx^T. C acts on the eigenvalues. It keeps a pattern of currents that hardly radiates
 from collecting more than lone elements would. So the matrix between rx and tx never amplifies, whatever the loads are.
-Close elements share what arrives, which R counts, so a smaller surface gives less.
+Close elements share what arrives, which R counts, so packing them closer creates no power.
 """
 
 import math

@@ -33,9 +33,10 @@ def test_every_scheme_runs(name):
     data += ["data.users=2", "data.elements=8", "data.power_dbm=20"] * (name != "pretrained_pilots")
     data = ["data=link", "surface.bits=1"] if name == "pretrained_powers" else data
     knowledge = "data.frames=3" if name in PILOT_SCHEMES else "data.csi_error=0.1"
+    data += ["data.age=1", "data.speed=10"] * (name in ("age_aware", "linear_predictor"))
     cfg = config("compare", f"scheme=[{name}]", "data.samples=2", knowledge, *data)
     source = build_source(cfg.data)
-    v = build_schemes(cfg, Conditions(cfg, source), cfg.scheme)[name](source.test().true).v
+    v = build_schemes(cfg, Conditions(cfg, source), cfg.scheme)[name](source.test()[0]).v
     assert_unit_modulus(v + (name == "no_surface"))
 
 

@@ -27,6 +27,8 @@ def test_every_figure_at_one_tiny_point(command, name):
         "bits": 2,
         "error": 0.1,
         "frames": 3,
+        "speed": 10,
+        "spacing": 0.25,
     }
     axes = [f"figure.axes.{axis}.values=[{first.get(axis, 'rician')}]" for axis in FIGURES[name].get("axes", {})]
     short = ["data.frames=4", "figure.measure.frames=8", "figure.measure.every=4"] * (name == "tracking")

@@ -1,5 +1,6 @@
 """Every combination of a system, an objective, a surface and a kind of knowledge works, unless the table refuses it."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -83,7 +84,8 @@ def for_another_objective(channel, objective, surface, knowledge):
 
 
 @pytest.mark.parametrize(("system", "objective", "hardware"), list(product(SYSTEMS, OBJECTIVES, HARDWARE)))
-def test_every_cell(system, objective, hardware):
+def test_every_cell(system, objective, hardware, recwarn):
+    warnings.simplefilter("always")
     channel, surface = small(system, 3, 2, elements=12), Surface(**HARDWARE[hardware][1])
     for knowledge, features in KNOWLEDGE.items():
         if is_refused(*SYSTEMS[system], OBJECTIVES[objective], HARDWARE[hardware][0], *features) or (
@@ -100,8 +102,10 @@ def test_every_cell(system, objective, hardware):
             other = merit(channel, objective, for_another_objective(channel, objective, surface, knowledge))
             assert ours > other - 0.02 * abs(other), knowledge
         # No other answer bounds one from pilots or from an estimate, so for those this is the only floor.
-        if "mutual" in system and "loop" in knowledge and (solution.status == risnet.Status.MISFIT).any():
-            continue  # the estimators are for a linear channel, and say so where that fails
+        if "mutual" in system and "loop" in knowledge:  # the estimators are for a linear channel, and say so
+            assert any("leaves it out" in str(warning.message) for warning in recwarn), knowledge
+            recwarn.clear()
+            continue
         chance = by_chance(channel, objective, surface)
         assert merit(channel, objective, solution) > merit(channel, objective, chance), knowledge
 

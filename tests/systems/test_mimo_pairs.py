@@ -99,6 +99,14 @@ def test_at_a_very_high_snr_every_stream_gains_its_share(shared):
     assert found[1] - found[0] > 0.95 * 4 * np.log2(1e3)
 
 
+@pytest.mark.parametrize(("effort", "share"), [("fast", 0.95), ("balanced", 0.999)])
+def test_on_finite_states_at_a_high_snr_the_precoders_suit_the_rounded_setting(effort, share):
+    link = risnet.Scenario(3, 36, antennas=2, user_antennas=2, power_dbm=60).sample(6, 0)
+    found = risnet.maximize_sum_rate(link, effort, bits=2)
+    best = Solution(found.v, precoder=risnet.best_precoder(link, found.v))
+    assert risnet.sum_rate(link, found).mean() > share * risnet.sum_rate(link, best).mean()
+
+
 def test_a_start_keeps_its_powers_and_is_not_made_worse():
     link = rayleigh(3, 2, 2, power=[1.0, 0.0, 30.0])
     start = risnet.maximize_min_rate(link.with_levels([1.0, 5.0, 30.0]), "fast")
