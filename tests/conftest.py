@@ -1,3 +1,4 @@
+import copy
 import gc
 import importlib
 import os
@@ -6,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from hypothesis import settings
 
 import risnet
@@ -39,6 +41,29 @@ def reference(reference_dir):
     return lambda name: risnet.load_channel(reference_dir / f"{name}.npz")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _parse_each_config_once():
+    """Hydra reads about thirty files for every command, and PyYAML's parser is slow."""
+    parse, parsed = yaml.load, {}
+
+    def load(stream, Loader):
+        if not str(getattr(stream, "name", "")).endswith(".yaml") or Loader.__name__ != "OmegaConfLoader":
+            return parse(stream, Loader)
+        if (text := stream.read()) not in parsed:
+            stream.seek(0)
+            parsed[text] = parse(stream, Loader)
+        return copy.deepcopy(parsed[text])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(yaml, "load", load)
+        yield
+
+
+def _save_without_rendering(figure, path):
+    path.parent.mkdir(exist_ok=True)
+    path.touch()
+
+
 @pytest.fixture
 def command(tmp_path, monkeypatch, request):
     """Run `risnet-NAME` in this process, in a scratch directory, and return its run directory."""
@@ -46,6 +71,7 @@ def command(tmp_path, monkeypatch, request):
     monkeypatch.setattr(sys, "path", list(sys.path))
     if not request.node.get_closest_marker("with_plots"):
         monkeypatch.setattr("risnet.experiments.report.illustrate", lambda *arguments: None)
+        monkeypatch.setattr("risnet.training.curves.save_figure", _save_without_rendering)
 
     def run(name, *overrides):
         before = set(tmp_path.glob(f"outputs/{name}/2*"))
