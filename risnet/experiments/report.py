@@ -29,6 +29,7 @@ from risnet.solution import History
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import RandomInit
 from risnet.support.arrays import Array
+from risnet.support.errors import holding_warnings
 from risnet.support.grouping import Grouping
 from risnet.surfaces.surface import Surface
 
@@ -95,7 +96,8 @@ def illustrate(
 ) -> None:
     """Draw a comparison: overviews of all schemes, and what each does to the first channel."""
     frames = _charted_frames(outcomes)
-    histories = _histories(schemes, batch, outcomes, frames)
+    with holding_warnings():  # the table's run has given those that count, and these are of other budgets too
+        histories = _histories(schemes, batch, outcomes, frames)
     groups = Grouping(batch.true.batch_shape, sample_axes(batch.true, shared_by_any(schemes)))
     first, answers = (
         (batch.true[groups.middle] if groups.axes else batch.true).flatten()[0],
