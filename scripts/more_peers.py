@@ -183,9 +183,9 @@ def mimo_pairs(tx: Array, rx: Array, direct: Array, users: int, seed: int = 0) -
     def function(x: Real) -> tuple[float, Real]:
         v, free = np.exp(1j * x[:elements]), x[elements:].view(np.complex128).reshape(users, -1)
         size = np.linalg.norm(free, axis=1, keepdims=True)
-        unit, precoder = free / size, np.zeros((users, sending, users, streams), complex)
-        precoder[pair, :, pair] = unit[:, :-1].reshape(users, sending, streams)
-        precoder, received = precoder.reshape(len(tx), -1), (rx * v) @ tx.T + direct
+        unit, blocks = free / size, np.zeros((users, sending, users, streams), complex)
+        blocks[pair, :, pair] = unit[:, :-1].reshape(users, sending, streams)
+        precoder, received = blocks.reshape(len(tx), -1), (rx * v) @ tx.T + direct
         heard = (received @ precoder).reshape(users, antennas, -1)
         both = np.stack([heard, heard * others])
         covariance = np.eye(antennas) + both @ both.conj().mT
