@@ -1,7 +1,6 @@
 """Rates and interference-to-signal ratios. All are differentiable in v and in the channel."""
 
-from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -132,11 +131,16 @@ def _warn_of_no_real_surface(answer: Any) -> None:
         warn(f"this answer for {kind.name} gives out more power than arrives, so no real surface has its rates")
 
 
+class _WithPrecoder(NamedTuple):
+    v: Array
+    precoder: Array
+
+
 def as_answer(channel: System, answer: Any) -> Any:
     """For a downlink, the tuple (v, precoder) stands for a `Solution`."""
     is_pair = isinstance(answer, tuple) and len(answer) == 2 and all(hasattr(part, "shape") for part in answer)
     if is_pair and channel.model.has_precoder and len(answer[1].shape) > 1:
-        return SimpleNamespace(v=answer[0], precoder=answer[1])
+        return _WithPrecoder(*answer)
     return answer
 
 

@@ -87,3 +87,10 @@ def test_the_metrics_compile_as_one_graph(system):
     )
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(values[0].sum(), v) for values in (found, expected)))
+
+
+def test_they_also_compile_for_a_tuple_of_v_and_a_precoder():
+    link = small("downlink", 3)
+    answer = risnet.RandomInit()(link)
+    compiled = torch.compile(lambda *parts: risnet.sum_rate(link, parts), fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(answer.v, answer.precoder), risnet.sum_rate(link, answer))
