@@ -37,7 +37,7 @@ SCHEMAS = {
         temperature=float,
         learning_rate=float,
     )
-    | _keys(batch_size=int, steps_per_epoch=int, seed=int)
+    | _keys(batch_size=int, oversampling=int, steps_per_epoch=int, seed=int)
     | _keys(init_from=str | None, resume=str | None, baselines=list[str]),
     "figure": COMMON
     | PROBLEM

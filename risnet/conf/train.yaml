@@ -21,6 +21,7 @@ rates: null          # what each user must get at the least power, in bit/s/Hz
 
 learning_rate: 0.005
 batch_size: 16       # on each rank
+oversampling: 1      # above 1, pick each batch from so many times more channels, in favour of the strong ones
 steps_per_epoch: 50  # validation and a checkpoint follow each epoch
 seed: 0              # of the first weights and the training channels
 

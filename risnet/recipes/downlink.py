@@ -14,7 +14,7 @@ from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 
 HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the layer slow
-STRONG_SNR = 64.0  # of a user that has the surface to itself. From there on, sharing it among several may pay
+STRONG_SNR = 64.0  # of a user that has the surface to itself. With two users above it, sharing the surface may pay
 
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:
@@ -59,7 +59,7 @@ def _at_high_sinr(search: Search) -> Tensor:
 
 def _is_lopsided(search: Search) -> Tensor:
     """`[B]`: where some user gets little, though the surface is strong enough that it might serve more."""
-    is_strong = search.links.strongest().amax(-1) ** 2 > STRONG_SNR
+    is_strong = (search.links.strongest() ** 2 > STRONG_SNR).sum(-1) > 1
     return is_strong & (search.links.rates(search.best.point).amin(-1) < HIGH_RATE)
 
 

@@ -11,7 +11,9 @@ from risnet.experiments.data import Batch, ChannelSource, DrawnChannels, HeldCha
 from risnet.scenarios.distribution import Distribution
 from risnet.support.checks import whole
 from risnet.support.errors import warn
+from risnet.support.randomness import keyed
 from risnet.systems.system import System
+from risnet.training.oversampling import WeightedBatch, favour_the_strong
 
 
 class Epoch:
@@ -27,11 +29,13 @@ class Epoch:
     def __len__(self) -> int:
         return self.data.steps_per_epoch
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | WeightedBatch]:
         data, trainer = self.data, self.data.trainer  # a generator: this runs when the first batch is due
         rank, epoch = (trainer.global_rank, trainer.current_epoch) if trainer else (0, 0)
         for step in range(_batches_done(trainer) if trainer else 0, len(self)):
-            yield data.source.training(data.batch_size, (data.seed, rank, epoch, step))
+            key = data.seed, rank, epoch, step
+            batch = data.source.training(data.oversampling * data.batch_size, key)
+            yield batch if data.oversampling == 1 else favour_the_strong(batch, data.batch_size, keyed(*key))
 
 
 def _batches_done(trainer: lightning.Trainer) -> int:
@@ -73,6 +77,8 @@ class ChannelData(lightning.LightningDataModule):
         batch_size: channels a step, on each rank.
         steps_per_epoch: steps between validations.
         seed: of the training batches.
+        oversampling: above 1, each batch is picked from so many times more channels, in favour of the strong ones.
+            Weights keep the objective's mean the same. That speeds up the objective "received_power".
     """
 
     def __init__(
@@ -81,6 +87,7 @@ class ChannelData(lightning.LightningDataModule):
         batch_size: int = 16,
         steps_per_epoch: int = 50,
         seed: int = 0,
+        oversampling: int = 1,
     ) -> None:
         super().__init__()
         if isinstance(source, Distribution):
@@ -89,6 +96,7 @@ class ChannelData(lightning.LightningDataModule):
         self.seed = whole("seed", seed)
         self.batch_size = whole("batch_size", batch_size, 1)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
+        self.oversampling = whole("oversampling", oversampling, 1)
         self.validation = Validation(self.source.validation(self.batch_size))
 
     def mark(self) -> float:

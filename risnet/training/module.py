@@ -36,6 +36,7 @@ from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.system import System
 from risnet.training.losses import OBJECTIVES, Objective
 from risnet.training.optimization import schedule, warm_cosine, with_defaults
+from risnet.training.oversampling import WeightedBatch, weighted_mean
 
 ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
 SMALL = 2**18  # link entries and parameters; a step on fewer gains nothing from threads
@@ -143,27 +144,26 @@ class Learner(lightning.LightningModule):
     def forward(self, channel: System, v: Answer | None = None) -> Solution:
         return self.scheme()(channel, v, weights=self.objective.weights)
 
-    def as_batch(self, batch: Batch | System) -> Batch:
+    def as_batch(self, batch: Batch | WeightedBatch | System) -> Batch:
         """A batch of channels, or of estimates and true channels, in the trainer's precision."""
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
-        seen, true = (batch, batch) if isinstance(batch, System) else batch
+        seen, true = (batch, batch) if isinstance(batch, System) else batch[:2]
         if true.simultaneous_axes and self.shared is None and not self.objective.shared:
             name, axis = list(true.simultaneous_axes.items())[-1]
             warn(f"the model learns a setting for each {name}, which no one surface can make; pass shared={axis} or ()")
         return Batch(seen.to(dtype), true.to(dtype))
 
-    def training_step(self, batch: Batch | System, batch_idx: int) -> Tensor:
-        batch = self.as_batch(batch)
-        size = len(batch.true) * batch.true.users**2 * batch.true.elements + sum(p.numel() for p in self.parameters())
+    def training_step(self, batch: Batch | WeightedBatch | System, batch_idx: int) -> Tensor:
+        seen, true = self.as_batch(batch)
+        size = len(true) * true.users**2 * true.elements + sum(p.numel() for p in self.parameters())
         self.threads = 1 if size < SMALL else None  # on one thread, rounding does not follow the machine's load
         try:
             with sharing_cores(self.threads):
-                v = self(batch.seen)
-                loss = -self.objective(batch.true, v).mean()
+                loss = -weighted_mean(self.objective(true, self(seen)), batch)
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
         self._require_finite("loss", loss.detach())
-        self.log("train/loss", loss, batch_size=len(batch.true), sync_dist=True)
+        self.log("train/loss", loss, batch_size=len(true), sync_dist=True)
         return loss
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:

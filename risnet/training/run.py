@@ -84,7 +84,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
-    data = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed)
+    data = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed, cfg.get("oversampling", 1))
     learner = _learner(cfg, model, objective, through)
 
     bounds = conditions.bounds(isinstance(test.true, Downlink))

@@ -4,6 +4,7 @@
 defaults:
   - override /data: link
   - override /model: pilot_policy
+  - override /optimizer: adamw
   - override /scheme: [site_lmmse]
 
 objective: received_power
@@ -21,9 +22,12 @@ model:
     width: 64
     one_link: true
 baselines: [site_lmmse]
-learning_rate: 0.003
-batch_size: 256
-steps_per_epoch: 2800
+learning_rate: 0.005
+optimizer:
+  weight_decay: 0.1
+batch_size: 160
+oversampling: 8
+steps_per_epoch: 3000
 trainer:
   max_epochs: 10
   max_time: "00:00:19:00"  # for a slow machine
