@@ -172,10 +172,8 @@ def maximize(
     if surface is not None and surface.state_count is not None:
         raise ValueError("maximize follows the gradient, so it needs continuous phases, not bits or states")
     problem = Problem(surface=surface, shared=checked_axes(shared))
-    groups, wants_gradient = (
-        problem.grouping(channel),
-        flag("differentiable", differentiable) and torch.is_grad_enabled(),
-    )
+    groups = problem.grouping(channel)
+    wants_gradient = flag("differentiable", differentiable) and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
         channel = channel.to(copy=True)  # fit for autograd, whatever it was
         own = OwnObjectiveOn(objective, channel, groups, data)

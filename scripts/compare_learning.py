@@ -86,9 +86,9 @@ def row(channel: Channel, model: Stage, rivals: list[tuple[Rival, int]], mlp: St
     fits_mlp = (channel.users, channel.elements) == (Scenario.users, Scenario.elements)
     outcomes = [run(stage, channel, 2) for stage in stages + [mlp] * fits_mlp]
     leads = [mean_interval("lead", ours.sum_rate - outcome.sum_rate) for outcome in outcomes]
-    cells = [f"{lead['lead']:+.2f} ± {lead['lead_high'] - lead['lead']:.2f}" for lead in leads] + ["n/a"] * (
-        not fits_mlp
-    )
+    cells = [f"{lead['lead']:+.2f} ± {lead['lead_high'] - lead['lead']:.2f}" for lead in leads]
+    if not fits_mlp:
+        cells.append("n/a")
     for timed in (1, 2):
         cells[timed] += f" ({outcomes[timed].seconds / ours.seconds:.1f}x)"
     return [f"{ours.sum_rate.mean():.2f}", f"{1e3 * ours.seconds / len(channel):.1f}", *cells]

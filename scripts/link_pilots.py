@@ -25,10 +25,8 @@ def draw(samples: int, seed: int) -> risnet.Channel:
     """An 8 x 8 array without a direct link. Each hop is a fading plane wave, with a tenth as much power scattered."""
     rng, element, hops = as_generator(seed), torch.arange(64), []
     for side in (1, -1):
-        azimuth, elevation = (
-            side * math.pi / 2 * uniform((samples, 1, 1), rng),
-            math.pi * (uniform((samples, 1, 1), rng) - 0.5),
-        )
+        azimuth = side * math.pi / 2 * uniform((samples, 1, 1), rng)
+        elevation = math.pi * (uniform((samples, 1, 1), rng) - 0.5)
         phase = math.pi * (elevation.cos() * azimuth.sin() * (element % 8) + elevation.sin() * (element // 8))
         sight = gaussian((samples, 1, 1), rng) * torch.exp(1j * phase)
         hops.append(((10**0.5 * sight + gaussian((samples, 1, 64), rng)) / 11**0.5).to(torch.complex64))

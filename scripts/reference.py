@@ -34,8 +34,11 @@ def pairs(directory: Path) -> Lines:
         answers = (risnet.solver(objective, effort)(channel) for effort in EFFORTS)
         yield name, *(float(getattr(risnet, objective)(channel, answer).mean()) for answer in answers)
     for name in ("sum_k8_n144", "direct_k8_n144", "factory_k8", "canyon_k8"):
-        answer = risnet.null_interference(channel := risnet.load_channel(directory / f"{name}.npz"))
-        yield f"{name}, nulled", float((answer.status == risnet.Status.CONVERGED).float().mean()), rate(channel, answer)
+        channel = risnet.load_channel(directory / f"{name}.npz")
+        for effort in EFFORTS:
+            answer = risnet.null_interference(channel, effort=effort)
+            nulled = float((answer.status == risnet.Status.CONVERGED).float().mean())
+            yield f"{name}, nulled at {effort}", nulled, rate(channel, answer)
 
 
 def downlink(directory: Path) -> Lines:
@@ -129,9 +132,8 @@ def stored(directory: Path, name: str, kind: Any) -> tuple[Any, Any]:
     """A set's channels, and all of its arrays."""
     data = np.load(directory / f"{name}.npz")
     if "cascaded_taps" not in data:
-        return kind(
-            data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"], data.get("mutual_coupling")
-        ), data
+        parts = (data.get(key) for key in ("tx", "rx", "direct", "power", "noise", "mutual_coupling"))
+        return kind(*parts), data
     links, direct = (np.fft.fft(data[f"{part}_taps"], int(data["subcarriers"]), 1) for part in ("cascaded", "direct"))
     return kind.from_cascaded(links[:, :, None, None], direct[..., None, None], data["power"], data["noise"]), data
 

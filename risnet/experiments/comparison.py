@@ -85,9 +85,8 @@ def _run(
             for part in islice(results, len(blocks[name])):
                 parts.append(part)
                 bar.update()
-            outcomes[name] = _outcome(
-                scheme, batch.true, problems[name], *joined(parts, batch.true, problems[name], scheme)
-            )
+            whole, seconds = joined(parts, batch.true, problems[name], scheme)
+            outcomes[name] = _outcome(scheme, batch.true, problems[name], whole, seconds)
     return outcomes
 
 

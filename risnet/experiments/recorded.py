@@ -42,10 +42,8 @@ class RecordedPilots(HeldChannels):
         surface: Surface | None = None,
         corner: str = "top_left",
     ) -> None:
-        power, pilots = (
-            watts("power", power_dbm),
-            None if pilot_power_dbm is None else watts("pilot_power", pilot_power_dbm),
-        )
+        power = watts("power", power_dbm)
+        pilots = None if pilot_power_dbm is None else watts("pilot_power", pilot_power_dbm)
         noise = None if noise_dbm is None or noise_dbm == "auto" else watts("noise", cast(Any, noise_dbm))
         try:
             names = {"patterns": str(patterns), "measured": str(measured)}
@@ -61,11 +59,9 @@ class RecordedPilots(HeldChannels):
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
         super().__init__(estimate.channel)
-        self.shape, self.estimate, self.verdict = (
-            checked_shape(shape, self.channel.elements),
-            estimate,
-            estimate.verdict,
-        )
+        self.shape = checked_shape(shape, self.channel.elements)
+        self.estimate = estimate
+        self.verdict = estimate.verdict
         self.patterns, self.readings = as_patterns(recording.patterns, surface), as_gains(recording.measured, feedback)
         kind = ", which are near copies of each other, as in a search" * bool(estimate.searches.any())
         print(

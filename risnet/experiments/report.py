@@ -99,10 +99,8 @@ def illustrate(
     with holding_warnings():  # the table's run has given those that count, and these are of other budgets too
         histories = _histories(schemes, batch, outcomes, frames)
     groups = Grouping(batch.true.batch_shape, sample_axes(batch.true, shared_by_any(schemes)))
-    first, answers = (
-        (batch.true[groups.middle] if groups.axes else batch.true).flatten()[0],
-        {name: outcome.solution[0] for name, outcome in outcomes.items()},
-    )
+    first = (batch.true[groups.middle] if groups.axes else batch.true).flatten()[0]
+    answers = {name: outcome.solution[0] for name, outcome in outcomes.items()}
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape, name)} for name, v in answers.items()}
     is_power = all("power_dbm" in row for row in rows)  # then the rates are the same for all

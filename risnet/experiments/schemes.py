@@ -198,13 +198,9 @@ def shared_axes(shared: Any, source: ChannelSource) -> list[int]:
     """The key `shared` as batch axes. It may also name the source's, and "auto" stands for all but the times."""
     if shared is None:
         return []
-    names = (
-        [name for name in source.axes if name != "time"]
-        if shared == "auto"
-        else shared
-        if isinstance(shared, list)
-        else [shared]
-    )
+    if shared == "auto":
+        shared = [name for name in source.axes if name != "time"]
+    names = shared if isinstance(shared, list) else [shared]
     for name in (name for name in names if isinstance(name, str) and name not in source.axes):
         known = " and ".join(source.axes) or "no named axis"
         raise ValueError(f"shared={name}, but the data has {known}; name it in data.axes, or give its number")

@@ -105,10 +105,8 @@ def save_hex(solution: Solution, surface: Surface, order: np.ndarray, path: Path
         rows = state.reshape(-1, len(order))[:, order]
         lines = [np.packbits(row).tobytes().hex().upper()[: -(-len(row) // 4)] for row in rows]
     else:
-        rows, digits = (
-            np.asarray(labels).reshape(-1, len(order))[:, order],
-            len(f"{np.asarray(surface.labels).max():X}"),
-        )
+        rows = np.asarray(labels).reshape(-1, len(order))[:, order]
+        digits = len(f"{np.asarray(surface.labels).max():X}")
         lines = ["".join(f"{code:0{digits}X}" for code in row) for row in rows]
     with atomic_write(path, overwrite) as temporary:
         temporary.write_text("".join(f"{line}\n" for line in lines), encoding="ascii")

@@ -129,11 +129,9 @@ class OpenLoop(Loop):
 
     def run(self, channel: System, weights: Tensor, rng: torch.Generator) -> Solution:
         check_frames(self.frames, channel.elements)
-        problem, setup, stage = (
-            ControlProblem("sum_rate", None, self.surface, self.seed),
-            RadioSetup.of(channel),
-            as_stage(self.stage),
-        )
+        problem = ControlProblem("sum_rate", None, self.surface, self.seed)
+        setup = RadioSetup.of(channel)
+        stage = as_stage(self.stage)
         if self.method == "bilinear":
             patterns = torch.stack([problem.random_pattern(number, setup)[0][0] for number in range(self.frames)])
         else:

@@ -108,10 +108,8 @@ class Scenario(Site, Distribution[Any]):
         return math.prod(self.axes.values()) * self.users * (hops + direct)
 
     def draw(self, samples: int, rng: torch.Generator, dtype: torch.dtype, direct_rng: torch.Generator) -> Any:
-        senders, (sending, hearing) = (
-            self._spread(self._seen_from_surface(self._placing("tx")(samples, rng))),
-            self._arrays,
-        )
+        senders = self._spread(self._seen_from_surface(self._placing("tx")(samples, rng)))
+        sending, hearing = self._arrays
         tx = self._hop(senders, sending, rng, moves=False).to(dtype)
         receivers = self._moving(self._receivers(self._placing("rx")(samples, rng)), rng)
         rx, direct = self._hop(receivers, hearing, rng, moves=True).to(dtype), None
@@ -137,9 +135,8 @@ class Scenario(Site, Distribution[Any]):
             fading = self._sparse(len(position), antennas, rng, moves)
         else:
             steering = self._steering(heading, -self._turned(torch.eye(3).to(heading))[1], antennas)
-            fading = (steering * self._response(heading.unsqueeze(-2), self.shape)).flatten(-3, -2) * self._doppler(
-                distance
-            )
+            sight = steering * self._response(heading.unsqueeze(-2), self.shape)
+            fading = sight.flatten(-3, -2) * self._doppler(distance)
         if self.fading in ("rician", "rayleigh"):
             fading = self._rician(fading, self.rician_factor * (self.fading == "rician"), len(position), rng, moves)
         hop = self._path("path_loss", self.path_loss, distance) * fading

@@ -248,11 +248,9 @@ class System(_Sized, Record):
 
     def __getitem__(self, index: Any) -> Self:
         picked = super().__getitem__(index)
-        return (
-            picked
-            if self._axes is None
-            else picked._with_codes(labels_after(self._axes, index, len(picked.batch_shape)))
-        )
+        if self._axes is None:
+            return picked
+        return picked._with_codes(labels_after(self._axes, index, len(picked.batch_shape)))
 
     @classmethod
     def _join(cls, function: Callable[..., Tensor], tensors: Sequence[Self], dim: int = 0) -> Self:

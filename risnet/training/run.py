@@ -131,9 +131,8 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
 def _names_the_schemes(groups: Mapping[str, str], conditions: Conditions) -> bool:
     """The debug run names its one rival, which is a fair one for the paper's own problem alone."""
     is_plain = conditions.surface is None and groups.get("preset") != "preset=train_general"
-    return (is_plain and groups.get("experiment") == "experiment=debug") or groups.get("scheme", "+").startswith(
-        "scheme="
-    )
+    is_debug = groups.get("experiment") == "experiment=debug"
+    return (is_plain and is_debug) or groups.get("scheme", "+").startswith("scheme=")
 
 
 def _own_solvers(schemes: Mapping[str, Stage], objective: Objective, conditions: Conditions) -> dict[str, Stage]:

@@ -27,7 +27,7 @@ optimizer:
   weight_decay: 0.1
 batch_size: 160
 oversampling: 8
-steps_per_epoch: 3000
+steps_per_epoch: 2400
 trainer:
   max_epochs: 10
   max_time: "00:00:19:00"  # for a slow machine

@@ -62,11 +62,9 @@ def _seems_doubled(check: Check, frames: Frames, setup: RadioSetup, drift: float
     index = ((check.predicted < 0.95) & (counted.sum(-1) > 3 * FEW) & (is_long | (spread > 1.3))).nonzero().squeeze(-1)
     if not len(index):
         return doubled
-    frames, part, predicted = (
-        take(frames, index),
-        replace(take(setup, index), infers_noise=True),
-        check.predicted[index],
-    )
+    frames = take(frames, index)
+    part = replace(take(setup, index), infers_noise=True)
+    predicted = check.predicted[index]
     halved = replace(frames, measured=frames.measured.abs().sqrt().to(frames.measured))
     other = estimator_for(part, drift, random).fit(halved).check().predicted
     fits_better = (1 - other < 0.5 * (1 - predicted)) | ((spread[index] > 1.6) & (other > predicted))
@@ -122,11 +120,9 @@ def _judge_the_model(
 
     frames, part = take(frames, index), take(setup, index)
     free = estimator_for(replace(part, infers_noise=True), drift, random).fit(frames)
-    again, noise, snr = (
-        free.check(),
-        free.calibration.scale**2,
-        (typical_amplitude(frames) / free.calibration.scale) ** 2,
-    )
+    again = free.check()
+    noise = free.calibration.scale**2
+    snr = (typical_amplitude(frames) / free.calibration.scale) ** 2
     measured = again.noise_error < (0.3 if setup.feedback == "gain" else 0.15)
     many = count[index] * setup.users * setup.senders > 128  # of fewer weak readings, none may be predicted by chance
     certain = misfit[index] | ((again.predicted < 0.08) & (again.ample | (measured & many & (snr < 2))))

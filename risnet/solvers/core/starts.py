@@ -24,11 +24,9 @@ def flat_start(channel: System, answer: Any, groups: Grouping) -> Solution:
 
 def _one_each(name: str, part: Tensor, channel: System, groups: Grouping) -> Tensor:
     """`[B, ...]`. Along the shared axes, a part must not vary."""
-    part, batch, own = (
-        part.to(channel.device, channel.dtype),
-        part.shape[: -OWN_AXES[name]],
-        part.shape[-OWN_AXES[name] :],
-    )
+    batch = part.shape[: -OWN_AXES[name]]
+    own = part.shape[-OWN_AXES[name] :]
+    part = part.to(channel.device, channel.dtype)
     require_finite(name, part, len(batch))
     wanted = [*groups.settings, *own]
     if broadcasts(batch, groups.settings):

@@ -84,9 +84,8 @@ class ExhaustiveSearch(GeneralSolver):
                 f"ExhaustiveSearch cannot promise this optimum for {links.model.name}, whose best precoder is not "
                 "known exactly; risnet.solver with effort='best' comes near it"
             )
-        limit = (
-            MOST_TRIES if links.is_linear and not links.model.has_precoder else MOST_COSTLY_TRIES
-        ) // links.channels
+        is_cheap = links.is_linear and not links.model.has_precoder
+        limit = (MOST_TRIES if is_cheap else MOST_COSTLY_TRIES) // links.channels
         if states ** min(controls, 64) > limit:
             raise LimitError(
                 f"ExhaustiveSearch would try {states}^{controls} settings, over the limit of {limit:,}; "

@@ -62,10 +62,8 @@ def _check(readings: Readings, state: PhaselessState, posterior: LinkPosterior, 
     counted = readings.counted & state.kept.all(1)
     share = predicted_share(amplitude_error(values, posterior.expected, total), values.abs(), counted)
     ample = (counted.sum(-1) > 16) & (readings.surplus >= 2.5)
-    noise, information = (
-        state.noise.flatten() / assumed_noise,
-        (state.kept * (state.noise / total) ** 2).sum((1, 2)) / 2,
-    )
+    noise = state.noise.flatten() / assumed_noise
+    information = (state.kept * (state.noise / total) ** 2).sum((1, 2)) / 2
     error = torch.where(ample, noise * (information + 1e-9).rsqrt(), torch.inf)
     return Check(share.to(readings.setup.dtype.to_real()), noise, error, ample, torch.zeros_like(ample))
 
