@@ -65,6 +65,17 @@ def pilots(directory: Path) -> Lines:
         yield method, shape, *(rate(paper, loop(paper)) / known for loop in loops)
     yield "closed", *(rate(paper, ClosedLoop(frames, (12, 12))(paper)) / known for frames in (24, 32, 48, 64))
     yield "closed, factory", rate(factory, ClosedLoop(64)(factory)) / rate(factory, risnet.maximize_sum_rate(factory))
+    channel = risnet.Scenario().sample(16, 0)
+    sizes = (48, None), (72, None), (24, (12, 12)), (48, (12, 12))
+    yield "error over uncertainty", *(error_over_uncertainty(channel, frames, shape) for frames, shape in sizes)
+
+
+def error_over_uncertainty(channel: Any, frames: int, shape: tuple[int, int] | None) -> float:
+    """The median over the channels, under 32 patterns that the estimate has not seen."""
+    v = torch.exp(2j * torch.pi * torch.rand(frames + 32, channel.elements, generator=torch.manual_seed(0)))
+    estimate = risnet.estimate_channel(v[:frames], risnet.measure(channel, v[:frames], 0), shape=shape)
+    errors = torch.stack([risnet.gains(estimate, x) - risnet.gains(channel, x) for x in v[frames:]]).abs().square()
+    return float((errors.mean(0) / estimate.uncertainty).mean((1, 2)).median())
 
 
 def tracking(directory: Path) -> Lines:

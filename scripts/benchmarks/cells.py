@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
-from typing import Any
+from itertools import groupby, product
+from statistics import median
+from typing import Any, NamedTuple
 
 import torch
 from many_starts import Job, best_of_many
@@ -81,17 +82,42 @@ def every_cell() -> Iterator[Cell]:
             yield Cell(*parts)
 
 
-def cells() -> None:
-    """A row shows the worst of its cells. The ratios are of risnet's `balanced` to the peer, and 1 is a tie."""
-    found: dict[tuple[str, str], list[tuple[float, float, float, Cell]]] = {}
-    for cell in every_cell():
-        (ours, ms), (peer, peer_ms) = timed(cell.ours), timed(cell.peer)
-        ratios = float(ours.mean() / peer.mean()), float((ours / peer).min()), peer_ms / ms
-        found.setdefault((cell.system, cell.surface), []).append((*ratios, cell))
+class Result(NamedTuple):
+    """The ratios are of risnet's `balanced` to the peer, and 1 is a tie."""
+
+    cell: Cell
+    mean: float
+    worst_sample: float
+    speed_up: float
+
+
+def measured(cell: Cell) -> Result:
+    (ours, ms), (peer, peer_ms) = timed(cell.ours), timed(cell.peer)
+    return Result(cell, float(ours.mean() / peer.mean()), float((ours / peer).min()), peer_ms / ms)
+
+
+def worst_rates(results: list[Result]) -> str:
+    """A row shows the worst of its cells."""
     rows = []
-    for place, results in found.items():
-        mean, _, _, cell = min(results, key=lambda result: result[0])
+    for place, group in groupby(results, key=lambda result: (result.cell.system, result.cell.surface)):
+        some = list(group)
+        cell, mean, *_ = min(some, key=lambda result: result.mean)
         where = f"{cell.objective}, {'shared, ' * cell.shared}{POWERS_DBM[cell.system][cell.snr]} dBm"
-        sample, speed = min(result[1] for result in results), min(result[2] for result in results)
-        rows.append([*place, str(len(results)), f"{mean:.3f}", where, f"{sample:.3f}", f"{speed:.1f}"])
-    print(markdown(["system", "surface", "cells", "worst mean", "in", "worst sample", "least speed-up"], rows))
+        rows.append([*place, f"{mean:.3f}", where, f"{min(result.worst_sample for result in some):.3f}"])
+    return markdown(["system", "surface", "worst mean", "in", "worst sample"], rows)
+
+
+def typical_speeds(results: list[Result]) -> str:
+    """Medians over the surfaces, the objectives and the sharing."""
+
+    def entry(system: str, snr: int) -> str:
+        some = [result for result in results if (result.cell.system, result.cell.snr) == (system, snr)]
+        return f"{median(result.speed_up for result in some):.1f}x ({median(result.mean for result in some):.2f})"
+
+    rows = [[system, *(entry(system, snr) for snr in range(3))] for system in POWERS_DBM]
+    return markdown(["speed-up (rate)", "low SNR", "moderate", "very high"], rows)
+
+
+def cells() -> None:
+    results = [measured(cell) for cell in every_cell()]
+    print(worst_rates(results), typical_speeds(results), sep="\n\n")

@@ -63,17 +63,13 @@ def run_ours(job: Job, channel: Channel, batch: int) -> torch.Tensor:
 def speed() -> None:
     """Both sides take turns on 64 channels, 8 turns each, so that a busy moment slows them alike."""
     ap = risnet.Pipeline(risnet.EigenInit(), risnet.AlternatingProjection())
+    fast_null, fast_sum = risnet.solver("nulling", "fast"), risnet.solver("sum_rate", "fast")
     jobs = [
         Job("AlternatingProjection", ap, peers.alternating_projection, PAPER, risnet.sum_rate),
         Job("null_interference", risnet.null_interference, peers.alternating_projection, PAPER, risnet.sum_rate),
-        Job(
-            'the same at effort="fast"',
-            risnet.solver("nulling", "fast"),
-            peers.alternating_projection,
-            PAPER,
-            risnet.sum_rate,
-        ),
+        Job('solver("nulling", "fast")', fast_null, peers.alternating_projection, PAPER, risnet.sum_rate),
         Job("maximize_sum_rate", risnet.maximize_sum_rate, peers.conjugate_gradient, PAPER, risnet.sum_rate),
+        Job('solver("sum_rate", "fast")', fast_sum, peers.conjugate_gradient, PAPER, risnet.sum_rate),
         Job('pretrained("sum_rate")', risnet.pretrained("sum_rate"), peers.conjugate_gradient, PAPER, risnet.sum_rate),
         Job("maximize_min_rate", risnet.maximize_min_rate, peers.subgradient, FAIR, risnet.min_rate),
     ]

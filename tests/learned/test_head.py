@@ -1,5 +1,7 @@
 """Any numbers become an answer that the hardware can give, and a network can learn through it."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from hypothesis import given, strategies
 
 import risnet
 from risnet import Surface, SurfaceHead
+from risnet.solvers.implicit.newton import Newton
 from risnet.training import Learner
 from tests.helpers import CONTINUOUS, DISCRETE, assert_within_limits, cells, numpy_any_rates, seeds, small, with_hops
 
@@ -32,8 +35,33 @@ class Free(torch.nn.Module):
         return self.head(channel, self.x)
 
 
+@pytest.fixture
+def keep_the_optima(monkeypatch):
+    """After a call of this, the precoder's last steps start from where they have ended so far.
+
+    Rounding decides between two local optima that tie, and a finite difference must stay in one of them.
+    """
+    solve, answers = Newton.solve, []
+
+    def recording(self, links, start, history):
+        found = solve(self, links, start, history)
+        answers.append(links.split(found.point)[1].detach())
+        return found
+
+    def keep():
+        precoders = cycle(answers)
+
+        def replaying(self, links, start, history):
+            return solve(self, links, links.point(links.split(start)[0], next(precoders)), history)
+
+        monkeypatch.setattr(Newton, "solve", replaying)
+
+    monkeypatch.setattr(Newton, "solve", recording)
+    return keep
+
+
 @pytest.mark.parametrize(("system", "name", "objective", "shared"), list(cells(SURFACES)))
-def test_every_cell_gives_a_valid_answer_with_its_derivative(system, name, objective, shared):
+def test_every_cell_gives_a_valid_answer_with_its_derivative(system, name, objective, shared, keep_the_optima):
     channel, head = small(system, 2, *[2] * bool(shared), power=40.0), head_for(name, objective)
     x, distance = numbers(head, 2, *[1] * bool(shared)), torch.zeros((), dtype=torch.float64, requires_grad=True)
 
@@ -57,6 +85,7 @@ def test_every_cell_gives_a_valid_answer_with_its_derivative(system, name, objec
     )
     if objective == "min_power":
         np.testing.assert_allclose(numpy_any_rates(channel, solution.detach()), 1.5, rtol=1e-6)
+    keep_the_optima()
     with torch.no_grad():
         difference = (loss(answer(distance + 1e-6)) - loss(answer(distance - 1e-6))) / 2e-6
     assert torch.autograd.grad(loss(solution), distance)[0] == pytest.approx(difference.item(), rel=0.01, abs=1e-6)

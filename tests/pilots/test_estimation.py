@@ -120,3 +120,13 @@ def test_an_estimates_mistakes_are_named(change, message):
 def test_the_per_link_baselines_do_well_from_n_frames(method):
     channel = draw(3, 24, 16, power_dbm=40, direct_db=-125)
     assert share(channel, OpenLoop(risnet.solver("sum_rate"), 25, method=method)(channel)) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("downlink", "feedback"), [(True, "gain"), (False, "gain"), (False, "unlocked"), (False, "power_db")]
+)
+def test_one_frame_predicts_nothing(downlink, feedback):
+    channel = risnet.DownlinkScenario(2, 2, 9).sample(4, 0) if downlink else draw(2, 8, 4)
+    solver = risnet.solver("sum_rate", "fast")
+    for loop in (risnet.ClosedLoop(1, feedback=feedback), risnet.OpenLoop(solver, 1, feedback=feedback)):
+        assert not (loop(channel).predicted > 0).any()

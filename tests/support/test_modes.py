@@ -70,6 +70,10 @@ def test_the_convex_baselines_in_threads(stage):
         torch.testing.assert_close(torch.stack(list(pool.map(stage, channel))).v, stage(channel).v)
 
 
+needs_a_newer_compiler = pytest.mark.skipif(torch.__version__ < "2.13", reason="2.10 cannot trace an object's __dict__")
+
+
+@needs_a_newer_compiler
 @pytest.mark.parametrize("system", ["pairs", "mutual downlink", "arrays"])
 def test_the_metrics_compile_as_one_graph(system):
     channel = small(system, 3)
@@ -89,6 +93,7 @@ def test_the_metrics_compile_as_one_graph(system):
     torch.testing.assert_close(*(torch.autograd.grad(values[0].sum(), v) for values in (found, expected)))
 
 
+@needs_a_newer_compiler
 def test_they_also_compile_for_a_tuple_of_v_and_a_precoder():
     link = small("downlink", 3)
     answer = risnet.RandomInit()(link)

@@ -67,4 +67,5 @@ def predicted_share(error: Tensor, readings: Tensor, counted: Tensor) -> Tensor:
     counted = counted.unsqueeze(1)
     mean = (readings * counted).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True).clamp_min(1)
     variation = (squared(readings - mean) * counted).sum(-1).clamp_min(1e-30)
-    return (1 - (squared(error) * counted).sum(-1) / variation).nan_to_num(0).clamp(-1, 1).mean(-1).clamp_min(0)
+    shares = (1 - (squared(error) * counted).sum(-1) / variation).nan_to_num(0).clamp(-1, 1)
+    return (shares * (counted.sum(-1) > 1)).mean(-1).clamp_min(0)  # one frame has no variation to predict
