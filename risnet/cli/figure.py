@@ -42,9 +42,8 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
         _launch_points(missing, sweep.store, run_dir)
         if left := sweep.missing():
             raise ValueError(f"{len(left)} points have failed; the others are kept, so the same command goes on")
-    sweep.run(workers)
 
-    rows = sweep.rows()
+    rows = sweep.run(workers)
     write_csv(rows, run_dir / f"{name}.csv")
     table = sweep.table(rows, plot.y, plot.names)
     table.add_note(TIMES_OF_WORKERS if workers > 1 or _has_a_launcher() else None)

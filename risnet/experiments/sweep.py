@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -81,29 +82,29 @@ class Sweep:
                 raise ValueError(f"the axis {key} needs a list of values, got {values!r}")
         self.points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
         self.configs = [_at(cfg, point) for point in self.points]
+        self.done: dict[int, list[Row]] = {}  # another figure may have the same points, and drop their files as it ends
 
     def missing(self) -> list[int]:
-        """The numbers of the points that are not kept yet."""
-        return [number for number, cfg in enumerate(self.configs) if not self._file(cfg).exists()]
+        """Read the points that are kept, and give the numbers of the others."""
+        for number, cfg in enumerate(self.configs):
+            with suppress(FileNotFoundError):
+                self.done[number] = json.loads(self._file(cfg).read_text())
+        return [number for number in range(len(self.points)) if number not in self.done]
 
-    def run(self, workers: int = 1) -> None:
-        """Measure those points, and keep them."""
-        jobs = [partial(self.keep, number) for number in self.missing()]
-        for _ in tqdm(in_processes(jobs, workers), total=len(jobs), unit="point", leave=False, disable=None):
-            pass
+    def run(self, workers: int = 1) -> list[Row]:
+        """Measure those points, and keep them. The answer has a row for each point and scheme."""
+        numbers = self.missing()
+        results = in_processes([partial(self.keep, number) for number in numbers], workers)
+        bar = tqdm(results, total=len(numbers), unit="point", leave=False, disable=None)
+        done = self.done | dict(zip(numbers, bar, strict=True))
+        return [{"scheme": row["scheme"], **point, **row} for i, point in enumerate(self.points) for row in done[i]]
 
-    def keep(self, number: int) -> None:
-        """The same for one point."""
+    def keep(self, number: int) -> list[Row]:
+        """Measure one point, and keep it."""
         text = json.dumps(self._measure(self.configs[number]))
         with atomic_write(self._file(self.configs[number]), overwrite=True) as temporary:
             temporary.write_text(text)
-
-    def rows(self) -> list[Row]:
-        """A row for each point and scheme."""
-        kept = (json.loads(self._file(cfg).read_text()) for cfg in self.configs)
-        return [
-            {"scheme": row["scheme"], **x, **row} for x, rows in zip(self.points, kept, strict=True) for row in rows
-        ]
+        return list(json.loads(text))
 
     def table(self, rows: Sequence[Row], metric: str, names: Mapping[str, str]) -> Table:
         """Those rows as they are printed, under the schemes' `names`. Of a curve it has only the last."""
@@ -125,12 +126,8 @@ class Sweep:
                 values = [plain(OmegaConf.select(cfg, key, throw_on_resolution_failure=False)) for cfg in self.configs]
             else:
                 values = [row.get(key) for row in rows]
-            if (
-                values[0] is not None
-                and values[0] is not False
-                and values[0] != "gain"
-                and all(value == values[0] for value in values)
-            ):
+            goes_without_saying = values[0] is None or values[0] is False or values[0] == "gain"
+            if not goes_without_saying and all(value == values[0] for value in values):
                 phrases.append(phrase.format(values[0]))
         return ", ".join(phrases)
 

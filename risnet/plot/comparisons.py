@@ -88,7 +88,7 @@ def _zoom_to_the_end(axes: Axes, curve: Sequence[float], levels: Mapping[str, fl
     low, high = min(shown), max(shown)
     if high > low and curve[0] < low - 2 * (high - low):
         axes.set_ylim(low - 0.25 * (high - low), high + 0.1 * (high - low))
-        start = f"it starts at {curve[0]:.3g}"  # in the corner that the curve has left long before
+        start = f"it starts at {curve[0]:.4g}"  # in the corner that the curve has left long before
         axes.text(0.98, 0.03, start, transform=axes.transAxes, color=COLOURS[0], fontsize=9, ha="right")
 
 

@@ -43,6 +43,18 @@ def test_every_figure_at_one_tiny_point(command, name):
     assert list(run.glob("tensorboard/*/events*"))
 
 
+def test_another_figure_may_drop_the_kept_points_meanwhile(command, monkeypatch):
+    original = sweep.Sweep._measure
+
+    def measure(self, cfg):
+        self.forget()  # as a figure with the same points does when it ends
+        return original(self, cfg)
+
+    monkeypatch.setattr(sweep.Sweep, "_measure", measure)
+    run = command("figure", "figure=sum_rate_csi_error", *TINY, "figure.axes.error.values=[0.1,0.2]")
+    assert {row["data.csi_error"] for row in read_csv(run / "sum_rate_csi_error.csv")} == {"0.1", "0.2"}
+
+
 def test_an_interrupted_sweep_resumes(command, monkeypatch, tmp_path):
     overrides, measured = ["figure=sum_rate_csi_error", *TINY, "figure.axes.error.values=[0.1,0.2,0.3]"], []
     original = sweep.Sweep._measure

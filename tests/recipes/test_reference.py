@@ -48,13 +48,13 @@ def test_null_interference(reference, name, share):
     assert nulled.mean() >= share
     np.testing.assert_array_equal(solution.status == risnet.Status.CONVERGED, nulled)
     if name == "sum_k8_n144":
-        assert mean(risnet.sum_rate, channel, solution) >= 61
+        assert mean(risnet.sum_rate, channel, solution) >= 62.95
 
 
 @pytest.mark.parametrize(
     ("name", "balanced", "best"),
     [
-        ("sum_k8_n144", 63.3, 63.5),
+        ("sum_k8_n144", 63.45, 63.6),
         ("direct_k8_n144", 61.0, 62.0),
         ("sum_k6_n50", 32.5, 34.0),
         ("min_k4_n36", 4.70, 4.79),
