@@ -14,7 +14,7 @@ from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.downlink.precoders import MaxMinPrecoder
 
 HIGH_RATE = 3.0  # bit/s/Hz: with two users above it, their nulls make the layer slow
-STRONG_SNR = 64.0  # of a user that has the surface to itself. With two users above it, sharing the surface may pay
+STRONG_SNR = 80.0  # of a user that has the surface to itself. With two users above it, sharing the surface may pay
 
 
 def downlink_rates(search: Search, effort: str, refine: bool) -> None:

@@ -15,7 +15,7 @@ from typing import TypeVar
 import torch
 
 from risnet.support.errors import holding_warnings, warn
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import python_threads, sharing_cores
 
 MOST_THREADS = 4  # Python holds its lock for a quarter or more of a solver's time, so further ones would only wait
 POLL = 0.2  # seconds; on Windows, Ctrl-C does not end a wait
@@ -28,11 +28,11 @@ class _Stopped(BaseException):
 
 
 def side_by_side(jobs: Sequence[Callable[[], Result]], most: int) -> Generator[Result, None, None]:
-    """The jobs' results in order. At `most` so many run at once, in inference mode, on the cores that are free now.
+    """The jobs' results in order. At `most` so many run at once, in inference mode, within the caller's threads.
 
     Their warnings and errors come from the caller's own thread. An error or Ctrl-C stops the jobs that are under way.
     """
-    threads = torch.get_num_threads()
+    threads = python_threads()
     workers = min(threads, len(jobs), most)
     if workers < 2:
         yield from (job() for job in jobs)

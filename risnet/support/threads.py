@@ -113,6 +113,14 @@ def allowed_threads() -> int:
     return _caller.ceiling or torch.get_num_threads()
 
 
+def python_threads() -> int:
+    """How many of those may be Python threads. They wait without spinning, so other jobs' load does not count."""
+    if _load is None:
+        return allowed_threads()
+    cores = int(min(len(os.sched_getaffinity(0)), _load.quota + SLACK))
+    return max(1, min(allowed_threads(), cores // max(1, len(_load.callers))))
+
+
 def fit_threads() -> None:
     """Follow a change of the load. A loop that may run for long inside `sharing_cores` calls this once a step."""
     if torch.compiler.is_compiling() or _caller.ceiling is None or _runtime is None or _load is None:

@@ -18,10 +18,11 @@ PATIENCE = 120  # seconds, after which a wait counts as a hang
 
 
 @pytest.fixture(autouse=True)
-def _two_free_cores_and_small_chunks(monkeypatch):
+def _two_cores_and_small_chunks(monkeypatch):
     monkeypatch.setattr(chunks, "CPU_CHUNK_BYTES", 2**13)
     if cores._load is not None:
-        monkeypatch.setattr(cores._load, "free_cores", lambda: 2)
+        monkeypatch.setattr(cores._load, "quota", 2)
+        monkeypatch.setattr(cores.os, "sched_getaffinity", lambda process: {0, 1})
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
@@ -63,8 +64,10 @@ def test_one_thread_one_channel_a_gradient_or_a_stage_of_your_own_stays_in_the_c
 
 
 @pytest.mark.skipif(cores._load is None, reason="the load cannot be read here")
-def test_a_busy_machine_gets_no_more_threads(monkeypatch):
+def test_a_containers_quota_limits_the_threads_but_an_earlier_load_does_not(monkeypatch):
     monkeypatch.setattr(cores._load, "free_cores", lambda: 1)
+    assert threading.current_thread() not in threads_of(doing, draw(3, 16, 64))
+    monkeypatch.setattr(cores._load, "quota", 1)
     assert threads_of(doing, draw(3, 16, 64)) == {threading.current_thread()}
 
 

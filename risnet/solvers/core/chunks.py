@@ -15,7 +15,7 @@ from risnet.systems.links import Links
 
 CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
 ACCELERATOR_CHUNK_BYTES = 256 * 2**20
-GROWTH = 2  # of a chunk that runs beside others, so that Python's lock is held for less of its time
+GROWTH = 1.5  # of a chunk that runs beside others, so that Python's lock is held for less of its time
 LEAST_SHARE = 1 / 4  # of a full chunk; a smaller one is not worth a thread
 
 
