@@ -87,8 +87,9 @@ class Sweep:
     def missing(self) -> list[int]:
         """Read the points that are kept, and give the numbers of the others."""
         for number, cfg in enumerate(self.configs):
-            with suppress(FileNotFoundError):
-                self.done[number] = json.loads(self._file(cfg).read_text())
+            if number not in self.done:
+                with suppress(FileNotFoundError):
+                    self.done[number] = json.loads(self._file(cfg).read_text())
         return [number for number in range(len(self.points)) if number not in self.done]
 
     def run(self, workers: int = 1) -> list[Row]:

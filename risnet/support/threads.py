@@ -65,7 +65,11 @@ class _Load:
             cores, after = _core_seconds()
             taken = int(max(after - before, 0) / (now - then) + 1 - SLACK)
             self.reading, self.free = (now, after), int(min(cores - taken, self.quota + SLACK))
-        return max(1, self.free // max(1, len(self.callers)))
+        return self.share_of(self.free)
+
+    def share_of(self, cores: int) -> int:
+        """What each of the `callers` gets."""
+        return max(1, cores // max(1, len(self.callers)))
 
 
 class _Caller(threading.local):
@@ -118,7 +122,7 @@ def python_threads() -> int:
     if _load is None:
         return allowed_threads()
     cores = int(min(len(os.sched_getaffinity(0)), _load.quota + SLACK))
-    return max(1, min(allowed_threads(), cores // max(1, len(_load.callers))))
+    return min(allowed_threads(), _load.share_of(cores))
 
 
 def fit_threads() -> None:

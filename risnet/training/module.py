@@ -147,7 +147,9 @@ class Learner(lightning.LightningModule):
     def as_batch(self, batch: Batch | WeightedBatch | System) -> Batch:
         """A batch of channels, or of estimates and true channels, in the trainer's precision."""
         dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
-        seen, true = (batch, batch) if isinstance(batch, System) else batch[:2]
+        if isinstance(batch, WeightedBatch):
+            batch = Batch(batch.seen, batch.true)
+        seen, true = (batch, batch) if isinstance(batch, System) else batch
         if true.simultaneous_axes and self.shared is None and not self.objective.shared:
             name, axis = list(true.simultaneous_axes.items())[-1]
             warn(f"the model learns a setting for each {name}, which no one surface can make; pass shared={axis} or ()")

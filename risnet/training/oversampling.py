@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from risnet.experiments.data import Batch
+from risnet.support.randomness import uniform
 from risnet.systems.system import System
 
 LEAST_ODDS = 0.02  # of the mean, so that no channel is left out and no weight is huge
@@ -28,7 +29,7 @@ def favour_the_strong(batch: Batch, count: int, rng: torch.Generator) -> Weighte
     power = batch.true.flatten().links().strongest().double().square().reshape(len(batch.true), -1).mean(1)
     odds = power / power.mean().clamp_min(1e-300) + LEAST_ODDS
     # Evenly spaced marks pick a sample twice less often than separate draws would.
-    marks = (torch.arange(count) + torch.rand((), generator=rng, dtype=torch.float64)).double() / count
+    marks = (torch.arange(count) + uniform((1,), rng)) / count
     picked = torch.searchsorted(odds.cumsum(0), marks.to(odds) * odds.sum()).clamp_max(len(odds) - 1)
     return WeightedBatch(batch.seen[picked], batch.true[picked], odds.mean() / odds[picked])
 
