@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user, real_of
+from risnet.support.blocks import is_readable
 from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
 from risnet.support.modes import numerics, traced
@@ -91,9 +92,9 @@ def scaled_gains(channel: System, v: Answer) -> Tensor:
 def _scaled_gains(pairs: System, answer: Any, amplified_noise: bool) -> Tensor:
     v = coefficients(answer).to(pairs.device)
     check_coefficients(pairs, v)
-    _warn_of_no_real_surface(answer)
     dtype = torch.promote_types(pairs.dtype, complex_dtype(v))
     with numerics(pairs.device):
+        _warn_of_no_real_surface(answer)
         links = pairs.to(dtype).links()
         answer = v.to(dtype) if geometry_of(answer).is_plain else answer.to(pairs.device, dtype)
         received = received_under(links, answer)
@@ -123,7 +124,7 @@ def is_part_of_an_answer(v: Tensor) -> bool:
 
 def _warn_of_no_real_surface(answer: Any) -> None:
     kind, v = geometry_of(answer), getattr(answer, "v", answer)
-    if traced() or not isinstance(v, Tensor) or v.is_meta:
+    if not is_readable() or not isinstance(v, Tensor) or v.is_meta:
         return
     if kind.is_plain and is_part_of_an_answer(v):
         warn(f"this v is only a part of an answer for {_PARTS[v]}, so its rates are wrong; pass the whole Solution")

@@ -16,6 +16,7 @@ from risnet.objectives.rates import SUM_RATE
 from risnet.solution import Solution, null_verdict, realized
 from risnet.support import combinations
 from risnet.support.arrays import Array, per_user
+from risnet.support.blocks import kept
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import Grouping
 from risnet.support.limits import check_shared
@@ -111,7 +112,7 @@ class Problem:
             return links
         is_estimate = isinstance(links.unknown_share(), Tensor)
         check_combination(*self.surface.features, *links.features, combinations.ESTIMATE if is_estimate else None)
-        controls = Controls(self.surface, links.elements, links.direct.device, not self.by_element)
+        controls = kept(Controls, self.surface, links.elements, links.device, not self.by_element)
         reduced = links if controls.unchanged else links.of(links.channel().reduced_to(controls))
         geometry = controls.geometry.fitted(reduced.paths, links.users)
         return through(

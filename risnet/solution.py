@@ -14,6 +14,7 @@ from torch import Tensor
 from risnet.metrics import NULLED_DB, is_part_of_an_answer, mark_as_part
 from risnet.support.arrays import as_tensor, broadcasts, coefficients
 from risnet.support.grouping import Grouping
+from risnet.support.precision import exact_products
 from risnet.support.records import Record
 from risnet.surfaces.kinds import geometry_of
 from risnet.systems.links import Links
@@ -73,6 +74,7 @@ class History(Record):
 
     @staticmethod
     @torch.no_grad()
+    @exact_products()
     def entry(links: Links, point: Tensor) -> Tensor:
         """One entry of the curves, `[B, 3]`."""
         rates = links.mean(links.rates(point))
@@ -185,6 +187,11 @@ class Solution(Record):
         """The answer of a stage that takes a fixed number of steps."""
         status = torch.full(v.shape[:-1], Status.CONVERGED, device=v.device)
         return Solution(v, torch.full_like(status, iterations), status, history)
+
+    @staticmethod
+    def along(links: Links, path: Sequence[Tensor], iterations: int, history: bool) -> "Solution":
+        """The same from its `path`, which for a `history` holds every point, and else at least the last."""
+        return Solution.of(path[-1], iterations, History.along(links, path) if history else None)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -15,9 +15,9 @@ from torch.nn.functional import interpolate, softplus
 
 from risnet import Scenario
 from risnet.learned.layers import GradientLimit
-from risnet.solvers.nulling.alternating_projection import toward_null
-from risnet.solvers.nulling.signal_seeking import SignalPush, signal_start
-from risnet.support.phasors import project
+from risnet.runner.loop import repeat
+from risnet.solvers.nulling.projection_step import ProjectionState, SignalPush, StepSizes, projection_step
+from risnet.solvers.nulling.signal_seeking import signal_start
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
 
@@ -27,12 +27,12 @@ KNOTS, ROUNDS, BATCH = 12, 500, 32
 
 def unrolled(links: Links, schedule: Tensor) -> Tensor:
     """The steps of `ScheduledAP`, with gradients."""
-    push, limit = SignalPush.of(links, links.nullspace), GradientLimit()
-    previous = v = signal_start(push.rows, push.direct, rounds=3)
-    for size, step_size, momentum in schedule:
-        previous, v = v, project(push.add(toward_null(links.nullspace, v, previous, step_size, momentum), v, size))
-        limit.watch(v)
-    return v
+    signals = SignalPush.of(links, links.nullspace)
+    v = signal_start(signals.rows, signals.direct, rounds=3)
+    sizes = (StepSizes(step_size, momentum, push) for push, step_size, momentum in schedule)
+    states = repeat(projection_step, ProjectionState(links, v, links.nullspace, v, signals), sizes, keep=True)
+    GradientLimit().watch(state.v for state in states[1:])
+    return states[-1].v
 
 
 def merit(aim: str, links: Links, v: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from hypothesis import settings
 import risnet
 from risnet.experiments.schemes import build_pipeline
 from tests.helpers import ROOT, config
+from tests.runner.replaying import replaying
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -92,3 +93,20 @@ def scheme():
 def peers(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     return importlib.import_module("peers")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def replays(device):
+    """Blocks are replayed on the `device`: as CUDA graphs, or on the CPU by the same rules."""
+    with replaying(device) as done:
+        yield done

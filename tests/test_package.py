@@ -12,9 +12,9 @@ from tests.helpers import ROOT, shell
 
 # A module may import from its own place and from those before it.
 LAYERS = [
-    "version", "support", "tables", "surfaces", "systems", "scenarios", "metrics", "solution", "objectives", "problem",
-    "solvers", "files", "learned", "recipes", "solve", "pilots", "compatibility", "plot", "experiments", "conf",
-    "gym", "training", "cli", "__init__",
+    "version", "support", "runner", "tables", "surfaces", "systems", "scenarios", "metrics", "solution", "objectives",
+    "problem", "solvers", "files", "learned", "recipes", "solve", "pilots", "compatibility", "plot", "experiments",
+    "conf", "gym", "training", "cli", "__init__",
 ]  # fmt: skip
 
 

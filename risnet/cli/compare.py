@@ -4,6 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from risnet.cli.devices import chosen_device
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.support.checks import one_of
@@ -20,6 +21,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
 
     objective = one_of("objective", cfg.objective, ("sum_rate", "min_rate", "min_power"))
     workers = worker_count(cfg.get("workers"))
+    device = chosen_device(cfg, workers)
     source = build_source(cfg.data, cfg)
     conditions = Conditions(cfg, source)
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
@@ -34,7 +36,17 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     weights, surface = plain(cfg.weights), conditions.surface
     metric = "min_rate" if objective == "min_rate" else "sum_rate"
     rows = report_comparison(
-        schemes, batch, run_dir, settings, weights, source.shape, reference, metric, surface=surface, workers=workers
+        schemes,
+        batch,
+        run_dir,
+        settings,
+        weights,
+        source.shape,
+        reference,
+        metric,
+        surface=surface,
+        workers=workers,
+        device=device,
     )
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)

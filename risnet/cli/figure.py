@@ -10,6 +10,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from risnet.cli.arguments import quoted
+from risnet.cli.devices import chosen_device
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.support.checks import one_of, whole
@@ -28,7 +29,9 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
 
     one_of("size", cfg.size, ("default", "paper"))
     name, plot = file_name(cfg.figure.name), Plot(**plain(cfg.figure.plot))
-    sweep, workers = Sweep(cfg, Path(cfg.points_dir).resolve()), worker_count(cfg.get("workers"))
+    workers = worker_count(cfg.get("workers"))
+    device = chosen_device(cfg, workers)
+    sweep = Sweep(cfg, Path(cfg.points_dir).resolve(), device)
     if cfg.get("point") is not None:
         with as_a_worker():
             sweep.keep(whole("point", cfg.point, 0, len(sweep.points) - 1))
@@ -46,7 +49,7 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
     rows = sweep.run(workers)
     write_csv(rows, run_dir / f"{name}.csv")
     table = sweep.table(rows, plot.y, plot.names)
-    table.add_note(TIMES_OF_WORKERS if workers > 1 or _has_a_launcher() else None)
+    table.add_note(TIMES_OF_WORKERS if (workers > 1 or _has_a_launcher()) and device.type == "cpu" else None)
     table.save_latex(run_dir / f"{name}.tex")
     print(table)
     drawing = plot.draw(rows, sweep.shared_settings(rows))

@@ -22,7 +22,7 @@ Config = dict[str, Any]
 Record = dict[str, Any]  # what a checkpoint keeps of its run's command: config, groups, directories and seal
 
 # These may change on resuming. Any other key shaped the weights or the optimizer's state.
-FREE = ("trainer", "logger", "callbacks", "scheme", "baselines", "checkpoint", "allow", "resume")
+FREE = ("device", "trainer", "logger", "callbacks", "scheme", "baselines", "checkpoint", "allow", "resume")
 FREE_DATA = ("data.path", "data.samples")
 FIXED_TRAINER = ("trainer.accumulate_grad_batches", "trainer.limit_train_batches")
 # How a run was trained whose checkpoint has no record, whatever its config holds under these keys.

@@ -20,7 +20,7 @@ def _keys(untyped: str = "", **types: Any) -> dict[str, Any]:
     return dict.fromkeys(untyped.split(), Any) | types
 
 
-COMMON = _keys("data scheme checkpoint allow surface", bits=int | None)
+COMMON = _keys("data scheme checkpoint allow surface", bits=int | None, device=str)
 COMPARE = COMMON | _keys(weights=list[float] | None)
 PROBLEM = _keys("shared rates")
 SCHEMAS = {

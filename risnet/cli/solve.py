@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from omegaconf import DictConfig
 
+from risnet.cli.devices import chosen_device
 from risnet.cli.launch import launch
 from risnet.cli.runs import Result
 from risnet.files.writing import save_channel
@@ -42,6 +43,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     channel_file = run_dir / ("channels.mat" if solution_format(output) == "mat" else "channels.npz")
     check_writable(output, cfg.overwrite)
     workers = worker_count(cfg.get("workers"))
+    device = chosen_device(cfg, workers)
     source = build_source(cfg.data, cfg, cfg.bits)
     conditions = Conditions(cfg, source, cfg.bits)
     name, scheme = _scheme(cfg, conditions)
@@ -55,7 +57,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         save_channel(batch.true, channel_file, cfg.overwrite)
         print(f"Wrote {channel_file}")
 
-    outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name, workers=workers)
+    outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name, workers=workers, device=device)
     if isinstance(source, RecordedPilots) and outcome.power_dbm is None and not conditions.shared:
         answer, flat = outcome.solution, batch.true.flatten()
         if name in ("sum_rate", "min_rate"):  # and not a scheme that the user has named

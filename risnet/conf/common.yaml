@@ -1,4 +1,5 @@
 # Shared by all four commands.
+device: cpu       # cuda, one GPU such as cuda:1, or auto
 checkpoint: null  # a model.pt or .ckpt, or a list of them, to run as one more scheme
 allow: []         # your own classes that a checkpoint may build, such as [my_init.MyInit]
 

@@ -22,7 +22,8 @@ hydra:
       Main keys, with the default first:
         data=paper|downlink|file   data.users=8   data.elements=144   data.samples=128   data.power_dbm=30
         data.path=FILE   data.csi_error=E   data.frames=F   surface.bits=B   surface.states=FILE   checkpoint=FILE
-        objective=sum_rate|min_rate|min_power   rates=R   shared=auto|AXIS|null   surface.connected=G   workers=1|W|-1
+        objective=sum_rate|min_rate|min_power   rates=R   shared=auto|AXIS|null   surface.connected=G
+        device=cpu|cuda|cuda:1|auto   workers=1|W|-1
         scheme=[NAME,...], such as eigen_ap, eigen_ap_rcg, nulling, sum_rate_balanced, min_rate_balanced, wmmse_fp
           or closed_loop; a wrong name lists them all
 

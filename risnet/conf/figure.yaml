@@ -36,7 +36,8 @@ hydra:
         least_power, nulling_connected, surfaces_elements, aging, spacing
 
       Main keys, with the default first: size=default|paper   ours=false|true   data.samples=S   scheme=[NAME,...]
-        workers=1|W|-1   hydra/launcher=NAME   figure.plot.x_label=TEXT   figure.plot.names.SCHEME=TEXT
+        device=cpu|cuda|cuda:1|auto   workers=1|W|-1   hydra/launcher=NAME
+        figure.plot.x_label=TEXT   figure.plot.names.SCHEME=TEXT
 
       Examples:
         risnet-figure figure=convergence

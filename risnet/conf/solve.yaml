@@ -31,7 +31,7 @@ hydra:
         objective=sum_rate|min_rate|nulling|min_power   effort=balanced|fast|best   scheme=NAME   checkpoint=FILE
         bits=B   surface.states=FILE   surface.min_amplitude=A   surface.groups=FILE   csi_error=E
         shared=auto|AXIS|null   rates=R   surface.connected=G   surface.behind=[K,...]   surface.amplifier_power=W
-        format=npz|mat|csv|hex   output=FILE   overwrite=false|true   workers=1|W|-1
+        format=npz|mat|csv|hex   output=FILE   overwrite=false|true   device=cpu|cuda|cuda:1|auto   workers=1|W|-1
 
       Examples:
         risnet-solve data=file data.path=mine.npz

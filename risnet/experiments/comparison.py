@@ -41,20 +41,25 @@ def run_scheme(
     label: str | None = None,
     shared: Sequence[int] = (),
     workers: int = 1,
+    device: torch.device | None = None,
 ) -> Outcome:
     """Run and time one scheme. With a `label`, a run that takes over a second shows a progress bar.
 
     Rates are averaged along the `shared` axes, the scheme's own and the channel's named ones, even where each of those
-    channels has a setting of its own.
+    channels has a setting of its own. The scheme runs on the `device`, and is scored where the batch is.
     """
-    return _run({label or "": scheme}, batch, weights, shared, workers, bool(label))[label or ""]
+    return _run({label or "": scheme}, batch, weights, shared, workers, device, bool(label))[label or ""]
 
 
 def run_schemes(
-    schemes: Mapping[str, Stage], batch: Batch, weights: Array | None = None, workers: int = 1
+    schemes: Mapping[str, Stage],
+    batch: Batch,
+    weights: Array | None = None,
+    workers: int = 1,
+    device: torch.device | None = None,
 ) -> dict[str, Outcome]:
     """Run every scheme on the same channels. Their differences need the same samples, so all average the same axes."""
-    return _run(schemes, batch, weights, shared_by_any(schemes), workers, progress=True)
+    return _run(schemes, batch, weights, shared_by_any(schemes), workers, device, progress=True)
 
 
 @torch.no_grad()
@@ -64,6 +69,7 @@ def _run(
     weights: Array | None,
     shared: Sequence[int],
     workers: int,
+    device: torch.device | None,
     progress: bool,
 ) -> dict[str, Outcome]:
     if batch.true.batch_shape.numel() == 0:
@@ -72,7 +78,7 @@ def _run(
         name: Problem(weights=weights, shared=sample_axes(batch.true, shared, shared_axes_of(scheme)))
         for name, scheme in schemes.items()
     }
-    blocks = {name: blocks_of(scheme, batch.seen, problems[name], workers) for name, scheme in schemes.items()}
+    blocks = {name: blocks_of(scheme, batch.seen, problems[name], workers, device) for name, scheme in schemes.items()}
     jobs = [job for some in blocks.values() for job in some]
     outcomes = {}
     with (

@@ -5,11 +5,12 @@ A source has `everything` to solve or compare on, a `test` set that training nev
 which batch axes are draws, times or subcarriers, counted from the end.
 """
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 
@@ -19,6 +20,7 @@ from risnet.scenarios.downlink import DownlinkScenario
 from risnet.scenarios.pairs import Scenario
 from risnet.solve import warn_of_cut_off_users
 from risnet.support.checks import number, one_of, whole
+from risnet.support.devices import CPU
 from risnet.support.grouping import Grouping
 from risnet.support.limits import check_bytes
 from risnet.support.phasors import squared
@@ -43,6 +45,11 @@ class Batch(NamedTuple):
     seen: System
     true: System
 
+    def to(self, *arguments: Any, **keywords: Any) -> "Batch":
+        """As `Tensor.to`."""
+        true = self.true.to(*arguments, **keywords)
+        return Batch(true if self.seen is self.true else self.seen.to(*arguments, **keywords), true)
+
     def first(self, count: int) -> "Batch":
         """Of the flattened samples."""
         true = self.true.flatten()[:count]
@@ -62,6 +69,8 @@ def _places(names: Sequence[str | None], age: int | None) -> dict[str, int]:
 
 class DrawnChannels:
     """Channels drawn from a distribution. The other arguments are those of `GeneratedChannels`."""
+
+    device = CPU  # on which it draws
 
     def __init__(
         self,
@@ -102,7 +111,18 @@ class DrawnChannels:
         return self._draw(batch_size, keyed(self.seed, SPLITS.index("train"), *key))
 
     def _draw(self, samples: int, rng: torch.Generator) -> Batch:
-        return _batch(self.scenario.sample(samples, rng), self.csi_error, self.age, rng)
+        return self._draw_from(self.scenario, samples, rng)
+
+    def _draw_from(self, scenario: Distribution[Any], samples: int, rng: torch.Generator) -> Batch:
+        if self.device != CPU and type(scenario) in (Scenario, DownlinkScenario):  # a user's own may need the CPU
+            rng = torch.Generator(self.device).manual_seed(rng.initial_seed())
+        return _batch(scenario.sample(samples, rng), self.csi_error, self.age, rng)
+
+    def on(self, device: torch.device) -> Self:
+        """The same source, for training batches that are drawn on the device. A GPU draws others than the CPU does."""
+        source = copy.copy(self)
+        source.device = device
+        return source
 
 
 class GeneratedChannels(DrawnChannels):
@@ -147,7 +167,7 @@ class GeneratedChannels(DrawnChannels):
         scenario = _scenario(
             self.kind, self.settings | {name: _pick(name, value, rng) for name, value in entry.items()}
         )
-        return _batch(scenario.sample(samples, rng), self.csi_error, self.age, rng)
+        return self._draw_from(scenario, samples, rng)
 
 
 class GeneratedDownlinks(GeneratedChannels):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
@@ -57,13 +58,15 @@ def report_comparison(
     dashboard: bool = True,
     surface: Surface | None = None,
     workers: int = 1,
+    device: torch.device | None = None,
 ) -> list[Row]:
     """Compare the schemes, write everything down, and return the rows of `results.csv`.
 
     `shape` is the surface's, for the phase map. Differences are from the scheme `reference`, by default the
-    first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard.
+    first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard. The schemes are
+    timed on the `device`, and all else is done where the batch is.
     """
-    outcomes = run_schemes(schemes, batch, weights, workers)
+    outcomes = run_schemes(schemes, batch, weights, workers, device)
     rows = tabulate(outcomes, reference, metric)
     rows.add_note(TIMES_OF_WORKERS if workers > 1 else None)
     write_csv(rows, run_dir / "results.csv")

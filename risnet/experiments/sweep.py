@@ -26,6 +26,7 @@ from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.feasibility import direct_ratio
 from risnet.support.atomic import atomic_write
 from risnet.support.checks import one_of
+from risnet.support.devices import CPU, moved
 from risnet.surfaces.surface import as_surface
 from risnet.systems.channel import Channel
 from risnet.version import __version__
@@ -69,8 +70,8 @@ CAPTIONS = {
 class Sweep:
     """The grid of `cfg.figure.axes`, with each point's rows kept in `store` until the whole is done."""
 
-    def __init__(self, cfg: DictConfig, store: Path) -> None:
-        self.store = store
+    def __init__(self, cfg: DictConfig, store: Path, device: torch.device = CPU) -> None:
+        self.store, self.device = store, device
         self.measure: Callable[[Stage, Batch], list[Row]] | None = None  # for the means of a comparison
         if isinstance(measure := plain(cfg.figure.measure), dict):
             self.measure = instantiate(measure, _partial_=True)
@@ -151,11 +152,19 @@ class Sweep:
         if not (schemes := build_schemes(cfg, conditions, *_groups(cfg))):
             raise ValueError("the figure has no schemes; give scheme=[...] or checkpoint=FILE")
         if self.measure is not None:
-            return [{"scheme": name, **facts, **row} for name, x in schemes.items() for row in self.measure(x, batch)]
+            return [{"scheme": name, **facts, **row} for name, x in schemes.items() for row in self._own(x, batch)]
         schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}
         shared, reference = [*conditions.shared, *shared_by_any(schemes)], reference_among(schemes)
-        outcomes = {name: run_scheme(scheme, batch, shared=shared) for name, scheme in schemes.items()}
+        outcomes = {
+            name: run_scheme(scheme, batch, shared=shared, device=self.device) for name, scheme in schemes.items()
+        }
         return [{**facts, **row, "difference_from": reference} for row in tabulate(outcomes, reference)]
+
+    def _own(self, scheme: Stage, batch: Batch) -> list[Row]:
+        """The rows of the figure's own measure."""
+        assert self.measure is not None
+        with moved(scheme, self.device):
+            return self.measure(scheme, batch.to(self.device))
 
     def _file(self, cfg: DictConfig) -> Path:
         """Named after all that a point's rows depend on, input files included."""
@@ -173,6 +182,7 @@ class Sweep:
             [plain(group) for group in _groups(cfg)],
             stamps,
             [plain(cfg.get(key)) for key in ("shared", "rates")],
+            *[self.device.type] * (self.device != CPU),  # its times are not those of the CPU
         ]
         return self.store / f"{hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:24]}.json"
 

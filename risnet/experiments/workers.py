@@ -7,6 +7,9 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
+
+from risnet.runner.cache import seconds_of_recording
 from risnet.support.checks import whole
 from risnet.support.threads import sharing_cores
 
@@ -26,8 +29,12 @@ def worker_count(workers: int | None) -> int:
 
 
 def clock() -> float:
-    """Seconds, to time a scheme by. A worker may have to wait for its core, so it counts only the time that it runs."""
-    return time.process_time() if _IS_A_WORKER.get() else time.perf_counter()
+    """Seconds, to time a scheme by. It stands still while a GPU records a graph, since that happens only once.
+
+    A worker may have to wait for its core, so it counts only the time that it runs.
+    """
+    is_on_a_core = _IS_A_WORKER.get() and not torch.cuda.is_initialized()
+    return time.process_time() if is_on_a_core else time.perf_counter() - seconds_of_recording()
 
 
 @contextmanager

@@ -12,7 +12,8 @@ from risnet.learned.ascent_steps import CONSTANTS, OF_A_SAMPLE, OF_A_USER, Gauss
 from risnet.learned.initializer import SignalInit
 from risnet.learned.layers import GradientLimit, Perceptron, clip_gradient
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
-from risnet.solution import History, Solution, null_verdict
+from risnet.runner.loop import block, repeat
+from risnet.solution import Solution, null_verdict
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.streams import OnPrecoders, OnStreams, few_channels, has_streams, stream_steps
 from risnet.solvers.composition.high_snr import FOLLOW, FOLLOW_NOISE, AtModerateSNR, AtSNR, excess_snr
@@ -29,6 +30,7 @@ from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.initializers import fixed_answer, random_start
 from risnet.support.arrays import Array
 from risnet.support.batching import take
+from risnet.support.blocks import constant, usually
 from risnet.support.checks import whole
 from risnet.support.grouping import SharedAxes
 from risnet.surfaces.surface import Surface
@@ -106,7 +108,7 @@ class UnrolledAscent(GeneralSolver):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         objective = self.problem.objective
         objective.check_system(links)
-        if _interfere(links) and not objective.aims_at_null and (excess_snr(links) > 1).any():
+        if _interfere(links) and not objective.aims_at_null and not usually(~(excess_snr(links) > 1)):
             found = self._from_a_moderate_snr(links, start, history)
         else:
             found = run(self._stages_for(links), links, start, history)
@@ -120,7 +122,7 @@ class UnrolledAscent(GeneralSolver):
 
     def constants(self, step: int, of_users: Tensor, of_sample: Tensor, tuned: Schedule) -> Tensor:
         """The `Steering` of one step."""
-        first, middle, last = of_users.new_tensor(tuned)
+        first, middle, last = constant(tuned, of_users)
         halves = 2 * step / max(self.steps - 1, 1)
         planned = first.lerp(middle, halves) if halves < 1 else middle.lerp(last, halves - 1)
         mean = of_users.mean(1, keepdim=True).expand_as(of_users)
@@ -214,32 +216,39 @@ class _Unrolled(Stage):
         self.layer, self.steps, self.objective = layer, steps, layer.problem.objective
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        layer, links = self.layer, links.stacked()
+        return Solution.along(links, self._path(links, start, history), len(self.steps), history)
+
+    @block
+    def _path(self, links: Links, start: Tensor | None, history: bool) -> list[Tensor]:
+        """Take the first steps from every initial point, and the others from each sample's best."""
+        layer, links, steps = self.layer, links.stacked(), self.steps
         method: Any = GradientSteps(self.objective if self.objective.is_smooth else SUM_RATE)  # one pair has no null
         if _interfere(links):
             method = GaussNewtonSteps(self.objective)
         count = 1 if start is not None else layer.starts or _usual_starts(links)
-        samples = torch.arange(len(links), device=links.direct.device)
+        samples = torch.arange(len(links), device=links.device)
         copies = take(links, samples.repeat_interleave(count)) if count > 1 else links
-        state = method.start(copies, _initial_points(links, count) if start is None else start)
-        path, limit = [state.point] * history, GradientLimit()
+        state, path = method.start(copies, _initial_points(links, count) if start is None else start), []
+        step, is_limited = partial(self._step, method), layer.training and torch.is_grad_enabled()
+        if count > 1:
+            scouting = min(int(SCOUTING * layer.steps), steps[-1]) + 1 - steps.start
+            *earlier, state = repeat(step, state, steps[:scouting], keep=history or is_limited)
+            GradientLimit().watch(past.point for past in earlier[1:] if is_limited)
+            best = samples * count + self._merit(copies, state.point).view(-1, count).argmax(-1)
+            state, path, steps = take(state, best), [past.point[best] for past in earlier if history], steps[scouting:]
+        states = repeat(step, state, steps, keep=history or is_limited)
+        GradientLimit().watch(later.point for later in states[1:] if is_limited)
+        last = self._finished(method, states[-1]) if self.steps.stop == layer.steps else states[-1].point
+        return [*path, *(past.point for past in states[:-1] if history), last]
 
-        for step in self.steps:
-            state = self._settled(method, method.step(state, partial(layer.constants, step)), step)
-            path += [state.point] * history
-            if count > 1 and step == min(int(SCOUTING * layer.steps), self.steps[-1]):
-                best = samples * count + self._merit(copies, state.point).view(-1, count).argmax(-1)
-                state, path, limit = take(state, best), [point[best] for point in path], GradientLimit()
-            elif layer.training:
-                limit.watch(state.point)
-        point = self._finished(method, state) if self.steps.stop == layer.steps else state.point
-        return Solution.of(point, len(self.steps), History.along(links, [*path[:-1], point]) if history else None)
+    def _step(self, method: Any, state: Any, step: int) -> Any:
+        return self._settled(method, method.step(state, partial(self.layer.constants, step)), step)
 
     def _finished(self, method: Any, state: Any) -> Tensor:
         """The last point, at a deep null if that is the aim, and at states that exist."""
         links = state.links
-        for _ in range(DEEPENING_STEPS if self.objective.aims_at_null and links.are_interfering_pairs else 0):
-            state = method.deepened(state)
+        if self.objective.aims_at_null and links.are_interfering_pairs:
+            (state,) = repeat(method.step, state, [method.deepening] * DEEPENING_STEPS)
         setting, precoder = links.split(state.point)
         return links.point(setting if links.controls is None else links.controls.straight_to_states(setting), precoder)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from risnet.objectives.objective import Objective
 from risnet.solvers.ascent.gauss_newton import TINY, AscentState, StepModel, Utility
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, soft_minimum
+from risnet.support.blocks import constant
 from risnet.systems.links import Links
 from risnet.systems.rates import powers, rates_of
 
@@ -58,9 +59,9 @@ class GaussNewtonSteps:
         point = links.move(state.point, move)
         return replace(state, point=point, gains=links.gains(point), move=move)
 
-    def deepened(self, state: AscentState) -> AscentState:
-        """After a step toward the nearest null."""
-        return self.step(state, lambda users, *_: users.new_tensor(self.DEEPENING).expand(*users.shape[:2], -1))
+    def deepening(self, of_users: Tensor, of_sample: Tensor, tuned: Schedule) -> Tensor:
+        """The `Steering` of a step toward the nearest null."""
+        return constant(self.DEEPENING, of_users).expand(*of_users.shape[:2], -1)
 
     def settled(self, state: AscentState, share: float) -> AscentState:
         """With that share of the elements fixed at their states, the nearest first. The others make up for them."""
@@ -99,7 +100,7 @@ class GaussNewtonSteps:
         ]
         of_users = torch.stack([*levels, _log(links.mean(links.weights))], -1)
         spare = min(math.log(state.move.shape[-1] / links.users**2) / 2, 2)
-        sizes = stride.new_tensor([spare, _log_count(links.channels), _log_count(links.users)])
+        sizes = constant([spare, _log_count(links.channels), _log_count(links.users)], stride)
         return of_users, torch.cat([stride.unsqueeze(-1), sizes.expand(len(links), -1)], -1)
 
 
@@ -159,7 +160,7 @@ class GradientSteps:
         of_users = torch.stack([each.log1p(), _log(each), _log(share), _log(links.mean(links.weights))], -1)
         strides = torch.stack([_log(move.square().sum(-1)) for move in last_moves], -1)
         crowding = min(links.direct.shape[-2] / links.senders, 2)
-        sizes = each.new_tensor([crowding, _log_count(links.channels)])
+        sizes = constant([crowding, _log_count(links.channels)], each)
         return of_users, torch.cat([strides, sizes.expand(len(links), -1)], -1)
 
 

@@ -1,14 +1,17 @@
 """An unrolled layer for the downlink: ascent on the phases and the K powers of the dual uplink."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from risnet.learned.layers import GradientLimit, Perceptron
-from risnet.solution import History, Solution
+from risnet.runner.loop import block, repeat
+from risnet.solution import Solution
 from risnet.solvers.core.stage import Stage
 from risnet.support.batching import take
+from risnet.support.blocks import constant
 from risnet.support.checks import flag, one_of, whole
 from risnet.support.phasors import project, squared, tangent
 from risnet.support.renamed import also_called_v
@@ -29,7 +32,7 @@ class _State:
 
     v: Tensor  # [B, N]
     previous: Tensor  # [B, N]: v one step earlier
-    powers: Tensor  # [B, K]: q
+    uplink: Uplink  # under v, with the powers q
     weights: Tensor  # [B, K]: each user's weight in the sum that is maximized
     emphasis: Tensor  # [B, K]: the network's factor on that weight
 
@@ -71,29 +74,32 @@ class UnrolledDownlink(Stage):
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        return Solution.along(links, self._path(links, start, history), self.steps, history)
+
+    @block
+    def _path(self, links: Links, start: Tensor | None, history: bool) -> list[Tensor]:
         """Take `scouting` steps from every initial point, and the others from each sample's best."""
         starts = aimed_starts(links) if start is None else links.split(start)[0].unsqueeze(1)
         batch, count, _ = starts.shape
         samples = torch.arange(batch, device=starts.device)
         copies = take(links, samples.repeat_interleave(count)) if count > 1 else links
-        state, path, limit = self._first_state(copies, starts.flatten(0, 1)), list[Tensor](), GradientLimit()
+        state, path, scouting = self._first_state(copies, starts.flatten(0, 1)), [], self.scouting * (count > 1)
+        if count > 1:
+            *earlier, state = self._steps(copies, state, range(scouting), history)
+            best = samples * count + self._merit(state).view(-1, count).argmax(-1)
+            path = [copies.point(past.v, past.uplink.precoder())[best] for past in earlier if history]
+            uplink = Uplink(links.received(state.v[best]), state.uplink.powers[best])
+            state = replace(take(state, best), uplink=uplink)
+        states = self._steps(links, state, range(scouting, self.steps), history)
+        return path + [links.point(x.v, x.uplink.precoder()) for x in (states if history else states[-1:])]
 
-        for t in range(self.steps + 1):
-            uplink = self._uplink(copies, state)
-            if t == self.scouting and count > 1:
-                best = samples * count + self._merit(uplink, state).view(-1, count).argmax(-1)
-                state, path = take(replace(state, powers=uplink.powers), best), [point[best] for point in path]
-                copies, uplink, limit = links, Uplink(links.received(state.v), state.powers), GradientLimit()
-            if history:
-                path.append(copies.point(state.v, uplink.precoder()))
-            if t < self.steps:
-                state = self._step(t, copies, uplink, state)
-                if self.training:
-                    limit.watch(state.v)
-        record = History.along(links, path) if history else None
-        return Solution.of(links.point(state.v, uplink.precoder()), self.steps, record)
+    def _steps(self, links: Links, state: _State, steps: range, history: bool) -> list[_State]:
+        is_limited = self.training and torch.is_grad_enabled()
+        states = repeat(partial(self._step, links), state, steps, keep=history or is_limited)
+        GradientLimit().watch(later.v for later in states[1:] if is_limited)
+        return states
 
-    def _step(self, t: int, links: Links, uplink: Uplink, state: _State) -> _State:
+    def _step(self, links: Links, state: _State, t: int) -> _State:
         """With the gradients of sum_k weight_k log(1 + SINR_k), a step is
 
         ascent = the gradient in v, scaled to a mean power of 1
@@ -103,6 +109,7 @@ class UnrolledDownlink(Stage):
 
         For the minimum rate, q levels the SINRs, and it is the weights that move: weight = weight / growth.
         """
+        uplink = state.uplink
         in_received, in_log_powers = uplink.slopes(state.weights * state.emphasis)
         ascent = links.adjoint(in_received)
         ascent = ascent * (squared(ascent).mean(-1, keepdim=True) + 1e-36).rsqrt()
@@ -115,32 +122,34 @@ class UnrolledDownlink(Stage):
         emphasis, nudge = (state.emphasis, 0) if output is None else (output[..., 3].exp(), output[..., 4])
         if self.objective == "min_rate":
             weights = links.users * (state.weights.log() - growth.log()).softmax(-1).to(state.weights) + 1e-12
-            return _State(v, state.v, uplink.powers, weights, emphasis)
+            return _State(v, state.v, self._uplink(links, v, uplink.powers), weights, emphasis)
         powers = (uplink.powers.log() + exponent * growth.log() + nudge).softmax(-1)
-        return _State(v, state.v, powers, state.weights, emphasis)
+        return _State(v, state.v, self._uplink(links, v, powers), state.weights, emphasis)
 
     def _first_state(self, links: Links, v: Tensor) -> _State:
         ones = torch.ones_like(links.weights)
         weights = ones if self.objective == "min_rate" else links.weights + 1e-12
-        return _State(v, v, (weights / weights.sum(-1, keepdim=True)).double(), weights, ones)
+        powers = (weights / weights.sum(-1, keepdim=True)).double()
+        return _State(v, v, self._uplink(links, v, powers), weights, ones)
 
-    def _uplink(self, links: Links, state: _State) -> Uplink:
+    def _uplink(self, links: Links, v: Tensor, powers: Tensor) -> Uplink:
         """For the minimum rate, the powers first take one step toward equal SINRs: q = q / SINR."""
-        received = links.received(state.v)
-        uplink = Uplink(received, state.powers)
+        received = links.received(v)
+        uplink = Uplink(received, powers)
         if self.objective == "min_rate":
             return Uplink(received, (uplink.powers.log() - uplink.sinr.log()).softmax(-1))
         return uplink
 
-    def _merit(self, uplink: Uplink, state: _State) -> Tensor:
+    def _merit(self, state: _State) -> Tensor:
         """`[B]`: the weighted sum rate; or minus the power that an SINR of 1 for all would take."""
+        uplink = state.uplink
         if self.objective == "min_rate":
             return -(uplink.powers / uplink.sinr).sum(-1)
         return -(state.weights * uplink.mse.log()).sum(-1)
 
     def _constants(self, t: int, uplink: Uplink, like: Tensor, output: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Inertia, exponent and momentum, each `[B, 1]`: from `HAND_SCHEDULE`, plus the network's correction."""
-        at_low_sinr, rise = like.new_tensor(_hand_constants(t, self.steps)).unbind()
+        at_low_sinr, rise = constant(_hand_constants(t, self.steps), like).unbind()
         saturation = (uplink.powers * (1 - uplink.mse)).sum(-1, keepdim=True).to(like)  # the mean SINR / (1 + SINR)
         if self.objective == "min_rate":  # levelling needs the gentler steps of a high SINR
             saturation = saturation.clamp_min(0.9)

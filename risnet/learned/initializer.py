@@ -1,12 +1,16 @@
 """A learned initializer: alternating projection whose every step is steered by two small networks."""
 
+from functools import partial
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
-from risnet.solution import History, Solution
+from risnet.runner.loop import block, repeat
+from risnet.solution import Solution
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.nulling.signal_seeking import signal_start
@@ -16,6 +20,24 @@ from risnet.support.products import Matrices
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
+
+
+class _Setup(NamedTuple):
+    """What all steps of one run share."""
+
+    projection: SoftProjection
+    toward_signals: Matrices  # [B, K, N]: the desired links, conjugated
+    own: Tensor  # [B, K]: their power under random phases
+    weights: Tensor  # [B, K], with a mean of 1
+    plans: list[tuple[Tensor, Tensor]]  # as from `UserNetwork.plan`
+
+
+class _State(NamedTuple):
+    v: Tensor  # [B, N]
+    previous: Tensor  # [B, N]: v one step earlier
+    pull: Tensor  # [B, N]
+    user_memory: Tensor  # [B, K, USER_MEMORY]
+    element_memory: Tensor  # [B, ELEMENT_MEMORY, N]
 
 
 class LearnedInit(Stage):
@@ -48,7 +70,28 @@ class LearnedInit(Stage):
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        """A step, with the settings of `steering.StepSettings`, is
+        return Solution.along(links, self._path(links, start, history), self.steps, history)
+
+    @block
+    def _path(self, links: Links, start: Tensor | None, history: bool) -> list[Tensor]:
+        weights = (links.weights + 1e-12) / (links.weights + 1e-12).mean(-1, keepdim=True)
+        desired = links.desired().conj_physical()
+        own = squared(desired).sum(-1) + 1e-12
+        projection = _first_projection(links, weights)
+        v = signal_start(*projection.surviving_links()) if start is None else start
+        plans = self.user_network.plan(links, own, projection.strength.sum(-1), weights)
+
+        element_memory = own.new_zeros(v.shape[0], ELEMENT_MEMORY, links.elements)
+        user_memory = own.new_zeros(*own.shape, USER_MEMORY)
+        first = _State(v, v, torch.zeros_like(element_memory[:, 0]), user_memory, element_memory)
+        step = partial(self._step, _Setup(projection, Matrices.of(desired), own, weights, plans))
+        is_limited = self.training and torch.is_grad_enabled()
+        path = [state.v for state in repeat(step, first, range(len(plans)), keep=history or is_limited)]
+        GradientLimit().watch(path[1:] if is_limited else [])
+        return path
+
+    def _step(self, setup: _Setup, state: _State, t: int) -> _State:
+        """With the settings of `steering.StepSettings`:
 
         ascent = sum_k push_k importance_k * (the gradient of log signal_k)
         wanted = ascent - pull v + (a bias that the element network remembers)
@@ -56,60 +99,43 @@ class LearnedInit(Stage):
         target = (1 + pull + correction) v + stride move + momentum (v - previous)
         v      = target / |target|,    pull = carry (|target| - 1)
         """
+        projection, toward_signals, own, weights, plans = setup
+        links, (v, previous, pull, user_memory, element_memory) = projection.links, state
+        gains = links.gains(v)
+        signal, interference = powers(gains)
+        signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero
+        settings, user_memory = self.user_network(plans[t], signal, interference, own, user_memory)
         spare = links.elements / links.users  # scales a log gain's gradient to about one radian an element
-        weights = (links.weights + 1e-12) / (links.weights + 1e-12).mean(-1, keepdim=True)
-        desired = links.desired().conj_physical()
-        own = squared(desired).sum(-1) + 1e-12
-        toward_signals = Matrices.of(desired)
-        projection = _first_projection(links, weights)
-        v = signal_start(*projection.surviving_links()) if start is None else start
+        importance = spare * weights * settings.share
+        if t % self.refresh_every == min(2, self.refresh_every - 1):  # once the worst interference is gone
+            projection.weigh(settings.regularization * (1 + settings.tolerated * interference) / (importance + 1e-6))
 
-        plans = self.user_network.plan(links, own, projection.strength.sum(-1), weights)
-        user_memory = own.new_zeros(*own.shape, USER_MEMORY)
-        element_memory = own.new_zeros(v.shape[0], ELEMENT_MEMORY, links.elements)
-        pull = torch.zeros_like(element_memory[:, 0])
-        previous, path, limit = v, [v], GradientLimit()
+        slopes = gains.diagonal(dim1=-2, dim2=-1) * (settings.push * importance / signal)
+        ascent = toward_signals.weighted_by(slopes)
+        radial_bias, tangential_bias = element_memory[:, 0], element_memory[:, 1]
+        wanted = ascent + v * torch.complex(radial_bias - pull, tangential_bias)
+        leakage = links.paths.reflect(wanted) + settings.cancel.unsqueeze(-1) * gains
+        move = wanted - projection.excess(leakage)
 
-        for t, plan in enumerate(plans):
-            gains = links.gains(v)
-            signal, interference = powers(gains)
-            signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero
-            settings, user_memory = self.user_network(plan, signal, interference, own, user_memory)
-
-            importance = spare * weights * settings.share
-            if t % self.refresh_every == min(2, self.refresh_every - 1):  # once the worst interference is gone
-                projection.weigh(
-                    settings.regularization * (1 + settings.tolerated * interference) / (importance + 1e-6)
-                )
-            slopes = gains.diagonal(dim1=-2, dim2=-1) * (settings.push * importance / signal)
-            ascent = toward_signals.weighted_by(slopes)
-            radial_bias, tangential_bias = element_memory[:, 0], element_memory[:, 1]
-            wanted = ascent + v * torch.complex(radial_bias - pull, tangential_bias)
-            leakage = links.paths.reflect(wanted) + settings.cancel.unsqueeze(-1) * gains
-            move = wanted - projection.excess(leakage)
-
-            # In each element's own frame, v is 1.
-            framed = torch.stack([move, v - previous, ascent], 1) * v.conj().unsqueeze(1)
-            framed_move, framed_last_move = framed[:, 0], framed[:, 1]
-            correction, element_memory = self.element_network(t, framed, pull, element_memory, user_memory)
-            target = v * (
-                correction + (1 + pull) + settings.stride * framed_move + settings.momentum * framed_last_move
-            )
-            previous, v = v, project(target)
-            pull = settings.carry * ((target * v.conj()).real - 1)
-            if self.training:
-                limit.watch(v)
-            if history:
-                path.append(v)
-        return Solution.of(v, self.steps, History.along(links, path) if history else None)
+        # In each element's own frame, v is 1.
+        framed = torch.stack([move, v - previous, ascent], 1) * v.conj().unsqueeze(1)
+        framed_move, framed_last_move = framed[:, 0], framed[:, 1]
+        correction, element_memory = self.element_network(t, framed, pull, element_memory, user_memory)
+        target = v * (correction + (1 + pull) + settings.stride * framed_move + settings.momentum * framed_last_move)
+        moved = project(target)
+        return _State(moved, v, settings.carry * ((target * moved.conj()).real - 1), user_memory, element_memory)
 
 
 class SignalInit(Stage):
     """The point at which a `LearnedInit` starts by itself, for equal weights. Any v passed in is ignored."""
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        projection = _first_projection(links, torch.ones_like(links.weights))
-        return fixed_answer(links, signal_start(*projection.surviving_links()), history)
+        return fixed_answer(links, _strong_signals(links), history)
+
+
+@block
+def _strong_signals(links: Links) -> Tensor:
+    return signal_start(*_first_projection(links, torch.ones_like(links.weights)).surviving_links())
 
 
 def _first_projection(links: Links, weights: Tensor) -> SoftProjection:

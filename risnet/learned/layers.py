@@ -1,5 +1,6 @@
 """Building blocks of the learned initializers."""
 
+from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
 
@@ -50,11 +51,12 @@ class GradientLimit:
         self.watched = 0
         self.ceiling: Tensor | None = None
 
-    def watch(self, iterate: Tensor) -> None:
-        """Hold the gradient of `iterate` (`[B, N]`) to twice the least norm that it has at any later one."""
-        if iterate.requires_grad and not traced():
-            self.watched += 1
-            iterate.register_hook(partial(self._clip, self.watched))
+    def watch(self, iterates: Iterable[Tensor]) -> None:
+        """Hold the gradient of each of the `iterates` (`[B, N]`) to twice the least norm that it has at a later one."""
+        for iterate in iterates:
+            if iterate.requires_grad and not traced():
+                self.watched += 1
+                iterate.register_hook(partial(self._clip, self.watched))
 
     def _clip(self, number: int, gradient: Tensor) -> Tensor:
         norm = squared(gradient).sum(-1, keepdim=True).sqrt()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from risnet.learned.layers import Linear, Perceptron
+from risnet.support.blocks import constant
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
 
@@ -52,11 +53,11 @@ class UserNetwork(nn.Module):
         own_direct, cross_direct = powers(links.direct)
         levels = [own, cross / links.users, own_direct / own, cross_direct / (cross + 1e-12), weights**4]
         crowding = 2 * links.users * (links.users - 1) / links.elements  # above 1, no null exists
-        sizes = own.new_tensor([min(crowding, 4.0), 2 / math.sqrt(links.users)]).expand(*own.shape, 2)
+        sizes = constant([min(crowding, 4.0), 2 / math.sqrt(links.users)], own).expand(*own.shape, 2)
         survey = self.survey(torch.cat([_level(torch.stack(levels, -1)), sizes], -1))
 
         time = torch.linspace(0, 1, len(self.clock), dtype=own.dtype, device=own.device).unsqueeze(-1)
-        curve = torch.cat([(1 - time) ** 2, 2 * time * (1 - time), time**2], -1) @ own.new_tensor(HAND_SCHEDULE)
+        curve = torch.cat([(1 - time) ** 2, 2 * time * (1 - time), time**2], -1) @ constant(HAND_SCHEDULE, own)
         contexts = survey + self.clock.to(own)[:, None, None]
         return list(zip(contexts, curve + SCHEDULE_PACE * self.schedule.to(own), strict=True))
 

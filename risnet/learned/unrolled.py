@@ -1,6 +1,7 @@
 """Alternating projection as a differentiable layer."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +11,16 @@ from torch.utils.checkpoint import checkpoint
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.metrics import NULLED_DB
-from risnet.solution import History, Solution, Status
+from risnet.runner.loop import block, repeat
+from risnet.solution import Solution, Status
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import eigen_start
-from risnet.solvers.nulling.alternating_projection import toward_null
-from risnet.solvers.nulling.signal_seeking import SignalPush, signal_start
+from risnet.solvers.nulling.projection_step import ProjectionState, SignalPush, StepSizes, projection_step
+from risnet.solvers.nulling.signal_seeking import signal_start
+from risnet.support.blocks import constant, is_readable
 from risnet.support.checks import flag, number, whole
-from risnet.support.modes import traced
-from risnet.support.phasors import project, straight_through
+from risnet.support.phasors import straight_through
+from risnet.support.precision import exact_products
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
@@ -99,64 +102,66 @@ class UnrolledAP(Stage):
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        nullspace = self._nullspace(links)
-        signals = SignalPush.of(links, nullspace) if self.push else None
-        if start is None:
-            start = (
-                eigen_start(links) if signals is None else signal_start(signals.rows.detach(), signals.direct.detach())
-            )
-        schedule = self._schedule(start)
-        path, limit = {0: start.detach()}, GradientLimit()
-
-        def advance(v: Tensor, previous: Tensor, pull: Tensor, first: int, last: int) -> tuple[Tensor, Tensor, Tensor]:
-            for t in range(first, last):
-                step_size, momentum, push, carry = schedule[t]
-                seen = v * (1 - carry * pull) if self.regularization else v
-                target = toward_null(nullspace, v, previous, step_size, momentum, seen)
-                if signals is not None:
-                    target = signals.add(target, v, push)
-                v, previous = project(target), v
-                if self.regularization:
-                    pull = (target * v.conj()).real - 1
-                if t + 1 not in path:  # else the backward pass is repeating the step
-                    path[t + 1] = v.detach() if history else path[0]
-                    if signals is not None and self.training:
-                        limit.watch(v)
-            return v, previous, pull
-
-        skipped = max(0, self.steps - (self.backward_steps or self.steps))
+        exact = None if self.regularization else self._exact_nullspace(links)
+        if start is None and not self.push:
+            start = eigen_start(links)
+        path = self._path(links, exact, start, history)
+        solution = Solution.along(links, path, self.steps, history)
         with torch.no_grad():
-            v, previous, pull = advance(start, start, torch.zeros_like(start.real), 0, skipped)
-        if skipped and start.requires_grad:
-            v, previous = v * straight_through(start), previous * straight_through(start)
-        stride = self.checkpoint_every or max(self.steps, 1)
-        for first in range(skipped, self.steps, stride):
-            block = (v, previous, pull, first, min(first + stride, self.steps))
-            recompute = self.checkpoint_every and torch.is_grad_enabled()
-            v, previous, pull = checkpoint(advance, *block, use_reentrant=False) if recompute else advance(*block)
-
-        solution = Solution.of(v, self.steps, History.along(links, list(path.values())) if history else None)
-        with torch.no_grad():
-            short = max_isr_db_of(links.gains(v), links.unknown_share()) >= NULLED_DB
+            short = max_isr_db_of(links.gains(solution.v), links.unknown_share()) >= NULLED_DB
         return replace(solution, status=solution.status.masked_fill(short, Status.OUT_OF_ITERATIONS))
 
-    def _nullspace(self, links: Links) -> Nullspace:
-        if self.regularization:
-            projection = SoftProjection(links)
-            projection.weigh(self.regularization * links.users / links.elements / (links.weights + 1e-6))
-            return projection.as_nullspace()
+    @block
+    def _path(self, links: Links, exact: Nullspace | None, start: Tensor | None, history: bool) -> list[Tensor]:
+        """The steps go in stretches: one that autograd does not see, and then one for each checkpoint."""
+        state = self._first_state(links, exact or self._soft_nullspace(links), start)
+        start, schedule = state.v, self._schedule(state.v)
+        skipped = max(0, self.steps - (self.backward_steps or self.steps))
+        with torch.no_grad():
+            *earlier, state = repeat(projection_step, state, schedule[:skipped], keep=history)
+        path = [past.v for past in earlier]
+        if skipped and start.requires_grad:
+            turn = straight_through(start)
+            state = replace(state, v=state.v * turn, previous=state.previous * turn)
+
+        stride, limit = self.checkpoint_every or max(self.steps, 1), GradientLimit()
+        is_limited = bool(self.push) and self.training and torch.is_grad_enabled()
+        is_recomputed = self.checkpoint_every and torch.is_grad_enabled()
+        run = partial(checkpoint, exact_products()(repeat), use_reentrant=False) if is_recomputed else repeat
+        for first in range(skipped, self.steps, stride):
+            states = run(projection_step, state, schedule[first : first + stride], history or is_limited)
+            limit.watch(later.v for later in states[1:] if is_limited)
+            path, state = path + [past.v for past in states[:-1] if history], states[-1]
+        return [*path, state.v]
+
+    def _first_state(self, links: Links, nullspace: Nullspace, v: Tensor | None) -> ProjectionState:
+        signals = SignalPush.of(links, nullspace) if self.push else None
+        if v is None:
+            assert signals is not None
+            v = signal_start(signals.rows.detach(), signals.direct.detach())
+        return ProjectionState(
+            links, v, nullspace, v, signals, torch.zeros_like(v.real) if self.regularization else None
+        )
+
+    def _soft_nullspace(self, links: Links) -> Nullspace:
+        projection = SoftProjection(links)
+        projection.weigh(self.regularization * links.users / links.elements / (links.weights + 1e-6))
+        return projection.as_nullspace()
+
+    def _exact_nullspace(self, links: Links) -> Nullspace:
         if torch.is_grad_enabled() and any(part.requires_grad for part in (links.direct, *vars(links.paths).values())):
             return links.nullspace.refined(*links.interfering())
         return links.nullspace
 
-    def _schedule(self, like: Tensor) -> list[Any]:
-        """Each step's (step size, momentum, push, carry). They are plain numbers where no gradient is needed."""
+    def _schedule(self, like: Tensor) -> list[StepSizes]:
+        """They are plain numbers where that is allowed and no gradient is needed, since those make cheaper steps."""
         if self.adjustments is None:
-            return [(self.step_size, self.momentum, self.push, 0.0)] * self.steps
+            return [StepSizes(self.step_size, self.momentum, self.push)] * self.steps
         changes = nn.functional.pad(self.adjustments.to(like.real), (0, 4 - self.adjustments.shape[1]))
         if self.knots is not None:
             by_step = nn.functional.interpolate(changes.T[None], self.steps, mode="linear", align_corners=True)
-            changes = by_step[0].T * changes.new_tensor(PACE)
+            changes = by_step[0].T * constant(PACE, changes)
         stretch, shift, boost, carry = changes.unbind(-1)
-        table = torch.stack([self.step_size * stretch.exp(), self.momentum + shift, self.push * boost.exp(), carry], -1)
-        return list(table) if table.requires_grad or traced() else table.tolist()
+        columns = self.step_size * stretch.exp(), self.momentum + shift, self.push * boost.exp(), carry
+        as_numbers = is_readable() and not changes.requires_grad
+        return list(map(StepSizes, *(column.tolist() if as_numbers else column.unbind() for column in columns)))

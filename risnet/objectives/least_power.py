@@ -8,9 +8,11 @@ from torch import Tensor
 
 from risnet.metrics import rates as rates_under, received_under
 from risnet.objectives.objective import Objective
+from risnet.runner.loop import block
 from risnet.solution import Solution, Status
 from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor, per_user, require
+from risnet.support.blocks import usually
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import Grouping
 from risnet.support.phasors import squared
@@ -51,6 +53,7 @@ class MinPower(Objective):
     def _key(self) -> str:
         return "" if self.rates is None else str(as_tensor("rates", self.rates).tolist())
 
+    @block
     def score(self, links: Links, point: Tensor) -> Tensor:
         if links.targets is None:
             raise ValueError("the objective min_power needs the users' rates; use risnet.minimize_power")
@@ -110,7 +113,8 @@ class MinPower(Objective):
         precoder = LeastPower(targets * margin, exact=True).solve(received)[0]
         needed = squared(precoder).sum((-2, -1))
         signal, interference = powers(received @ precoder)
-        if (hopeless := ~(signal >= 0.999 * targets * (interference + 1)).all(-1) | (needed > OUT_OF_REACH / 2)).any():
+        hopeless = ~(signal >= 0.999 * targets * (interference + 1)).all(-1) | (needed > OUT_OF_REACH / 2)
+        if not usually(~hopeless):
             precoder = precoder.index_put((hopeless,), max_min_precoder(received[hopeless]))
         short = (hopeless | (needed > 1)).view(len(links), -1).any(-1)
         return replace(

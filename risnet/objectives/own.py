@@ -11,6 +11,7 @@ from torch import Tensor
 from risnet.objectives.objective import Objective
 from risnet.solution import Solution, as_solution, at_power, realized
 from risnet.support.arrays import as_tensor
+from risnet.support.blocks import users_code
 from risnet.support.grouping import Grouping
 from risnet.surfaces.kinds import geometry_of
 from risnet.systems.links import Links
@@ -50,12 +51,13 @@ class OwnObjective(Objective):
 
     def _call(self, channel: System, answer: Solution, keywords: dict[str, Any]) -> Tensor:
         v = answer.v if geometry_of(answer).is_plain else answer
-        if not self.wants_precoder:
-            values = self.function(channel.as_pairs(answer), v, **keywords)
-        elif channel.model.has_precoder:
-            values = self.function(channel, v, precoder=answer.precoder, **keywords)
-        else:
+        if self.wants_precoder and not channel.model.has_precoder:
             raise ValueError("the objective takes a precoder, but pairs have none")
+        seen = channel if self.wants_precoder else channel.as_pairs(answer)
+        with users_code():
+            values = self.function(
+                seen, v, **({"precoder": answer.precoder} if self.wants_precoder else {}), **keywords
+            )
         is_for_each = isinstance(values, Tensor) and values.ndim > 1 and values.shape == channel.batch_shape
         return values.flatten(1).mean(1) if is_for_each else values
 

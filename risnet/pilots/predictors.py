@@ -13,8 +13,10 @@ from risnet.recipes.recipe import Recipe
 from risnet.solution import Solution
 from risnet.solvers.core.general import GeneralSolver
 from risnet.solvers.core.stage import Composite, Stage
+from risnet.support.blocks import constant
 from risnet.support.checks import number, whole
 from risnet.support.phasors import phasor, squared
+from risnet.support.precision import exact_products
 from risnet.systems.links import Links
 from risnet.systems.system import System, check_channel
 
@@ -52,6 +54,7 @@ class Predictor(Composite):
         """
         raise NotImplementedError
 
+    @exact_products()
     def predict(self, channel: System) -> System:
         """The present, from a channel that `risnet.with_age` has aged. Its noise includes the expected leakage."""
         check_channel(channel)
@@ -172,7 +175,7 @@ def _autoregression(gram: Tensor, order: int, age: int) -> tuple[Tensor, Tensor]
 
 def _wiener(times: int, age: int, spread: Tensor, sight: Tensor, turn: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """The same under a model: scattered paths turn by up to `spread`, and one `sight` times as strong by `turn`."""
-    moments = spread.new_tensor([*range(times), times - 1 + age])
+    moments = constant([*range(times), times - 1 + age], spread)
     lags = moments - moments.unsqueeze(-1)
     sides = (torch.arange(SIDES, device=spread.device) + 0.5) * (math.pi / 2 / SIDES)
     scattered = (spread.view(-1, 1, 1, 1) * lags.unsqueeze(-1) * sides.cos()).cos().mean(-1)

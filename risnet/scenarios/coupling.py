@@ -23,6 +23,7 @@ from risnet.support.arrays import Array
 from risnet.support.checks import number, one_of
 from risnet.support.limits import check_coupled
 from risnet.support.phasors import phasor
+from risnet.support.precision import exact_products
 from risnet.surfaces.layout import array_shape
 from risnet.systems.mutual_coupling import checked_coupling, coupling_from_impedances
 from risnet.systems.system import AnySystem
@@ -79,6 +80,7 @@ class Ports:
             self.mirrored = (patterns / resistances.clamp_min(1)) @ patterns.mH  # C inv(R) C
         self.coupling, self.passed = coupling, passed
 
+    @exact_products()
     def couple(self, channel: AnySystem) -> AnySystem:
         """The channel with its coupling. What the surface scatters whatever v is joins the direct links."""
         rows = channel.by_antenna()

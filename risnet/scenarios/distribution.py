@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import IterableDataset
 
 from risnet.support.checks import whole
+from risnet.support.devices import present
 from risnet.support.limits import check_bytes
 from risnet.support.randomness import Seed, as_generator, keyed
 from risnet.support.threads import sharing_cores
@@ -35,19 +36,32 @@ class Distribution(Generic[AnySystem]):
         """`sample`, with its arguments checked. The direct links come from `direct_rng`, after all else."""
         raise NotImplementedError
 
-    def sample(self, samples: int, generator: Seed = NO_SEED, dtype: torch.dtype = torch.complex64) -> AnySystem:
+    def sample(
+        self,
+        samples: int,
+        generator: Seed = NO_SEED,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+    ) -> AnySystem:
         """Draw channels in double precision, so that one seed gives the same ones in either dtype.
 
-        `generator` is a `torch.Generator`, whose device they are on; a seed; or None for torch's global
-        generator. Left out, it is the seed 0, and a call that repeats an earlier one gets a warning.
+        Args:
+            samples: how many.
+            generator: a `torch.Generator`, on whose device they are drawn; a seed, which draws on the CPU, and so gives
+                the same channels for any `device`; or None for torch's global generator of the `device`. Left out, it
+                is the seed 0, and a call that repeats an earlier one gets a warning.
+            dtype: complex64 or complex128.
+            device: where the channels go. By default they stay where they were drawn.
         """
+        target = None if device is None else present(torch.device(device))
         dtype = dtype.to_complex()
         check_bytes(f"a batch of {samples} samples", whole("samples", samples) * self.entries * dtype.itemsize)
         if generator is NO_SEED:
             self._warn_of_repeats(samples)
         with sharing_cores():
-            rng = as_generator(generator)
-            return self.draw(samples, rng, dtype, rng)
+            rng = as_generator(generator, target)
+            channel = self.draw(samples, rng, dtype, rng)
+        return channel if target is None else channel.to(target)
 
     def dataset(
         self, batch_size: int | None = None, dtype: torch.dtype = torch.complex64

@@ -6,8 +6,10 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.solution import History, Solution
+from risnet.runner.loop import block
+from risnet.solution import Solution
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.support.blocks import kept
 from risnet.support.checks import whole
 from risnet.support.phasors import phasor, project
 from risnet.support.randomness import as_generator
@@ -62,7 +64,7 @@ class Turned(Stage):
 
 def fixed_answer(links: Links, point: Tensor, history: bool) -> Solution:
     """The solution of a stage that takes no steps."""
-    return Solution.of(point, history=History.along(links, [point]) if history else None)
+    return Solution.along(links, [point], 0, history)
 
 
 @torch.no_grad()
@@ -81,14 +83,24 @@ def random_start(links: Links, seed: int, draws: int = 1) -> Tensor:
     Each phase is a sum, modulo one turn, of seeded uniform terms that the signs of the sample's links
     switch on. Signs survive rescaling and rounding, and almost never agree between two channels.
     """
+    return _random_points(links, seed, draws).flatten(0, 1)
+
+
+@block
+def _random_points(links: Links, seed: int, draws: int) -> Tensor:
     signs = (links.thinned(1).desired().real > 0).flatten(1)
     signs = signs[:, :: max(1, signs.shape[1] // 32)]
     size = (1 + signs.shape[1], draws * links.elements)
-    terms = torch.rand(size, generator=as_generator(seed), dtype=torch.float64, device="cpu").to(signs.device)
+    terms = kept(_uniform_terms, size, seed, links.device)
     turns = (terms[0] + signs.to(terms.dtype) @ terms[1:]).reshape(-1, links.elements)
     v = phasor(2 * math.pi * turns).to(links.direct.dtype).view(-1, draws, links.elements)
     if not links.geometry.is_ideal:
         v = links.geometry.setting_of(v)
     if links.special_case or type(links) is not Links:
-        return torch.stack([links.point(setting) for setting in v.unbind(1)], 1).flatten(0, 1)
-    return links.point(v.transpose(0, 1)).transpose(0, 1).flatten(0, 1)
+        return torch.stack([links.point(setting) for setting in v.unbind(1)], 1)
+    return links.point(v.transpose(0, 1)).transpose(0, 1)
+
+
+def _uniform_terms(size: tuple[int, int], seed: int, device: torch.device) -> Tensor:
+    """They are drawn on the CPU, so that a seed gives the same points on any device."""
+    return torch.rand(size, generator=as_generator(seed), dtype=torch.float64, device="cpu").to(device)

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from risnet.support.blocks import is_readable, kept
 from risnet.support.errors import warn
-from risnet.support.modes import traced
 
 Array: TypeAlias = Tensor | ArrayLike
 
@@ -38,7 +38,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def coefficients(answer: Any) -> Tensor:
     """The v of a `Solution`, or an array that is meant as v."""
     v = as_tensor("v", getattr(answer, "v", answer))
-    if not (v.is_complex() or traced() or v.is_meta) and (v.abs() > 1 + 1e-5).any():
+    if not (v.is_complex() or v.is_meta) and is_readable() and (v.abs() > 1 + 1e-5).any():
         advice = "v is real and has entries above 1 in size. If these are phases, pass torch.exp(1j * phase)"
         warn(advice)
     return v
@@ -64,7 +64,7 @@ def require(
     holds: Tensor, complaint: str, batch_dims: int, kind: type[ValueError] = ValueError, advice: str = ""
 ) -> None:
     """Raise `complaint`, naming the first sample at fault, unless `holds` everywhere."""
-    if traced() or holds.is_meta or holds.all():
+    if not is_readable() or holds.is_meta or holds.all():
         return
     first = holds.reshape(-1).to(torch.uint8).argmin().item()
     sample = [int(i) for i in np.unravel_index(int(first), holds.shape)[:batch_dims]]
@@ -73,15 +73,14 @@ def require(
 
 def require_finite(name: str, tensor: Tensor, batch_dims: int) -> None:
     """Refuse NaN and infinite values."""
-    if not (
-        traced() or tensor.is_meta or tensor.detach().sum().isfinite()
-    ):  # one pass and no temporary when all is well
+    # The sum takes one pass and no temporary, when all is well.
+    if is_readable() and not tensor.is_meta and not tensor.detach().sum().isfinite():
         require(tensor.isfinite(), f"{name} has a NaN or infinite value", batch_dims, NonFiniteError)
 
 
 def per_user(name: str, value: Array, shape: tuple[int, ...], device: torch.device) -> Tensor:
     """A finite, non-negative quantity, broadcast to `shape` = [..., K], in double precision."""
-    tensor = as_tensor(name, value)
+    tensor = as_tensor(name, value) if isinstance(value, Tensor) else kept(_on_device, name, value, device)
     if tensor.is_complex():
         raise ValueError(f"{name} must be real")
     try:
@@ -94,6 +93,12 @@ def per_user(name: str, value: Array, shape: tuple[int, ...], device: torch.devi
     unit = " (watts are expected, not dBm)" * (name in ("power", "noise"))
     require(full >= 0, f"{name} is negative", batch_dims, advice=unit)
     return full
+
+
+def _on_device(name: str, value: Any, device: torch.device) -> Tensor:
+    if type(value) is float:  # a copy from the host would wait for the device
+        return torch.full((), value, dtype=torch.float64, device=device)
+    return as_tensor(name, value).to(device)
 
 
 def broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:

@@ -40,6 +40,11 @@ def take(record: Record, index: Tensor) -> Record:
     return map_tensors(lambda tensor: tensor.index_select(0, index), record, common=False)
 
 
+def put(record: Record, index: Tensor, some: Record) -> Record:
+    """A copy of `record` that has the samples of `some` at `index`."""
+    return map_tensors(lambda whole, part: whole.index_copy(0, index, part), record, some, common=False)
+
+
 def concatenate(records: Sequence[Record]) -> Record:
     """Join batches end to end."""
     return records[0] if len(records) == 1 else map_tensors(lambda *parts: torch.cat(parts), *records)

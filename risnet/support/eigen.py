@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risnet.support.precision import exact_products
+
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """As `torch.linalg.eigh`, for a result that does not depend on the eigenvectors' phases.
@@ -24,6 +26,7 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @exact_products()
     def backward(ctx: Any, on_values: Tensor, on_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps = values.unsqueeze(-2) - values.unsqueeze(-1)

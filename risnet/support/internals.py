@@ -7,6 +7,8 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+from torch.autograd import forward_ad
+
 
 def _find(module: str, name: str, fallback: Any = None) -> Any:
     try:
@@ -18,8 +20,18 @@ def _find(module: str, name: str, fallback: Any = None) -> Any:
 # Without this, torch.vmap raises its own error at the first check of a value.
 inside_vmap: Callable[[], bool] = _find("torch._C", "_are_functorch_transforms_active", lambda: False)
 
+# Without these, no block is recorded as a CUDA graph.
+TorchDispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
+tree_leaves, tree_map_only = (_find("torch.utils._pytree", name) for name in ("tree_leaves", "tree_map_only"))
+CAN_RECORD = bool(TorchDispatchMode is not object and tree_leaves and tree_map_only)
+
 # The library that links OpenMP. Without it, the number of threads is left as it is.
 TORCH_LIBRARY: str | None = _find("torch._C", "__file__")
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents. Without its private name, they may."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
 
 
 def register_for_collating(kind: type, collate: Callable[..., Any]) -> None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 
 from risnet.support.internals import inside_vmap
+from risnet.support.precision import exact_products
 from risnet.support.threads import sharing_cores
 
 
@@ -16,9 +17,9 @@ def traced() -> bool:
 
 @contextmanager
 def numerics(device: torch.device) -> Iterator[None]:
-    """How all of risnet's arithmetic runs: in its input's precision, whatever autocast says, and on the free cores."""
+    """How risnet's arithmetic runs: in its input's precision, whatever autocast and TF32 allow, on the free cores."""
     cast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    with sharing_cores(), torch.autocast(device.type, enabled=False) if cast else nullcontext():
+    with sharing_cores(), exact_products(), torch.autocast(device.type, enabled=False) if cast else nullcontext():
         yield
 
 

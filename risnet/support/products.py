@@ -30,27 +30,14 @@ class Matrices:
 
     On a CPU, `bmm` calls MKL once a sample. That is fast on Intel's; on others MKL repacks the matrix each time.
     The same product is a weighted sum of the matrix's rows, which `embedding_bag` streams in about half that time.
-    It finds rows by index, so dropping samples from the batch copies no matrix.
     """
 
-    store: tuple[Tensor]  # wrapped, so that `batching.take` passes it over
-    samples: Tensor  # [B]: which of the stored matrices are in the batch
+    dense: Tensor
 
     @staticmethod
     def of(matrices: Tensor) -> "Matrices":
-        """From a tensor `[B, R, C]`."""
-        return Matrices(
-            (matrices.resolve_conj().contiguous(),), torch.arange(matrices.shape[0], device=matrices.device)
-        )
-
-    @cached_property
-    def dense(self) -> Tensor:
-        """The tensor `[B, R, C]`."""
-        stored = self.store[0]
-        if traced():
-            return stored
-        untouched = len(self.samples) == len(stored) and (len(stored) == 1 or bool((self.samples.diff() == 1).all()))
-        return stored if untouched else stored[self.samples]
+        """From a tensor `[B, R, C]` in any layout."""
+        return Matrices(matrices.resolve_conj().contiguous())
 
     def weighted_by(self, vector: Tensor, plus: Tensor | None = None, alpha: float = 1.0) -> Tensor:
         """plus + alpha (`vector` times the matrices): `[B, R]` to `[B, C]`. `alpha` needs `plus`."""
@@ -67,9 +54,7 @@ class Matrices:
 
     @cached_property
     def _only(self) -> Tensor | None:
-        if traced() or len(self.samples) != 1:
-            return None
-        return (self.store[0] if len(self.store[0]) == 1 else self.dense)[0]
+        return None if traced() or len(self.dense) != 1 else self.dense[0]
 
     @cached_property
     def _bags(self) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -77,12 +62,12 @@ class Matrices:
 
         None where `bmm` is the better choice: the fast kernel is for single precision on a CPU.
         """
-        matrices, batch = self.store[0], len(self.samples)
+        matrices, batch = self.dense, len(self.dense)
         suitable = matrices.is_cpu and matrices.dtype == torch.complex64 and not matrices.requires_grad
         if not suitable or MKL_AT_HOME or batch < 6 or matrices.numel() == 0:
             return None
         rows = matrices.shape[1]
-        index = (self.samples.repeat_interleave(2) * rows).unsqueeze(1) + torch.arange(rows, device="cpu")
+        index = torch.arange(batch * rows, device="cpu").view(batch, 1, rows).expand(-1, 2, -1)
         offsets = torch.arange(2 * batch, device="cpu") * rows
         return torch.view_as_real(matrices).flatten(2).flatten(0, 1), index.flatten().int(), offsets.int()
 

@@ -11,8 +11,11 @@ from risnet.support.checks import whole
 Seed = torch.Generator | int | None
 
 
-def as_generator(source: Seed) -> torch.Generator:
-    """A seed gets a CPU generator of its own, so that the global random state is left alone. None is the global one."""
+def as_generator(source: Seed, device: torch.device | None = None) -> torch.Generator:
+    """A seed gets a CPU generator of its own. None is the global one: that of the `device`, if it is a GPU."""
+    if source is None and device is not None and device.type == "cuda":
+        torch.cuda.init()
+        return torch.cuda.default_generators[torch.cuda.current_device() if device.index is None else device.index]
     if source is None:
         return torch.default_generator
     return source if isinstance(source, torch.Generator) else torch.Generator().manual_seed(whole("seed", source))

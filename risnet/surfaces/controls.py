@@ -33,11 +33,12 @@ class Controls:
         values = torch.tensor(list(surface.fixed.values()), dtype=torch.complex128, device=device)
         self.stuck, self.stuck_values = stuck, values
         self.live = torch.ones_like(labels, dtype=torch.bool).index_fill(0, stuck, False)
-        names = labels[self.live].unique() if self.live.any() else labels[:1]
+        self.working = self.live.nonzero().squeeze(-1)
+        names = labels[self.working].unique() if len(self.working) else labels[:1]
         self.count = len(names)
         self.control = torch.searchsorted(names, labels).clamp_max(self.count - 1)
         self.wired = names[self.control] == labels  # a stuck element still gets its group's command
-        self.grouped = surface.groups is not None or not self.live.any()
+        self.grouped = surface.groups is not None or not len(self.working)
 
         self.centre = torch.zeros(elements, dtype=torch.complex128, device=device)
         self.radius = torch.ones_like(self.centre)
@@ -65,7 +66,7 @@ class Controls:
     def total(self, by_element: Tensor) -> Tensor:
         """`[..., N]` to `[..., G]`: the sum over each control's working elements."""
         if not self.grouped:
-            return by_element[..., self.live]
+            return by_element.index_select(-1, self.working)
         return by_element.new_zeros(*by_element.shape[:-1], self.count).index_add(-1, self.control, by_element)
 
     def _mean(self, by_element: Tensor, weights: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from risnet.support.blocks import made_once
 from risnet.support.checks import whole
 from risnet.support.phasors import phasor, squared
 
@@ -39,12 +40,16 @@ class Grid:
 
     def at(self, state: Tensor, dtype: torch.dtype) -> Tensor:
         """The point of the states `[..., N]`."""
-        every = torch.arange(self.count, dtype=torch.float64, device=state.device) * (2 * math.pi / self.count)
-        return phasor(every).to(dtype)[state]
+        return _even_phases(self.count, dtype, state.device)[state]
 
     def neighbours(self, state: Tensor) -> Tensor:
         """`[B, C, N]`: the states worth trying next."""
         return torch.stack([state + 1, state - 1][: self.bits], 1) % self.count
+
+
+@made_once
+def _even_phases(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return phasor(torch.arange(count, dtype=torch.float64, device=device) * (2 * math.pi / count)).to(dtype)
 
 
 class Table(Grid):
@@ -93,5 +98,6 @@ class Table(Grid):
 def enclosing_circle(points: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and radius of the circle that best matches how far the points `[..., S]` reach in each direction."""
     directions = phasor(torch.arange(64, dtype=torch.float64, device=points.device) * (math.pi / 32))
-    reach = torch.stack([(points * direction.conj()).real.amax(-1) for direction in directions], -1)
+    pieces = directions.conj().split(max(1, BLOCK // points.numel()))
+    reach = torch.cat([(points.unsqueeze(-1) * piece).real.amax(-2) for piece in pieces], -1)
     return 2 * (reach * directions).mean(-1, keepdim=True), reach.mean(-1, keepdim=True)

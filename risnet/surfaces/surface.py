@@ -55,6 +55,8 @@ class Surface:
     Surface(bits=1, 1 fixed)
     """
 
+    in_a_block = "value"  # its tables stay on the CPU; `Controls` holds those that steps need
+
     # Also for a surface that was pickled without them:
     labels: np.ndarray | None = None
     connected: int | None = None

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from risnet.support.blocks import constant
 from risnet.support.phasors import squared
 from risnet.surfaces.active import Amplifiers, unit_of, whitener
 from risnet.surfaces.geometry import Geometry
@@ -99,7 +100,7 @@ class AmplifiedLinks(Links):
         of_scale = v @ own - squared(v).to(v.dtype) @ shrunk
         shrinking = torch.baddbmm(shrunk, cost.to(v.dtype).unsqueeze(-1), of_scale)
         lengths = (unit_of(point) * scale).view(len(point), 2, -1, 1)  # for the real parts, and the imaginary ones
-        along = lengths * v.new_tensor([1, 1j]).view(2, 1, 1)
+        along = lengths * constant([1, 1j], v).view(2, 1, 1)
         across = -lengths * torch.view_as_real(point).mT.unsqueeze(-1)
         return torch.addcmul(along * own.unsqueeze(1), across.to(v.dtype), shrinking.unsqueeze(1)).flatten(1, 2)
 

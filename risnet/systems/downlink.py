@@ -5,7 +5,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from risnet.runner.loop import block
 from risnet.support.arrays import Array, as_tensor, per_user
+from risnet.support.precision import exact_products
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.surfaces.paths import Paths
 from risnet.systems.channel import Channel
@@ -39,6 +41,7 @@ class DownlinkModel(SystemModel):
         """As if the power were spread evenly over antennas and streams."""
         return by_link.mean(-1) * (1 - 1 / by_link.shape[-2])
 
+    @block
     def initial_precoder(self, received: Tensor) -> Tensor:
         """Regularized zero forcing."""
         return Uplink(received, torch.full_like(received.real[..., 0], 1 / received.shape[-2])).precoder()
@@ -155,6 +158,7 @@ class Downlink(PrecodedSystem):
         assert self.uncertainty is not None
         return self.uncertainty.mean(-1, keepdim=True) * (self.power[..., None, None] / self.users)
 
+    @exact_products()
     def with_precoder(self, precoder: Array) -> Any:
         """The K streams as K pairs of unit power, which have the same rates as this downlink with that precoder."""
         link, matrix = self._checked_precoder(precoder)

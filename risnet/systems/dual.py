@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risnet.runner.loop import block
 from risnet.support.phasors import squared
 from risnet.systems.downlink import DownlinkModel
 from risnet.systems.model import Pullback, normalized
@@ -57,6 +58,7 @@ class DualModel(DownlinkModel):
         rates = -own.log2() if size == 1 else -log_determinant(own)
         return rates.to(received.dtype.to_real()), pullback
 
+    @block
     def to_downlink(self, received: Tensor, sending: Tensor) -> Tensor:
         """The precoder, `[..., M, K A]`, that gives every user at least the same rate at the same power."""
         sending = sending.to(torch.complex128)
@@ -66,6 +68,7 @@ class DualModel(DownlinkModel):
         return Uplink(rows, powers, self.antennas).precoder().to(received.dtype)
 
     @torch.no_grad()
+    @block
     def from_downlink(self, received: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
         """The way back, which is exact at a maximum of the weighted sum rate: each user sends by its MMSE filter."""
         size, gains = self.antennas, (received @ precoder).to(torch.complex128)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risnet.runner.loop import block
+from risnet.support.blocks import is_readable, usually
 from risnet.support.phasors import squared
 from risnet.surfaces.paths import Paths
 from risnet.systems.model import Pullback, SystemModel
@@ -13,6 +15,7 @@ from risnet.systems.rates import by_link, cross_only
 from risnet.systems.uplink import Uplink
 
 OUT_OF_REACH = 1e15  # times the base station's power; it stands for targets that no power meets
+USUAL_ROUNDS = 10  # after which the powers have nearly always settled; a replayed block takes them all
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,12 @@ class LeastPower(SystemModel):
         need only see the last two rounds.
         """
         h, targets = received.to(torch.complex128), self.targets.double()
-        rounds, tolerance = (200, 1e-7) if self.exact else (10, 1e-2)
+        rounds, tolerance = (200, 1e-7) if self.exact else (USUAL_ROUNDS, 1e-2)
         with torch.no_grad():
             powers = targets * (1 + targets) / (squared(h).sum(-1) + 1e-30)
-            for _ in range(rounds):
+            for done in range(rounds):
                 before, (powers, beams, cross, own) = powers, _round(h, targets, powers)
-                if ((powers - before).abs() <= tolerance * powers).all():
+                if (is_readable() or done >= USUAL_ROUNDS) and usually((powers - before).abs() <= tolerance * powers):
                     break
         if self.exact or (torch.is_grad_enabled() and (h.requires_grad or targets.requires_grad)):
             powers, beams, cross, own = _round(h, targets, _round(h, targets, powers)[0])
@@ -60,6 +63,7 @@ class LeastPower(SystemModel):
         return -used.to(received.dtype.to_real()), pullback
 
 
+@block
 def _round(h: Tensor, targets: Tensor, powers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The uplink's next powers; the beams; and what each user gets from the others' beams, and from its own.
 

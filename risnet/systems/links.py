@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risnet.runner.loop import block
 from risnet.support import combinations
 from risnet.support.batching import map_tensors
 from risnet.surfaces.controls import Controls
@@ -26,6 +27,8 @@ class Origin:
     source: tuple[Any]  # wrapped, so that `batching.take` passes it over
     samples: Tensor  # [B]: which of its samples are in the batch
     noise: Tensor | None = None  # [B, K]: the factor on its noise
+
+    in_a_block = "left out"  # a step needs only the links, and a graph would copy the whole channel each time
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,11 @@ class Links:
     def channels(self) -> int:
         """C, or 1."""
         return self.direct.shape[1] if self.shared else 1
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors live."""
+        return self.direct.device
 
     @property
     def special_case(self) -> str | None:
@@ -282,7 +290,11 @@ class Links:
     def nullspace(self) -> Nullspace:
         """The coefficients that null all interference. It is found once, and shared by the stages of a pipeline."""
         with torch.no_grad():
-            return find_nullspace(*self.interfering())
+            return self._find_nullspace()
+
+    @block
+    def _find_nullspace(self) -> Nullspace:
+        return find_nullspace(*self.interfering())
 
     # Other forms of the same batch
 

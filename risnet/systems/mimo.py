@@ -12,6 +12,7 @@ from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor, broadcasts, real_of
 from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
+from risnet.support.precision import exact_products
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.systems.downlink import Downlink, DownlinkModel
 from risnet.systems.links import Links
@@ -157,6 +158,7 @@ class MimoDownlink(Downlink):
         check_combination(self.model.name, None if variance is None else combinations.ESTIMATE)
         return self
 
+    @exact_products()
     def with_precoder(self, precoder: Array) -> Any:
         """The K A streams as senders of unit power. The metrics take this with v alone."""
         link, matrix = self._checked_precoder(precoder)

@@ -11,6 +11,7 @@ from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor, broadcasts
 from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
+from risnet.support.precision import exact_products
 from risnet.support.spheres import along_spheres, on_spheres
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.surfaces.paths import Paths
@@ -251,6 +252,7 @@ class MimoChannel(PrecodedSystem):
         check_combination(self.model.name, None if variance is None else combinations.ESTIMATE)
         return self
 
+    @exact_products()
     def with_precoder(self, precoder: Array) -> Any:
         """Each transmitter has A streams then, of which those beyond min(M, A) are zero."""
         link, beams = self._checked_precoder(precoder)

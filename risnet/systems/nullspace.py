@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risnet.support.blocks import is_readable, usually
 from risnet.support.modes import traced
 from risnet.support.products import Matrices, divide, inverse_of_lower
 
@@ -30,7 +31,7 @@ class Nullspace:
         """From the basis `[B, M, N]` itself."""
         # If the set is the origin alone, all phases are equally near it: leave v be, not to rounding noise.
         origin = (rank == basis.shape[-1]) & (offset == 0).all(-1)
-        back = basis.conj() * ~origin.view(-1, 1, 1) if traced() or origin.any() else basis.conj()
+        back = basis.conj() if is_readable() and not origin.any() else basis.conj() * ~origin.view(-1, 1, 1)
         return Nullspace(Matrices.of(basis.mT), Matrices.of(back), offset, Matrices.of(whitener), rank)
 
     def residual(self, v: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ def find_nullspace(rows: Tensor, direct: Tensor) -> Nullspace:
     norms = gram.diagonal(dim1=-2, dim2=-1).real
     squared_condition = (torch.view_as_real(whitener.mT).square().flatten(2).sum(-1) * norms).sum(-1)
     sound = (failure == 0) & (squared_condition * torch.finfo(rows.dtype).eps < ORTHOGONALITY[rows.dtype])
-    if not sound.all():
+    if not usually(sound):
         basis[~sound], whitener[~sound], rank[~sound] = _reveal_rank(rows[~sound])
     return Nullspace.of(basis, (whitener @ direct.unsqueeze(-1)).squeeze(-1), whitener, rank)
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from risnet.support.arrays import Array, as_tensor, complex_dtype, require_finite
+from risnet.support.blocks import is_readable
 from risnet.support.errors import warn
-from risnet.support.modes import traced
 from risnet.support.phasors import squared
 from risnet.systems.system import System
 
@@ -47,7 +47,7 @@ class PrecodedSystem(System):
         return self.to(dtype), matrix.to(dtype)
 
     def _warn_of_excess_power(self, precoder: Tensor) -> None:
-        if traced() or precoder.is_meta:
+        if not is_readable() or precoder.is_meta:
             return
         used = squared(precoder.detach()).sum((-2, -1))
         if (used > 1.01 * self.power + 1e-30).any():

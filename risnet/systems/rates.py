@@ -1,12 +1,11 @@
 """Rates and their gradients, as functions of K x K gains in units of the noise."""
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from risnet.support.modes import traced
+from risnet.support.blocks import made_once
 from risnet.support.phasors import squared
 
 
@@ -51,14 +50,12 @@ def rate_slopes(gains: Tensor, weights: Tensor) -> Tensor:
 
 def own_links(like: Tensor) -> Tensor:
     """The mask `[K, K]` of the desired links, where K is the last size of `like`."""
-    size, device = like.shape[-1], like.device
-    return torch.eye(size, dtype=torch.bool, device=device) if traced() else _diagonal(size, device)
+    return _diagonal(like.shape[-1], like.device)
 
 
-@lru_cache(maxsize=64)
+@made_once
 def _diagonal(size: int, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.eye(size, dtype=torch.bool, device=device)
+    return torch.eye(size, dtype=torch.bool, device=device)
 
 
 def cross_only(by_link: Tensor) -> Tensor:

@@ -19,11 +19,12 @@ from risnet.support.arrays import (
     require,
     require_finite,
 )
+from risnet.support.blocks import is_readable
 from risnet.support.checks import one_of
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import Grouping, labels_after
 from risnet.support.limits import check_size
-from risnet.support.modes import check_device, traced
+from risnet.support.modes import check_device
 from risnet.support.records import Record
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.geometry import IDEAL
@@ -296,7 +297,7 @@ class System(_Sized, Record):
         centre, radius, direct = centre.to(self.dtype), radius.to(self.dtype), self.direct
         if self._coupling is not None:
             return self._coupled_through(centre, radius)
-        if traced() or centre.any():
+        if not is_readable() or centre.any():
             direct = self.direct_or_zero() + self._reflected(centre)
         if self.rx is None:
             return self.with_paths(self.cascaded * radius, direct)

@@ -7,6 +7,7 @@ filters, used as beams, give the downlink the same SINRs at the same total power
 import torch
 from torch import Tensor
 
+from risnet.runner.loop import block
 from risnet.support.phasors import squared
 from risnet.systems.rates import by_user, cross_only, own_blocks
 
@@ -70,6 +71,7 @@ class Uplink:
         return (beams * (powers / powers.sum(-1, keepdim=True)).sqrt().unsqueeze(-2)).to(self.dtype)
 
 
+@block
 def max_min_precoder(received: Tensor, rounds: int = 8) -> Tensor:
     """The precoder of the highest minimum SINR, after Schubert and Boche (2004).
 

@@ -61,6 +61,7 @@ def quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in (
         "LeafSpec",
+        "GPU available but not used",  # the command has said so, with its own key
         "smaller than the logging interval",
         "exists and is not empty",
         "dataloader is not resumable",

@@ -14,6 +14,7 @@ from risnet.files.rows import Row, write_csv
 from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
 from risnet.solvers.core.stage import Stage
+from risnet.support.devices import moved
 from risnet.training.data import Validation
 from risnet.training.module import Learner, evaluate
 
@@ -41,9 +42,10 @@ class LearningCurves(lightning.Callback):
         if trainer.global_step == 0:
             batches = (learner.as_batch(trainer.strategy.batch_to_device(batch)) for batch in self.validation)
             self.curve[0] = evaluate(learner.scheme(), learner.objective, batches)
-        self.levels = {
-            name: evaluate(s, learner.objective, self.validation.joined()) for name, s in self.baselines.items()
-        }
+        joined = [batch.to(learner.device) for batch in self.validation.joined()]
+        for name, baseline in self.baselines.items():
+            with moved(baseline, learner.device):
+                self.levels[name] = evaluate(baseline, learner.objective, joined)
         if any(isinstance(logger, TensorBoardLogger) for logger in trainer.loggers):
             self.writers = {name: writer_for(self.run_dir, name) for name in self.levels}
         for step, levels in self.curve.items():

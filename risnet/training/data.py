@@ -32,9 +32,12 @@ class Epoch:
     def __iter__(self) -> Iterator[Batch | WeightedBatch]:
         data, trainer = self.data, self.data.trainer  # a generator: this runs when the first batch is due
         rank, epoch = (trainer.global_rank, trainer.current_epoch) if trainer else (0, 0)
+        source = data.source
+        if trainer and isinstance(source, DrawnChannels):  # drawing on a CPU takes longer than a GPU's step
+            source = source.on(trainer.strategy.root_device)
         for step in range(_batches_done(trainer) if trainer else 0, len(self)):
             key = data.seed, rank, epoch, step
-            batch = data.source.training(data.oversampling * data.batch_size, key)
+            batch = source.training(data.oversampling * data.batch_size, key)
             yield batch if data.oversampling == 1 else favour_the_strong(batch, data.batch_size, keyed(*key))
 
 

@@ -22,6 +22,8 @@ from risnet.metrics import NULLED_DB, Answer
 from risnet.objectives.least_power import without_a_limit
 from risnet.objectives.own import ObjectiveFunction
 from risnet.objectives.rates import MIN_RATE, NULLING, SUM_RATE
+from risnet.runner.arguments import has_hooks
+from risnet.runner.gradient import replayed_loss
 from risnet.solution import Solution
 from risnet.solve import held_to
 from risnet.solvers.composition.pipeline import Pipeline
@@ -161,12 +163,18 @@ class Learner(lightning.LightningModule):
         self.threads = 1 if size < SMALL else None  # on one thread, rounding does not follow the machine's load
         try:
             with sharing_cores(self.threads):
-                loss = -weighted_mean(self.objective(true, self(seen)), batch)
+                loss = self._loss(seen, true, batch.weights if isinstance(batch, WeightedBatch) else None)
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
         self._require_finite("loss", loss.detach())
         self.log("train/loss", loss, batch_size=len(true), sync_dist=True)
         return loss
+
+    def _loss(self, seen: System, true: System, shares: Tensor | None) -> Tensor:
+        """On a GPU it is replayed with its backward pass, unless some of it is the user's own code."""
+        if type(self).forward is not Learner.forward or has_hooks(self):
+            return -weighted_mean(self.objective(true, self(seen)), shares)
+        return replayed_loss(_loss_of, seen, true, shares, self.scheme(), self.objective)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         with sharing_cores(self.threads):
@@ -174,7 +182,10 @@ class Learner(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
-        self._require_finite("gradient", norm)
+        if getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            self._require_finite("gradient", norm)
+        elif not norm.isfinite():  # the scale was too high, so the scaler skips this step and lowers it
+            return
         self.log("train/gradient_norm", norm)
         self.log("train/learning_rate", optimizer.param_groups[0]["lr"])
 
@@ -204,7 +215,7 @@ class Learner(lightning.LightningModule):
         return self(self.as_batch(batch).seen)
 
     def on_validation_epoch_end(self) -> None:
-        step = torch.tensor(float(self.global_step))  # Lightning would chart these one step early
+        step = torch.tensor(float(self.global_step), device=self.device)  # Lightning would chart these one step early
         self.log("step", step, reduce_fx="max", sync_dist=True)
 
     def on_validation_end(self) -> None:
@@ -236,6 +247,10 @@ class Learner(lightning.LightningModule):
         steps = self.trainer.estimated_stepping_batches
         plan: Any = schedule(self.build_scheduler, optimizer, steps, self.interval)
         return {"optimizer": optimizer, "lr_scheduler": plan}
+
+
+def _loss_of(seen: System, true: System, shares: Tensor | None, scheme: Stage, objective: Objective) -> Tensor:
+    return -weighted_mean(objective(true, scheme(seen, weights=objective.weights)), shares)
 
 
 def _forgotten_objective(channel: System, v: Tensor) -> Tensor:

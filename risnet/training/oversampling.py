@@ -34,8 +34,8 @@ def favour_the_strong(batch: Batch, count: int, rng: torch.Generator) -> Weighte
     return WeightedBatch(batch.seen[picked], batch.true[picked], odds.mean() / odds[picked])
 
 
-def weighted_mean(values: Tensor, batch: object) -> Tensor:
-    """The mean of an objective's `values`, with the batch's weights if it has any."""
-    if not isinstance(batch, WeightedBatch):
+def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    """The mean of an objective's `values`, with the samples' `weights` if there are any."""
+    if weights is None:
         return values.mean()
-    return (values.reshape(len(batch.weights), -1).mean(1) * batch.weights.to(values)).mean()
+    return (values.reshape(len(weights), -1).mean(1) * weights.to(values)).mean()

@@ -117,6 +117,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         metric,
         dashboard,
         conditions.surface,
+        device=trainer.strategy.root_device,
     )
     curves.draw([first, *others])
     for logger in trainer.loggers:

@@ -23,14 +23,14 @@ def best_power(channel):
 def test_the_weights_keep_the_mean(batch, figure):
     channel, rng = fading_links(*batch), torch.Generator().manual_seed(1)
     batches = [favour_the_strong(Batch(channel, channel), 64, rng) for _ in range(100)]
-    means = [float(weighted_mean(figure(picked.true), picked)) for picked in batches]
+    means = [float(weighted_mean(figure(picked.true), picked.weights)) for picked in batches]
     assert np.mean(means) == pytest.approx(float(figure(channel).mean()), rel=0.03)
 
 
 def test_a_batchs_mean_power_varies_far_less_than_an_even_ones():
     channel, rng = fading_links(512), torch.Generator().manual_seed(1)
     batches = [favour_the_strong(Batch(channel, channel), 64, rng) for _ in range(50)]
-    spread = np.std([float(weighted_mean(best_power(picked.true), picked)) for picked in batches])
+    spread = np.std([float(weighted_mean(best_power(picked.true), picked.weights)) for picked in batches])
     assert spread < 0.1 * float(best_power(channel).std()) / 64**0.5
 
 

@@ -17,6 +17,7 @@ from risnet.solvers.core.driver import IterativeSolver, PointIterate, State
 from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.initializers import eigen_start
 from risnet.support.batching import choose
+from risnet.support.blocks import is_readable
 from risnet.support.phasors import inner, project
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
@@ -122,7 +123,7 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
             correcting = correcting & (recovered > 0)
             best, value = choose(correcting, trial, best), torch.where(correcting, there.value, value)
             correcting = correcting & ((value < here.value) | (recovered * shrinkage > 0.1 * (value - here.value)))
-            if not correcting.any():
+            if is_readable() and not correcting.any():
                 break
 
         gained = value >= here.value
@@ -172,11 +173,14 @@ class StepModel:
 
     def _rows(self, jacobian: Tensor) -> Tensor:
         """Change the gains' Jacobian into that of the rows, in place unless autograd needs it."""
-        stiffness_rows = 0 if self.utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
+        stiffness_rows = None if self.utility.stiffness is None else self._spread(self._log_sinr_slopes(jacobian))
         weights = self.weights.flatten(1).unsqueeze(1)
         jacobian = jacobian * weights if torch.is_grad_enabled() else jacobian.mul_(weights)
         desired = jacobian.unflatten(-1, self.gains.shape[1:]).diagonal(dim1=-2, dim2=-1)
-        desired.imag[:] = stiffness_rows
+        if stiffness_rows is None:
+            desired.imag.zero_()
+        else:
+            desired.imag.copy_(stiffness_rows)
         return jacobian
 
     def solve(self, residual: Tensor) -> Tensor:
@@ -196,7 +200,7 @@ class StepModel:
         change = self.weights * (gains - self.gains)
         own = torch.view_as_real(change.diagonal(dim1=-2, dim2=-1))
         own[..., 0] = old.shares.sqrt() * ((utility.signal / old.signal).sqrt() - 1)
-        own[..., 1] = 0
+        own[..., 1].zero_()
         if old.stiffness is not None:
             moved = (utility.signal / old.signal * old.disturbance / utility.disturbance).log()
             own[..., 1] = self._spread(moved.unsqueeze(1)).squeeze(1)

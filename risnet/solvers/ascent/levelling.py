@@ -13,6 +13,7 @@ from risnet.solvers.ascent.gauss_newton import TINY, SecondOrderSolver
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.core.driver import PointIterate
 from risnet.support.batching import choose
+from risnet.support.blocks import is_readable
 from risnet.support.phasors import project
 from risnet.systems.links import Links
 from risnet.systems.rates import by_link, own_links, powers
@@ -118,7 +119,7 @@ def _level(coupling: Tensor, levels: Tensor) -> Tensor:
         unit, lift = torch.linalg.solve_ex(coupling, sides).result.unbind(-1)
         multipliers = lift + unit * ((1 - lift.sum(-1, keepdim=True)) / unit.sum(-1, keepdim=True))
         is_idle = multipliers < 0
-        if is_idle.is_cpu and not is_idle.any():  # on another device, asking would cost more than the second solve
+        if is_readable() and not is_idle.any():
             break
         coupling = coupling + torch.diag_embed(1e9 * is_idle)
     multipliers = multipliers.nan_to_num(1, 1, 1).clamp_min(1e-9)

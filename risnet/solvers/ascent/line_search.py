@@ -9,6 +9,7 @@ from torch import Tensor
 
 from risnet.solvers.core.driver import Iterate
 from risnet.support.batching import choose
+from risnet.support.blocks import constant, is_readable
 from risnet.support.phasors import inner, phasor, retraction, tangent
 from risnet.systems.links import Links
 
@@ -77,12 +78,27 @@ def _backtrack(
     promise = sufficient * inner(state.gradient, state.direction)
     rounding = 4 * torch.finfo(promise.dtype).eps * state.value.abs()
     length = state.length.clamp(max=1e30)
-    for _ in range(MAX_BACKTRACKS):
+
+    def is_good(value: Tensor, length: Tensor) -> Tensor:
+        return value - state.value >= length * promise - rounding
+
+    if not (readable := is_readable()):  # a block cannot stop early, so it tries all lengths in one product
+        lengths = length * constant([shrink**power for power in range(MAX_BACKTRACKS)], length).unsqueeze(-1)
+        gains = _gains_of_many(state.links, move(state.v, lengths.unsqueeze(-1) * state.direction))
+        refused = (is_good(function.value(gains), lengths).cumsum(0) == 0).sum(0, keepdim=True)
+        length = lengths.gather(0, refused.clamp_max(MAX_BACKTRACKS - 1)).squeeze(0)
+    for _ in range(MAX_BACKTRACKS if readable else 1):
         v = move(state.v, length.unsqueeze(-1) * state.direction)
         gains = state.links.gains(v)
         value = function.value(gains)
-        good = value - state.value >= length * promise - rounding
-        if good.all():
+        good = is_good(value, length)
+        if readable and good.all():
             return replace(state, v=v, gains=gains, value=value, length=length)
         length = torch.where(good, length, shrink * length)
     return replace(choose(good, replace(state, v=v, gains=gains, value=value), state), length=length)
+
+
+def _gains_of_many(links: Links, v: Tensor) -> Tensor:
+    """`[T, B, K, K]` for T points of each sample, `[T, B, N]`, without T copies of the links."""
+    reflected = links.geometry.coefficients(v).transpose(0, 1) @ links.dense().flatten(1, 2).mT
+    return reflected.transpose(0, 1).unflatten(-1, links.direct.shape[1:]) + links.direct

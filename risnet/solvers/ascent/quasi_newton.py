@@ -8,11 +8,13 @@ from torch import Tensor
 from risnet.objectives.named import AnyObjective, as_objective
 from risnet.objectives.objective import Objective
 from risnet.objectives.own import slope_by_autograd
+from risnet.runner.loop import block
 from risnet.solution import Solution
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
 from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.initializers import random_start
 from risnet.support.batching import choose
+from risnet.support.blocks import is_readable
 from risnet.systems.links import Links
 
 LONGEST_STEP = 1.5  # about the radians by which a typical element may turn at once
@@ -60,13 +62,14 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
         return solution if self.only_precoder else solution.at(links.nearest(solution.point))
 
     def start(self, links: Links, point: Tensor) -> QuasiNewtonState:
-        return self._first_state(links, point, free=1)
+        return self._first_state(links, point, torch.ones_like(links.influence(point)))
 
     def resumed(self, state: QuasiNewtonState, point: Tensor, free: Tensor) -> QuasiNewtonState:
         """The state from which to go on at another point, moving only the entries that are marked `free`."""
         return replace(self._first_state(state.links, point, free), scale=state.scale)
 
-    def _first_state(self, links: Links, point: Tensor, free: Tensor | int) -> QuasiNewtonState:
+    @block
+    def _first_state(self, links: Links, point: Tensor, free: Tensor) -> QuasiNewtonState:
         reach = links.influence(point).rsqrt() * free
         value, gradient = self._evaluate(links, point)
         gradient = gradient * reach
@@ -91,13 +94,13 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
         taught = (curvature > 1e-30) & (gained | (state.length[:, 0] == 1)).unsqueeze(-1)
         moves = torch.cat([state.moves[:, 1:], move.unsqueeze(1)], 1)
         bends = torch.cat([state.bends[:, 1:], bend.unsqueeze(1)], 1)
-        if not taught.all():
+        if not (is_readable() and taught.all()):
             moves, bends = choose(taught, moves, state.moves), choose(taught, bends, state.bends)
         scale = torch.where(
             taught, curvature / bend.square().sum(-1, keepdim=True), state.scale * (1 + gained[:, None])
         )
         length = torch.where(gained.unsqueeze(-1), (4 * state.length).clamp(max=1), state.length / 4)
-        if not gained.all():
+        if not (is_readable() and gained.all()):
             point, gradient = choose(gained, point, state.point), choose(gained, gradient, state.gradient)
             value = torch.where(gained, value, state.value)
         return QuasiNewtonState(state.links, point, state.reach, value, gradient, moves, bends, scale, length)

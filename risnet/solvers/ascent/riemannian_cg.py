@@ -21,6 +21,8 @@ class RiemannianCG(IterativeSolver[SearchState]):
         patience: a sample has converged after this many steps without such a gain.
     """
 
+    block_steps = 20
+
     def __init__(self, max_iterations: int = 5000, tolerance: float = 1e-3, patience: int = 100) -> None:
         super().__init__(max_iterations, tolerance, patience, check_every=5)
 

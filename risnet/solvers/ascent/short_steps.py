@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from risnet.solution import History, Solution
+from risnet.runner.loop import block, repeat
+from risnet.solution import Solution
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.systems.links import Links
@@ -29,9 +30,10 @@ class ShortSteps(Stage):
 
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        state = self.ascent.start(links, self.ascent.default_start(links) if start is None else start)
-        path = [state.point]
-        for _ in range(self.steps):
-            state = self.ascent.step(state, iteration=0)
-            path.append(links.nearest(state.point))
-        return Solution.of(path[-1], self.steps, History.along(links, path) if history else None)
+        start = self.ascent.default_start(links) if start is None else start
+        return Solution.along(links, self._path(links, start, history), self.steps, history)
+
+    @block
+    def _path(self, links: Links, start: Tensor, history: bool) -> list[Tensor]:
+        states = repeat(self.ascent.step, self.ascent.start(links, start), [0] * self.steps, keep=history)
+        return [start if state.point is start else links.nearest(state.point) for state in states]

@@ -31,6 +31,8 @@ class Subgradient(IterativeSolver[SubgradientState]):
         patience: a sample has converged after this many steps without a new best.
     """
 
+    block_steps = 50
+
     def __init__(self, max_iterations: int = 10_000, step_size: float = 0.05, patience: int = 1000) -> None:
         super().__init__(max_iterations, tolerance=0, patience=patience)
         self.step_size = number("step_size", step_size, 0)

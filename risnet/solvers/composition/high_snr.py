@@ -9,6 +9,7 @@ from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.core.modules import run, run_converted
 from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Composite
+from risnet.support.blocks import usually
 from risnet.systems.links import Links
 
 CEILING = 10**3.8  # a pair's SNR if it had a K-th of the surface's power to itself
@@ -39,7 +40,7 @@ class AtModerateSNR(Composite):
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         excess = excess_snr(links)
-        if not (excess > 1).any():
+        if usually(~(excess > 1)):
             return run(self.stage, links, start, history)
         with History.keeping_paths(history):
             solution = run(self.stage, links.with_noise(excess.unsqueeze(-1)), start, history)

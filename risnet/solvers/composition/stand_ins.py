@@ -9,6 +9,7 @@ from risnet.solution import Solution
 from risnet.solvers.core.modules import run, run_converted
 from risnet.solvers.core.stage import Composite
 from risnet.support.batching import map_tensors
+from risnet.support.blocks import usually
 from risnet.support.phasors import squared
 from risnet.surfaces.paths import Cascade
 from risnet.systems.links import Links
@@ -27,7 +28,7 @@ class OnFewChannels(Composite):
         self.stage, self.most = stage, most
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        if links.channels <= self.most or not (links.weights == links.weights[:, :1]).all():
+        if links.channels <= self.most or not usually(links.weights == links.weights[:, :1]):
             return run(self.stage, links, start, history)
         few = links.thinned(self.most)
         if start is not None:

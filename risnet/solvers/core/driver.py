@@ -1,4 +1,4 @@
-"""The one loop behind every iterative solver."""
+"""The base of the iterative solvers, which says when each sample stops, and keeps its best point."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,13 +7,15 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from risnet.runner.cache import device_to_replay_on, replay
+from risnet.runner.loop import repeat
 from risnet.solution import History, Solution, Status
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import eigen_start
-from risnet.support.batching import take
+from risnet.support.batching import put, take
+from risnet.support.blocks import is_readable, refuse_a_capture
 from risnet.support.checks import number, whole
 from risnet.support.renamed import also_called_v
-from risnet.support.threads import fit_threads
 from risnet.systems.links import Links
 
 
@@ -40,16 +42,30 @@ class PointIterate:
 State = TypeVar("State", bound=Iterate | PointIterate)
 
 
-@dataclass
-class _Scores:
-    """What the driver remembers of each sample in the working batch."""
+SMALL_ON_A_GPU = 256  # samples; a GPU takes about as long for so many as for one
 
-    index: Tensor  # position in the chunk
-    running: Tensor
+
+@dataclass(frozen=True)
+class _Scores:
+    """What the driver remembers of each sample. All but the point are `[B]`."""
+
     best_point: Tensor
-    best: Tensor
-    milestone: Tensor  # progress at the last gain of more than the tolerance
-    deadline: Tensor  # the iteration at which patience runs out
+    iterations: Tensor
+    status: Tensor  # `OUT_OF_ITERATIONS`, until the sample stops for another reason
+    is_running: Tensor
+    best: Tensor  # the progress at the best point
+    milestone: Tensor  # the progress that the next gain of more than the tolerance has to pass
+    deadline: Tensor  # the count of iterations at which patience runs out
+
+    @property
+    def device(self) -> torch.device:
+        return self.status.device
+
+    @staticmethod
+    def at(point: Tensor) -> "_Scores":
+        lowest = torch.full_like(point.real[:, 0], -math.inf)
+        zero = torch.zeros_like(lowest, dtype=torch.long)
+        return _Scores(point, zero, zero + Status.OUT_OF_ITERATIONS, zero == 0, lowest, lowest, zero)
 
 
 class IterativeSolver(Stage, Generic[State]):
@@ -62,12 +78,13 @@ class IterativeSolver(Stage, Generic[State]):
         max_iterations: the most steps that a sample takes.
         tolerance: the least gain in progress that counts.
         patience: a sample stops after this many steps without such a gain.
-        check_every: steps between looks at the progress; each look waits for the device.
+        check_every: steps between looks at the progress.
     """
 
     plateau = Status.CONVERGED  # what it means to stop improving
     first_check = 0  # steps before the first look at the progress
-    warm_up = 0  # steps before patience starts to run
+    warm_up = 0  # steps before patience starts to run; in risnet's own solvers, all later steps are alike
+    block_steps = 2  # about how many a GPU replays at once, before it is asked whether any sample goes on
 
     def __init__(self, max_iterations: int, tolerance: float, patience: int, check_every: int = 1) -> None:
         super().__init__()
@@ -84,12 +101,6 @@ class IterativeSolver(Stage, Generic[State]):
     def step(self, state: State, iteration: int) -> State:
         """The next state. Samples must not influence one another."""
         raise NotImplementedError
-
-    def _advance(self, state: State, iteration: int, count: int) -> State:
-        """The state after the `count` steps up to the next look at the progress."""
-        for later in range(iteration, iteration + count):
-            state = self.step(state, later)
-        return state
 
     def progress(self, state: State) -> Tensor:
         """`[B]`: the figure that the algorithm is there to raise."""
@@ -109,66 +120,98 @@ class IterativeSolver(Stage, Generic[State]):
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        refuse_a_capture(type(self).__name__)
         with torch.no_grad():
             state = self.start(links, self.default_start(links) if start is None else start.detach())
             return self._iterate(state, history)
 
     def _iterate(self, state: State, history: bool) -> Solution:
-        """Step from `state`, dropping finished samples from the working batch."""
-        links, result = state.links, Solution.of(state.point.clone())
-        index = torch.arange(len(links), device=state.point.device)
-        lowest = torch.full_like(index, -math.inf, dtype=state.point.dtype.to_real())
-        scores = _Scores(index, index >= 0, state.point, lowest, lowest, torch.zeros_like(index))
-        entries: list[Tensor] = []
+        """Take blocks of steps until every sample has stopped.
 
-        iteration, due = 0, min(self.first_check, self.max_iterations)
+        A finished sample is masked. It leaves the working batch once that saves more than copying the state costs.
+        """
+        links, scores = state.links, _Scores.at(state.point)
+        final, index = scores, torch.arange(len(links), device=links.device)  # the working samples' places in `final`
+        entries = [History.entry(links, state.point)] if history else []
+        iteration, looks, may_replay = 0, 0, device_to_replay_on([links]) is not None
         while True:
-            if history:
-                entry = History.entry(state.links, state.point)
-                entries.append(entries[-1].index_copy(0, scores.index, entry) if entries else entry)
-            last = iteration == self.max_iterations
-            if (iteration == due and self._settle(state, iteration, scores, result)) or last:
-                running = int(scores.running.sum())
-                if running == 0 or last:
+            found = None
+            if may_replay:
+                counts, steady = self._counts(iteration, looks, self.block_steps), min(iteration, self.warm_up)
+                found = replay(IterativeSolver._block, self, state, scores, steady, counts, history)
+            if not (is_replayed := found is not None):
+                counts = self._counts(iteration, looks, 0)
+                found = self._block(state, scores, iteration, counts, history)
+            was_running, (state, scores, path) = scores.is_running, found
+            iteration, looks = iteration + sum(counts), looks + len(counts)
+            for point in path:
+                entries.append(entries[-1].index_copy(0, index, History.entry(state.links, point)))
+            if scores.is_running is was_running and iteration < self.max_iterations:  # no sample has stopped
+                continue
+            running = 0 if iteration == self.max_iterations else int(scores.is_running.sum())
+            if running <= _few_enough(len(index), is_replayed):
+                final = scores if len(index) == len(links) else put(final, index, scores)
+                if not running:
                     break
-                if running <= 0.85 * len(scores.index):  # copying the state costs a few steps
-                    keep = scores.running.nonzero().squeeze(-1)
-                    state, scores = take(state, keep), take(scores, keep)
-            due = min(due + self.check_every, self.max_iterations) if iteration == due else due
-            count = 1 if history else due - iteration
-            fit_threads()
-            state, iteration = self._advance(state, iteration, count), iteration + count
-
+                keep = scores.is_running.nonzero().squeeze(-1)
+                state, scores, index = take(state, keep), take(scores, keep), index[keep]
+        solution = Solution(final.best_point, final.iterations, final.status)
         if not history:
-            return result
-        ending = History.along(links, [result.point])
-        return replace(result, history=History(torch.stack(entries, 1)).then(result.iterations, ending))
+            return solution
+        way = History(torch.stack(entries[: int(final.iterations.max()) + 1], 1))
+        return replace(solution, history=way.then(final.iterations, History.along(links, [solution.point])))
 
-    def _settle(self, state: State, iteration: int, scores: _Scores, result: Solution) -> bool:
-        """Update the scores, write the samples that end here into `result`, and say if there are any."""
-        progress, solved = self.progress(state), self.solved(state)
-        finite = (progress - progress) == 0
-        better = progress > scores.best if solved is None else (progress > scores.best) | solved
-        better &= finite
-        scores.best_point = torch.where(better.unsqueeze(-1), state.point, scores.best_point)
-        scores.best = torch.where(better, progress, scores.best)
-        gained = progress > scores.milestone + self.tolerance
-        scores.milestone = torch.where(gained, progress, scores.milestone)
-        scores.deadline.masked_fill_(gained, max(iteration, self.warm_up) + self.patience)
+    def _counts(self, iteration: int, looks: int, least: int) -> list[int]:
+        """The steps from each look at the progress to the next, after so many `looks`, for at `least` so many steps."""
+        counts, end = list[int](), iteration
+        while not counts or end < min(iteration + least, self.max_iterations):
+            due = min(self.first_check + (looks + len(counts)) * self.check_every, self.max_iterations)
+            counts, end = [*counts, due - end], due
+        return counts
 
-        if (undecided := self.undecided(state)) is not None:
-            scores.deadline += undecided
-        flat = scores.deadline <= iteration
-        ended = flat | ~finite if solved is None else flat | ~finite | solved
-        ended = scores.running & (ended | (iteration == self.max_iterations))
-        if not ended.any():
-            return False
-        status = torch.where(flat, self.plateau, Status.OUT_OF_ITERATIONS)
-        if solved is not None:
-            status.masked_fill_(solved, Status.CONVERGED)
-        status.masked_fill_(~finite, Status.STALLED)
-        position = scores.index[ended]
-        result.point[position], result.status[position] = scores.best_point[ended], status[ended]
-        result.iterations[position] = iteration
-        scores.running = scores.running & ~ended
-        return True
+    def _block(
+        self, state: State, scores: _Scores, iteration: int, counts: list[int], history: bool
+    ) -> tuple[State, _Scores, list[Tensor]]:
+        """Take each count of steps, and look at the progress after each. For a `history`, also give every new point."""
+        path = []
+        for count in counts:
+            states = repeat(self.step, state, range(iteration, iteration + count), keep=history)
+            state, iteration = states[-1], iteration + count
+            scores = self._look(state, scores, iteration, count)
+            path += [later.point for later in states[1:]]
+        return state, scores, path
+
+    def _look(self, state: State, scores: _Scores, iteration: int, count: int) -> _Scores:
+        """The scores after `count` more steps. A sample that has stopped keeps its answer."""
+        progress, solved, undecided = self.progress(state), self.solved(state), self.undecided(state)
+        is_running, is_broken = scores.is_running, (progress - progress).bool()  # which is zero if it is finite
+        iterations = scores.iterations.add(is_running, alpha=count)
+        is_better = progress > scores.best if solved is None else (progress > scores.best) | solved
+        is_better &= is_running & ~is_broken
+        best_point = torch.where(is_better.unsqueeze(-1), state.point, scores.best_point)
+        best = torch.where(is_better, progress, scores.best)
+
+        has_gained = progress > scores.milestone
+        milestone = torch.where(has_gained, progress + self.tolerance if self.tolerance else progress, scores.milestone)
+        deadline = torch.where(
+            has_gained, iterations + (self.patience + max(self.warm_up - iteration, 0)), scores.deadline
+        )
+        if undecided is not None:
+            deadline += undecided
+
+        status, is_flat = scores.status, deadline <= iterations
+        stops = is_running & (is_flat | is_broken if solved is None else is_flat | is_broken | solved)
+        if not is_readable() or stops.any():
+            verdict = torch.full_like(status, self.plateau)
+            if solved is not None:
+                verdict.masked_fill_(solved, Status.CONVERGED)
+            status = torch.where(stops, verdict.masked_fill_(is_broken, Status.STALLED), status)
+            is_running = is_running & ~stops
+        return _Scores(best_point, iterations, status, is_running, best, milestone, deadline)
+
+
+def _few_enough(batch: int, is_replayed: bool) -> float:
+    """How few samples of a working `batch` must be running, for the others to leave it."""
+    if not is_replayed:
+        return 0.85 * batch  # copying the state costs a few steps
+    return batch / 4 if batch > SMALL_ON_A_GPU else 0  # another size needs another graph

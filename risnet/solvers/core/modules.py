@@ -14,9 +14,11 @@ from risnet.solution import History, Solution, SurfaceSolution, as_solution
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage, point_of
 from risnet.solvers.downlink.best_precoder import BestPrecoder, best_precoder, has_a_best_precoder
 from risnet.solvers.initializers import fixed_answer
+from risnet.support.blocks import users_code
 from risnet.support.errors import warn
 from risnet.support.modes import traced
 from risnet.support.phasors import squared, to_unit_modulus
+from risnet.support.precision import exact_products
 from risnet.surfaces.kinds import geometry_of
 from risnet.systems.links import Links
 from risnet.systems.system import System
@@ -58,10 +60,11 @@ def call_module(module: nn.Module, channel: System, v: object) -> Any:
     """What the module returns, whether or not it takes an initial point."""
     try:
         inspect.signature(module.forward).bind(channel, v)
+        arguments: tuple[Any, ...] = channel, v
     except TypeError:
-        answer = module(channel)
-    else:
-        answer = module(channel, v)
+        arguments = (channel,)
+    with users_code():
+        answer = module(*arguments)
     if answer is None:
         raise TypeError(f"{type(module).__name__} must return coefficients or a Solution, but returned None")
     return answer
@@ -100,6 +103,7 @@ def _is_shared(channel: System, answer: Solution) -> bool:
     return answer.batch_shape != channel.batch_shape and len(answer.batch_shape) == len(channel.batch_shape)
 
 
+@exact_products()
 def _passive(channel: System, answer: Solution) -> Solution:
     """With no surface stated, an answer may be for any kind. But it may not make power, or spend more than there is."""
     kind, parts = geometry_of(answer), {}

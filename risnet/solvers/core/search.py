@@ -12,7 +12,7 @@ from risnet.solvers.composition.pipeline import follow
 from risnet.solvers.composition.selection import best_answer
 from risnet.solvers.core.modules import run
 from risnet.solvers.initializers import fixed_answer
-from risnet.support.batching import map_tensors, take
+from risnet.support.batching import put, take
 from risnet.systems.links import Links
 
 Step: TypeAlias = nn.Module | Callable[["Search"], None]  # a stage, or a part of a recipe
@@ -70,5 +70,5 @@ class Search:
         elif len(index):
             part = Search(take(self.links, index), self.objective, self.history, found=take(self.best, index))
             work(part)
-            both = Solution._alike([self.best, part.best])
-            self.found = map_tensors(lambda whole, some: whole.index_copy(0, index, some), *both)
+            whole, some = Solution._alike([self.best, part.best])
+            self.found = put(whole, index, some)

@@ -18,6 +18,7 @@ from risnet.solvers.core.chunks import chunk_size, in_chunks
 from risnet.solvers.core.starts import flat_start
 from risnet.support.arrays import Array
 from risnet.support.batching import map_tensors
+from risnet.support.blocks import is_readable
 from risnet.support.checks import flag
 from risnet.support.modes import numerics, traced
 from risnet.support.threads import fit_threads
@@ -212,7 +213,7 @@ def without_autograd(work: Callable[[], Solution]) -> Solution:
     """Work in inference mode, where operations cost less, yet return tensors that are fit for later autograd."""
     if torch.is_inference_mode_enabled():
         return work()
-    with torch.inference_mode():
+    with torch.inference_mode() if is_readable() or traced() else torch.no_grad():
         solution = work()
     return map_tensors(Tensor.clone, solution)
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from risnet.objectives.named import RATES, as_objective
 from risnet.objectives.objective import Objective
-from risnet.solution import History, Solution
+from risnet.runner.loop import block, repeat
+from risnet.solution import Solution
 from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
@@ -113,24 +114,27 @@ class GradualQuantization(Stage):
     @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        states, elements, (ascent, steps) = states_of(links, self.bits), links.elements, self._ascent(links)
-        path = [ascent.default_start(links) if start is None else start.detach()]
-        noisy = links
+        ascent, steps = self._ascent(links)
+        start, noisy = ascent.default_start(links) if start is None else start.detach(), links
         if not links.model.is_dual:  # there the precoder cancels what the errors leak
-            error = (math.pi / states.count) ** 2 / 3  # the variance of a rounded phase
+            error = (math.pi / states_of(links, self.bits).count) ** 2 / 3  # the variance of a rounded phase
             noisy = links.with_noise(1 + self.caution * error * links.model.leakage(squared(links.dense()).sum(-1)))
-        state, free = ascent.start(noisy, path[0]), torch.ones_like(links.influence(path[0]))
-        influence = squared(noisy.dense()).flatten(1, -2).sum(1).sqrt()
+        return Solution.along(
+            links, self._path(noisy, ascent, steps, start, history), steps * (self.rounds + 2), history
+        )
+
+    @block
+    def _path(self, links: Links, ascent: Any, steps: int, start: Tensor, history: bool) -> list[Tensor]:
+        states, elements, path = states_of(links, self.bits), links.elements, [start] * history
+        state, free = ascent.start(links, start), torch.ones_like(links.influence(start))
+        influence = squared(links.dense()).flatten(1, -2).sum(1).sqrt()
         for done in range(1, self.rounds + 1):
-            for _ in range(steps * (3 if done == 1 else 1)):
-                state = ascent.step(state, iteration=0)
-                if history:
-                    path.append(state.point)
+            passed = repeat(ascent.step, state, [0] * steps * (3 if done == 1 else 1), keep=history)
+            path, state = path + [later.point for later in passed[1:]], passed[-1]
             v, precoder = links.split(state.point)
             nearest = rounded(states, v)
             reluctance = torch.where(free[:, :elements] > 0, (nearest - v).abs() / (influence + 1e-30), -1)
             moving = reluctance.argsort(stable=True).argsort() >= elements * (1 - (1 - done / self.rounds) ** 1.5)
             free = torch.cat([moving.to(free), free[:, elements:]], -1)
             state = ascent.resumed(state, links.point(torch.where(moving, v, nearest), precoder), free)
-        record = History.along(links, [*path[:-1], state.point]) if history else None
-        return Solution.of(state.point, steps * (self.rounds + 2), record)
+        return [*path[:-1], state.point]

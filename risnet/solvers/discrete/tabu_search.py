@@ -29,7 +29,8 @@ class TabuState(PointIterate):
     states: Tensor  # [B, N]
     gains: Tensor  # [B, K, K]: what is received
     effects: Tensor  # of each element, as the search keeps them
-    released: Tensor  # [B, N]: the iteration from which an element may move again
+    clock: Tensor  # [B, 1]: the steps so far; a block would freeze a Python number
+    released: Tensor  # [B, N]: the step from which an element may move again
     record: Tensor  # [B]: the best value so far
 
 
@@ -49,6 +50,7 @@ class DiscreteSearch(IterativeSolver[TabuState]):
     """
 
     systems, universal = ANY_SYSTEM, True
+    block_steps = 8
 
     def __init__(
         self,
@@ -68,7 +70,8 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         states = alphabet.nearest(setting)
         setting, no_record = alphabet.at(states, point.dtype), torch.full_like(point.real[:, 0], -math.inf)
         point, received = links.point(setting, precoder), links.received(setting)
-        return TabuState(links, point, states, received, _effects(links), torch.zeros_like(states), no_record)
+        never = torch.zeros_like(states)
+        return TabuState(links, point, states, received, _effects(links), never[:, :1], never, no_record)
 
     def progress(self, state: TabuState) -> Tensor:
         objective = as_objective(self.objective)
@@ -85,16 +88,17 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         values_after = _by_rank_one_updates if _has_shortcut(links) else _in_full
         values = values_after(as_objective(self.objective), state, change, alphabet.groups)
 
-        resting = (state.released > iteration).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
+        resting = (state.released > state.clock).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
         value, move = values.masked_fill(resting, -math.inf).flatten(1).max(-1, keepdim=True)
         controls = torch.arange(links.elements, device=move.device) if alphabet.groups is None else alphabet.groups
         moved = controls == controls[move % links.elements]
         states = torch.where(moved, candidates.flatten(1).gather(1, move), state.states)
 
-        rest = 2 + iteration * 7919 % 101 % max(2, min(links.elements // 2, LONGEST_REST))  # irregular, to break cycles
-        released, setting = state.released.masked_fill(moved, iteration + rest), alphabet.at(states, setting.dtype)
+        rest = state.clock * 7919 % 101 % max(2, min(links.elements // 2, LONGEST_REST))  # irregular, to break cycles
+        clock, setting = state.clock + 1, alphabet.at(states, setting.dtype)
+        released = torch.where(moved, clock + rest + 1, state.released)
         point, record = links.point(setting, precoder), torch.maximum(state.record, value.squeeze(-1))
-        return TabuState(links, point, states, links.received(setting), state.effects, released, record)
+        return TabuState(links, point, states, links.received(setting), state.effects, clock, released, record)
 
 
 def _has_shortcut(links: Links) -> bool:

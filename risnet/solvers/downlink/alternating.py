@@ -1,8 +1,11 @@
 """Alternate between the precoder and the phases. With its precoder fixed, a downlink is K pairs."""
 
+from functools import partial
+
 from torch import Tensor, nn
 
 from risnet.objectives.named import RATES, score
+from risnet.runner.loop import block, repeat
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
 from risnet.solvers.core.modules import check_stage, run
 from risnet.solvers.core.stage import Composite
@@ -30,6 +33,7 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
     """
 
     systems = (DOWNLINK,)
+    in_a_block = "refused"  # its `stage` stops by itself, and replays its own blocks
 
     def __init__(
         self,
@@ -58,12 +62,15 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
         if iteration > 0:  # the first round fits the precoder to the start
             pairs = links.pairs_at(state.point).links(links.weights).on(links.geometry)
             v = run(self.stage, pairs, v, history=False).point
-        received = links.received(v)
-        if self.objective == "min_rate":
-            return PointIterate(links, links.point(v, max_min_precoder(received)))
-        for _ in range(self.precoder_steps):
-            precoder = wmmse_step(received, precoder, links.weights)
-        return PointIterate(links, links.point(v, precoder))
+        return PointIterate(links, _with_new_precoder(links, v, precoder, self.objective, self.precoder_steps))
 
     def progress(self, state: PointIterate) -> Tensor:
         return score(self.objective, state.links, state.point)
+
+
+@block
+def _with_new_precoder(links: Links, v: Tensor, precoder: Tensor, objective: str, steps: int) -> Tensor:
+    received = links.received(v)
+    if objective == "min_rate":
+        return links.point(v, max_min_precoder(received))
+    return links.point(v, repeat(partial(wmmse_step, received), precoder, [links.weights] * steps)[-1])

@@ -19,6 +19,7 @@ from risnet.solvers.implicit.corrections import Corrections
 from risnet.solvers.implicit.curvature import Curvature, curvature_at
 from risnet.solvers.implicit.neighbourhood import Neighbourhood
 from risnet.support.batching import choose, map_tensors
+from risnet.support.precision import exact_products
 from risnet.systems.links import Links
 
 TRIES = 3  # of a long step
@@ -128,6 +129,7 @@ class _StepToTheMaximum(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @exact_products()
     def backward(ctx: Any, on_step: Tensor) -> tuple[Tensor, None]:
         return ctx.curvature.solve(on_step), None
 

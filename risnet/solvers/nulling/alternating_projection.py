@@ -1,39 +1,12 @@
 """Alternating projection between the null space and unit modulus: the paper's Algorithm 1."""
 
-from dataclasses import dataclass
-
 from torch import Tensor
 
-from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
+from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
+from risnet.solvers.nulling.projection_step import ProjectionState, StepSizes, projection_step
 from risnet.support.checks import number
-from risnet.support.phasors import project
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
-from risnet.systems.nullspace import Nullspace
-
-
-def toward_null(
-    nullspace: Nullspace,
-    v: Tensor,
-    previous: Tensor,
-    step_size: Tensor | float,
-    momentum: Tensor | float,
-    seen: Tensor | None = None,
-) -> Tensor:
-    """v - step_size excess + momentum (v - previous), with the excess of `seen`, or else of v.
-
-    A step size of 1 and no momentum give the paper's projection.
-    """
-    residual = nullspace.residual(v if seen is None else seen)
-    if isinstance(step_size, Tensor) or isinstance(momentum, Tensor):
-        return v - step_size * nullspace.conjugated.weighted_by(residual) + momentum * (v - previous)
-    ahead = v.add(v - previous, alpha=momentum) if momentum else v  # `lerp` is slow on complex numbers
-    return nullspace.conjugated.weighted_by(residual, plus=ahead, alpha=-step_size)
-
-
-@dataclass(frozen=True)
-class ProjectionState(NullingIterate):
-    previous: Tensor
 
 
 class AlternatingProjection(NullingSolver[ProjectionState]):
@@ -47,6 +20,8 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
         tolerance: the least fall of the leakage, in dB, that counts.
         patience: a sample has stalled after this many steps without such a fall.
     """
+
+    block_steps = 64
 
     def __init__(
         self,
@@ -66,8 +41,7 @@ class AlternatingProjection(NullingSolver[ProjectionState]):
         return ProjectionState(links, v, links.nullspace, previous=v)
 
     def step(self, state: ProjectionState, iteration: int) -> ProjectionState:
-        v = project(toward_null(state.nullspace, state.v, state.previous, self.step_size, self.momentum))
-        return ProjectionState(state.links, v, state.nullspace, previous=state.v)
+        return projection_step(state, StepSizes(self.step_size, self.momentum))
 
 
 class MomentumAP(AlternatingProjection):
@@ -93,15 +67,9 @@ class MomentumAP(AlternatingProjection):
 class FinishNull(MomentumAP):
     """From near a null to a full one. A check costs ten steps, so the first waits until most samples are done."""
 
+    block_steps = 24
     first_check = 28  # for one that was pickled without it
 
     def __init__(self, first_check: int = 28, check_every: int = 8) -> None:
         super().__init__(max_iterations=120)
         self.first_check, self.check_every = first_check, check_every
-
-    def _advance(self, state: ProjectionState, iteration: int, count: int) -> ProjectionState:
-        """The same steps with nothing between them, since for one channel Python's share is a third."""
-        v, previous = state.v, state.previous
-        for _ in range(count):
-            v, previous = project(toward_null(state.nullspace, v, previous, self.step_size, self.momentum)), v
-        return ProjectionState(state.links, v, state.nullspace, previous)

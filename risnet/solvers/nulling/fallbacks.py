@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
+from risnet.runner.loop import block
 from risnet.solution import History, Solution, Status, null_verdict
 from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Stage
@@ -28,12 +29,18 @@ def is_plainly_nulled(links: Links, point: Tensor) -> bool:
     """Whether all are nulls whose signals are so strong that the rounding of sums cannot have faked them."""
     if links.shared or not isinstance(links.paths, Hops) or not links.geometry.is_ideal:
         return False
+    return bool(_has_a_margin(links, point).all())
+
+
+@block
+def _has_a_margin(links: Links, point: Tensor) -> Tensor:
+    assert isinstance(links.paths, Hops)
     signal, interference = powers(links.gains(point))
     rx, tx = (
         torch.linalg.vector_norm(torch.view_as_real(hop), dim=(-2, -1)) for hop in (links.paths.rx, links.paths.tx)
     )
     rounding = 2 * torch.finfo(signal.dtype).eps * rx * tx.sum(-1, keepdim=True)  # far more than is ever seen
-    return bool((interference.sqrt() + rounding < 10 ** (NULLED_DB / 20) * signal.sqrt()).all())
+    return interference.sqrt() + rounding < 10 ** (NULLED_DB / 20) * signal.sqrt()
 
 
 def retry_null(search: Search, stage: Stage, even_if_infeasible: bool = False) -> None:

@@ -16,6 +16,7 @@ from risnet.support.batching import concatenate, take, unflatten
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.support.phasors import squared
+from risnet.support.precision import exact_products
 from risnet.support.threads import sharing_cores
 from risnet.surfaces.surface import Surface
 from risnet.systems.links import Links
@@ -120,6 +121,7 @@ class Feasibility:
 
 
 @sharing_cores()
+@exact_products()
 def feasibility(channel: System, surface: Surface | None = None, shared: SharedAxes = None) -> Feasibility:
     """Check the conditions for nulling a channel's interference, on an ideal surface or a real one of any phase.
 

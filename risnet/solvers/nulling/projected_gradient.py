@@ -31,6 +31,8 @@ class ProjectedGradient(NullingSolver[GradientState]):
         shrink: the factor by which a rejected step shrinks; beta in the paper.
     """
 
+    block_steps = 40
+
     def __init__(
         self,
         max_iterations: int = 20_000,

@@ -1,8 +1,9 @@
 """Signal-seeking AP on learned schedules, which cost nothing at run time. `scripts/learn_schedules.py` made them."""
 
 from collections.abc import Iterable, Sequence
-from itertools import zip_longest
+from itertools import starmap, zip_longest
 
+from risnet.solvers.nulling.projection_step import StepSizes
 from risnet.solvers.nulling.signal_seeking import SignalSeekingAP
 
 
@@ -15,8 +16,8 @@ class ScheduledAP(SignalSeekingAP):
         super().__init__(steps=len(step_sizes))
         self.pushes, self.step_sizes, self.momenta = list(pushes), step_sizes, momenta
 
-    def _schedule(self) -> Iterable[tuple[float, float, float]]:
-        return zip_longest(self.pushes, self.step_sizes, self.momenta, fillvalue=0.0)
+    def _schedule(self) -> Iterable[StepSizes]:
+        return starmap(StepSizes, zip_longest(self.step_sizes, self.momenta, self.pushes, fillvalue=0.0))
 
 
 # The quickest way to a null with strong signals. A quarter of the channels at K = 8 and N = 144 need more steps.
