@@ -63,7 +63,9 @@ class Arguments:
             return (value.shape, value.dtype, value.tobytes()) if kind is np.ndarray else (kind, value)
         if role is Role.LEFT_OUT:
             return kind
-        if role is Role.REFUSED or (isinstance(value, nn.Module) and has_hooks(value)):
+        if isinstance(value, nn.Module) and has_hooks(value):
+            raise CannotReplay(f"it holds a {kind.__name__} with a hook, which must run each time")
+        if role is Role.REFUSED:
             raise CannotReplay(f"it holds a {kind.__name__}, whose code must run each time")
         children, is_batched = _children(value), is_batched and role is Role.RECORD
         return kind, tuple(children), *[self._visit(child, is_batched) for child in children.values()]
@@ -75,8 +77,8 @@ class Arguments:
 
 
 def has_hooks(module: nn.Module) -> bool:
-    """Whether a call of the module runs code that someone has attached to it."""
-    return any(vars(module)[name] for name in HOOKS)
+    """Whether a call of the module runs code that someone has attached to it, or to all modules."""
+    return any(vars(module)[name] or vars(nn.modules.module).get(f"_global{name}") for name in HOOKS)
 
 
 def _rebuilt(value: Any, tensors: Iterator[Tensor], stand_ins: list[Any]) -> Any:

@@ -122,11 +122,11 @@ class _NoLists(TorchFunctionMode):
 
 
 def _place() -> str:
-    """The line of risnet that is running, apart from the runner's own."""
+    """The line of risnet that is running, apart from those that all operations pass."""
     package = Path(__file__).parents[1]
     for frame in reversed(traceback.extract_stack()):
         path = Path(frame.filename)
-        if path.is_relative_to(package) and path.parent.name != "runner":
+        if path.is_relative_to(package) and path.parent.name != "runner" and path.name != "precision.py":
             return f" at {path.relative_to(package)}:{frame.lineno}"
     return ""
 

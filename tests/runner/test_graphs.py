@@ -156,6 +156,18 @@ def test_a_users_subclass_and_hook_run_each_time(device, replays):
     assert seen == [0, 1, 2, "hook", "hook"]
 
 
+def test_a_hook_on_all_modules_counts_while_it_is_there(device, replays):
+    channel, model = draw().to(device), risnet.LearnedInit(1).requires_grad_(False)
+    plain = model(channel).v
+
+    def silence(module, _, output):
+        return output * 0 if isinstance(module, torch.nn.Linear) else None
+
+    with torch.nn.modules.module.register_module_forward_hook(silence):
+        assert not torch.allclose(model(channel).v, plain)
+    assert torch.equal(model(channel).v, plain)
+
+
 def test_derivatives_in_either_mode_pass_by_the_graphs(device, replays):
     x = numbers(2, device)
     with torch.inference_mode():
