@@ -35,7 +35,7 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
     """An episode is one sample's times. A step lets one interval pass, and rewards the action on the channel then.
 
     An action is each element's phase over pi or, with finite states, its state. A sample's subcarriers and draws share
-    it. A downlink gets `risnet.best_precoder`. The last step is `truncated`, since the users would move on.
+    it. A downlink gets the best precoder for the objective. The last step is `truncated`, as the users would move on.
 
     Args:
         scenario: a `Scenario` or a `DownlinkScenario`. Without `times`, an episode is 100 steps on a still channel.

@@ -1,12 +1,13 @@
 """Rates and interference-to-signal ratios. All are differentiable in v and in the channel."""
 
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import is_dataclass, replace
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from risnet.support.arrays import Array, coefficients, complex_dtype, per_user, real_of
+from risnet.support.arrays import Array, as_tensor, coefficients, complex_dtype, per_user, real_of
 from risnet.support.blocks import is_readable
 from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
@@ -138,11 +139,15 @@ class _WithPrecoder(NamedTuple):
 
 
 def as_answer(channel: System, answer: Any) -> Any:
-    """For a downlink, the tuple (v, precoder) stands for a `Solution`."""
-    is_pair = isinstance(answer, tuple) and len(answer) == 2 and all(hasattr(part, "shape") for part in answer)
-    if is_pair and channel.model.has_precoder and len(answer[1].shape) > 1:
-        return _WithPrecoder(*answer)
-    return answer
+    """For a downlink, the tuple (v, precoder) stands for a `Solution`. Its v may be one itself."""
+    if not (isinstance(answer, tuple) and len(answer) == 2 and channel.model.has_precoder):
+        return answer
+    v, precoder = answer
+    if is_dataclass(v):
+        return replace(
+            cast(Any, v), precoder=as_tensor("precoder", precoder), precoder_axes=channel.model.precoder_axes
+        )
+    return _WithPrecoder(v, precoder) if hasattr(v, "shape") and len(getattr(precoder, "shape", ())) > 1 else answer
 
 
 def check_coefficients(channel: System, v: Tensor) -> None:

@@ -61,6 +61,11 @@ class Problem:
         return self.surface is not None or bool(self.shared) or self.objective.sets_precoder
 
     @property
+    def is_active(self) -> bool:
+        """Whether the surface has amplifiers, whose budget ties v to the precoder."""
+        return self.surface is not None and self.surface.amplifier_power is not None
+
+    @property
     def is_about_v_alone(self) -> bool:
         """Whether an answer is no more than v, and a precoder at full power, for each channel."""
         is_plain = self.surface is None or self.surface.geometry().is_plain
@@ -70,6 +75,18 @@ class Problem:
         """Whether both allow the same answers."""
         limits = [(x.surface, x.shared, x.by_element, x.objective.sets_precoder and x.objective) for x in (self, other)]
         return limits[0] == limits[1]
+
+    def within(self, other: "Problem") -> Self:
+        """With the surface, shared axes and rates to meet of the `other`, where it has none of its own."""
+        takes_rates = other.objective.sets_precoder and not self.objective.sets_precoder
+        hardware = other if self.surface in (None, other.surface) else self
+        return replace(
+            self,
+            objective=other.objective if takes_rates else self.objective,
+            surface=hardware.surface,
+            shared=self.shared or other.shared,
+            by_element=hardware.by_element,
+        )
 
     def with_weights(self, weights: Array | None) -> Self:
         """With those that a call gives, if it gives any."""
@@ -89,7 +106,7 @@ class Problem:
 
     def rows(self, channel: System) -> "Rows":
         """The channel with a row for each setting."""
-        groups, weights, targets = self.grouping(channel), self._weights(channel), self.objective.targets(channel)
+        groups, weights, targets = self.grouping(channel), self.weights_for(channel), self.objective.targets(channel)
         if self.shared:
             check_shared(groups.channels, channel.streams + channel.senders, channel.elements)
         if weights is not None:
@@ -160,12 +177,12 @@ class Problem:
 
     def score(self, channel: System, answer: Any, objective: Objective | None = None) -> Tensor:
         """One number for each independent sample; higher is better. `objective` replaces the problem's own."""
-        values = (objective or self.objective).value(channel, answer, self.grouping(channel), self._weights(channel))
+        values = (objective or self.objective).value(channel, answer, self.grouping(channel), self.weights_for(channel))
         return self.by_independent_sample(channel, values)
 
     def training_score(self, channel: System, answer: Any, temperature: float) -> Tensor:
         """The same in a form whose gradient is fit to train on."""
-        how = self.grouping(channel), self._weights(channel), temperature
+        how = self.grouping(channel), self.weights_for(channel), temperature
         return self.by_independent_sample(channel, self.objective.for_training(channel, answer, *how))
 
     def by_independent_sample(self, channel: System, by_setting: Tensor) -> Tensor:
@@ -177,7 +194,8 @@ class Problem:
             by_setting.view(groups.settings)
         )
 
-    def _weights(self, channel: System) -> Tensor | None:
+    def weights_for(self, channel: System) -> Tensor | None:
+        """`[..., K]`, if there are any."""
         return None if self.weights is None else per_user("weights", self.weights, channel.noise.shape, channel.device)
 
 

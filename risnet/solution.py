@@ -210,6 +210,21 @@ class Solution(Record):
         """The channels' batch shape. Where they share a setting, only the precoders show it."""
         return self.batch_shape if self.precoder is None else self.precoder.shape[: -self.precoder_axes]
 
+    def shared_axes(self, channels: torch.Size) -> tuple[int, ...]:
+        """The axes of that batch shape along which it has one setting."""
+        if len(self.batch_shape) != len(channels):
+            return ()
+        return tuple(axis for axis, size in enumerate(self.batch_shape) if size == 1 < channels[axis])
+
+    def where(self, mask: Tensor, other: Self) -> Self:
+        """This solution where the `mask`, which has the settings' batch shape, holds; elsewhere the `other`."""
+
+        def pick(own: Tensor, theirs: Tensor) -> Tensor:
+            return torch.where(mask.view(*mask.shape, *[1] * (own.ndim - mask.ndim)), own, theirs)
+
+        first, second = self._alike([self, other])
+        return first._map(pick, second)
+
     def by_sample(self, groups: Grouping) -> Self:
         """With one axis of samples, and then the shared axes. A part that is the same along those keeps the size 1."""
 

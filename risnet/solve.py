@@ -1,35 +1,28 @@
 """The best method that we have for each job, with nothing to tune. Answers are detached, unless `differentiable`."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from risnet.learned.head import head_in
 from risnet.metrics import Answer
-from risnet.objectives.named import RATES, check_rates
-from risnet.objectives.own import OwnObjectiveOn
-from risnet.problem import PLAIN, Problem
-from risnet.recipes.differentiable import Differentiable, with_derivative
+from risnet.objectives.named import as_objective, check_rates
+from risnet.objectives.own import ObjectiveFunction, OwnObjective
+from risnet.recipes.differentiable import Differentiable
+from risnet.recipes.own import OwnSolver
 from risnet.recipes.recipe import Recipe
 from risnet.solution import Solution
-from risnet.solvers.ascent.quasi_newton import QuasiNewton
-from risnet.solvers.composition.held import Held
-from risnet.solvers.composition.on_surface import on_surface, problems_in
-from risnet.solvers.composition.pipeline import Pipeline
-from risnet.solvers.composition.selection import BestOf
 from risnet.solvers.core.chunks import chunk_size
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.downlink.precoders import NoSurface
 from risnet.support.arrays import Array
 from risnet.support.checks import flag
 from risnet.support.errors import warn
 from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.surfaces.surface import Surface, as_surface
-from risnet.systems.system import System, check_channel
+from risnet.systems.system import System
 
 
 @torch.no_grad()
@@ -141,12 +134,14 @@ def maximize(
     data: Array | Mapping[str, Array] | None = None,
     shared: SharedAxes = None,
     differentiable: bool = False,
+    effort: str = "balanced",
+    full_power: bool | None = None,
 ) -> Solution:
     """Maximize `objective(channel, v)`, which gives one differentiable number for each channel of a flat batch.
 
     It is called on parts of the batch. Without `start`, the search runs from the sum-rate answer and from the max-min
-    answer, and the better end is kept. A downlink's precoder is searched too, at full power. The objective then gets
-    the downlink under that precoder, as from `with_precoder`. But one that has an argument `precoder` gets the downlink
+    answer, and the better end is kept. A downlink's precoder is searched too. The objective then gets the
+    downlink under that precoder, as from `with_precoder`. But one that has an argument `precoder` gets the downlink
     itself, and the precoder as that keyword.
 
     Args:
@@ -154,39 +149,34 @@ def maximize(
         objective: the function. On a connected, two-sided or active surface, its v is a `Solution`.
         start: coefficients or a `Solution` to refine.
         progress: whether to show a progress bar.
-        surface: the real elements, which must have continuous phases.
+        surface: the real elements. Among finite states, the search calls the objective for every move.
         data: a tensor that begins with the batch axes, or a dict of them. The objective gets its samples' rows, as the
             keyword `data`.
         shared: as in `maximize_sum_rate`. The objective's channel then has these axes after that of the samples, and v
             has the size 1 along them. It gives a number for each sample, or one for each channel, whose mean counts.
         differentiable: as in `maximize_sum_rate`. The derivative is also in `data`, and in any tensor that the
             objective uses. The objective must have a second derivative.
+        effort: "fast", "balanced" or "best", which also tries random initial points.
+        full_power: with False, a base station may send with less than its power, as an energy efficiency needs. Left
+            out, it sends with all, and there is a warning where less would be better.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=16).sample(2, generator=0)
     >>> maximize(channel, lambda channel, v: risnet.rates(channel, v).log().sum(-1)).v.shape  # proportional fairness
     torch.Size([2, 16])
     """
-    check_channel(channel)
-    surface = as_surface(surface)
-    if surface is not None and surface.state_count is not None:
-        raise ValueError("maximize follows the gradient, so it needs continuous phases, not bits or states")
-    problem = Problem(surface=surface, shared=checked_axes(shared))
-    groups = problem.grouping(channel)
-    wants_gradient = flag("differentiable", differentiable) and torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
-        channel = channel.to(copy=True)  # fit for autograd, whatever it was
-        own = OwnObjectiveOn(objective, channel, groups, data)
-        problem = replace(problem, objective=own)
-        stage: Stage = QuasiNewton(own)
-        if start is None:
-            stage = BestOf(*(Pipeline(Recipe(name), stage) for name in RATES), objective=own)
-        search = partial(stage.solve_problem, problem, channel, start, progress=flag("progress", progress))
-        return with_derivative(problem, channel, search, start) if differentiable else search()
+    if not isinstance(as_objective(objective), OwnObjective):
+        raise TypeError(
+            f"objective must be a function of the channel and v; risnet.solver takes the name {objective!r}"
+        )
+    stage = OwnSolver(objective, effort, start is not None, surface, shared, differentiable, full_power)
+    stage.data = data
+    solution: Solution = stage(channel, start, progress=progress)
+    return solution
 
 
 def solver(
-    objective: str,
+    objective: str | ObjectiveFunction,
     effort: str = "balanced",
     bits: int | None = None,
     csi_error: float | None = None,
@@ -195,44 +185,40 @@ def solver(
     shared: SharedAxes = None,
     rates: Array | None = None,
     differentiable: bool = False,
+    full_power: bool | None = None,
 ) -> Stage:
     """The stage behind one of the functions above, for pipelines, configs and histories.
 
-    `objective` is "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. With `refine`, it is the stage
-    behind `start=`, which stays near the v that it is called with.
+    `objective` is "sum_rate", "min_rate", "nulling", "min_power" with its `rates`, or a function as in `maximize`.
+    With `refine`, it is the stage behind `start=`, which stays near the v that it is called with.
     """
     check_rates(objective, rates)
-    recipe = Recipe(objective, effort, refine, False, as_surface(surface, bits), shared, csi_error, rates)
+    if isinstance(as_objective(objective), OwnObjective):
+        if csi_error is not None:
+            raise ValueError("csi_error goes with a named objective, since your own function sees the channel as it is")
+        return OwnSolver(objective, effort, refine, as_surface(surface, bits), shared, differentiable, full_power)
+    if full_power is not None:
+        raise ValueError(f"full_power goes with an objective of your own, not {objective}")
+    recipe = Recipe(str(objective), effort, refine, False, as_surface(surface, bits), shared, csi_error, rates)
     return Differentiable(recipe) if flag("differentiable", differentiable) else recipe
 
 
-def held_to(scheme: Stage, problem: Problem) -> Stage:
-    """The scheme, so that it gives only answers that the problem allows. One that uses no surface stays as it is.
-
-    Where the problem names no surface or no rates to meet, a `SurfaceHead` in the scheme may.
-    """
-    if (head := head_in(scheme)) is not None and not problems_in(scheme):
-        problem = _with_limits_of(replace(head.problem, weights=problem.weights), problem)
-    if not problem.limits_answers or any(isinstance(part, NoSurface) for part in scheme.modules()):
-        return scheme
-    scheme = scheme.told_of(problem)
-    own = scheme.own_problem or PLAIN
-    wanted = replace(_with_limits_of(own, problem), csi_error=None)
-    if own.has_the_limits_of(wanted):
-        return scheme
-    if scheme.native and wanted.is_about_v_alone and not problems_in(scheme):  # it can then use the elements' controls
-        return on_surface(scheme if isinstance(scheme, Pipeline) else Pipeline(scheme), problem.surface)
-    return Held(scheme, wanted)
+def _as_stage(function: Callable[..., Solution], keywords: Mapping[str, Any]) -> Stage | None:
+    """The stage behind one of those functions with these keywords, if they are all that a stage can hold."""
+    settings = {"objective": ONE_CALL[function], **keywords}
+    return solver(**settings) if settings["objective"] and settings.keys() <= _SETTINGS else None
 
 
-def _with_limits_of(own: Problem, problem: Problem) -> Problem:
-    """The problem's objective, surface and shared axes. Only a limit that it does not set stays the scheme's `own`."""
-    keeps_rates = own.objective.sets_precoder and not problem.objective.sets_precoder
-    objective = own.objective if keeps_rates else problem.objective
-    return replace(
-        own, objective=objective, surface=problem.surface or own.surface, shared=problem.shared or own.shared
-    )
-
+ONE_CALL: dict[Callable[..., Solution], str | None] = {
+    null_interference: "nulling",
+    maximize_sum_rate: "sum_rate",
+    maximize_min_rate: "min_rate",
+    minimize_power: "min_power",
+    maximize: None,
+}
+_SETTINGS = inspect.signature(solver).parameters.keys()
+for _function in ONE_CALL:  # so that a comparison can tell it of the problem
+    vars(_function)["as_stage"] = _as_stage
 
 _solvers = lru_cache(maxsize=32, typed=True)(solver)  # stages hold settings only, so calls can share them
 

@@ -15,8 +15,9 @@ import torch
 
 import risnet
 from risnet import Scenario, Surface
-from risnet.objectives.named import RATES, objective_named
+from risnet.objectives.named import RATES, as_objective
 from risnet.problem import Problem
+from risnet.solvers.composition.boundary import bind
 from risnet.training.optimization import warm_cosine
 
 STEPS, BATCH, LEARNING_RATE = 1500, 12, 0.006
@@ -53,8 +54,10 @@ def learn(objective: str) -> risnet.UnrolledAscent:
     schedule = warm_cosine(optimizer, STEPS)
     for step in range(STEPS):
         scenario, surface, shared = any_problem(rng)
-        channel, problem = scenario.sample(BATCH, step), Problem(objective_named(objective), None, surface, shared)
-        loss = -problem.score(channel, model.told_of(problem)(channel)).mean().log()
+        channel, problem = scenario.sample(BATCH, step), Problem(as_objective(objective), None, surface, shared)
+        loss = (
+            -problem.score(channel, bind(model, surface=problem.surface, shared=problem.shared)(channel)).mean().log()
+        )
         optimizer.zero_grad()
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 0.05).isfinite():

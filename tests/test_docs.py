@@ -114,6 +114,24 @@ def test_a_model_of_ones_own(command):
 
 
 @pytest.mark.usefixtures("users_files")
+def test_a_network_with_a_head_learns_an_objective_of_ones_own_and_scores_the_same_in_each_command(command):
+    own = ["--config-dir", "docs/examples/my_conf"]
+    run = command("train", *own, "experiment=fair", "trainer.max_epochs=1", "steps_per_epoch=15", "data.samples=8")
+    scores = {row["scheme"]: float(row["objective"]) for row in read_csv(run / "results.csv")}
+    assert scores["untrained"] < scores["model"] < scores["maximize"]
+    own += ["data=downlink", "data.users=2", "data.antennas=4", "data.elements=32", "data.direct_loss=null"]
+    own += ["data.samples=8", "objective=my_downlink.fairness", f"checkpoint={run / 'model.pt'}"]
+    own += ["allow=[my_downlink.ElementNetwork,my_downlink.fairness]"]
+    for workers in (1, 2):
+        (row,) = read_csv(command("compare", *own, "scheme=[]", f"workers={workers}") / "results.csv")
+        assert float(row["objective"]) == pytest.approx(scores["model"], rel=1e-3)
+    solved = command("solve", *own, "save_channels=true")
+    with np.load(solved / "solution.npz") as saved:
+        rates = risnet.rates(risnet.load_channel(solved / "channels.npz"), (saved["v"], saved["precoder"]))
+    assert (rates + 1e-3).log().sum(-1).mean().item() == pytest.approx(scores["model"], rel=1e-3)
+
+
+@pytest.mark.usefixtures("users_files")
 def test_a_figure_of_ones_own(command):
     run = command("figure", "--config-dir", "docs/examples/my_conf", "figure=rician_factor", "data.samples=4")
     rows = read_csv(run / "rician_factor.csv")

@@ -3,17 +3,11 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-
-from risnet.files.coupling import ROLE as COUPLING
-from risnet.files.reading import holds
-from risnet.files.writing import AXIS_NAMES, DOWNLINK_MARK, MIMO_MARK, MIMO_PAIRS_MARK
-from risnet.pilots.radios.feedback import POWERS
 
 PATH_KEYS = (
     "data.path",
@@ -53,93 +47,12 @@ def for_hydra(command: str, arguments: Sequence[str]) -> list[str]:
     if "data.path" in given and not given.keys() & {"data", "resume"} and not OWN_CONFIGS & _options(arguments):
         added.append("data=file")
         arguments = [argument.lstrip("+") if argument.startswith("+data.path=") else argument for argument in arguments]
-    preset = _preset(command, given) if command in ("train", "compare") else None
-    if preset:
-        added.append(f"preset={command}_{preset}")
-    if command == "train" and preset != "general" and _is_better_served_by_ascent(given, preset):
-        added.append("model=ascent")
     if command == "train":
         added, arguments = added + _implied_for_training(given), _opened(arguments, given)
     if command == "figure":
         arguments = _for_a_figure(arguments, given)
     first = next((i for i, argument in enumerate(arguments) if "=" in argument and argument[0] != "-"), 0)
     return [*arguments[:first], *added, *arguments[first:]]  # overrides must stand together
-
-
-def _preset(command: str, given: Mapping[str, str]) -> str | None:
-    """The default model and schemes are for pairs. Other data has defaults of its own, unless the user has chosen."""
-    if given.keys() & {"preset", "resume"} or given.get("experiment", "debug") != "debug":
-        return None
-    if command == "compare" and given.get("data.frames", "null") != "null":
-        feedback = given.get("data.feedback", "power_db" if given.get("data") == "link" else "gain")
-        return "powers" if feedback in POWERS else "unlocked" if feedback == "unlocked" else "pilots"
-    if command == "train" and (given.get("objective") == "min_power" or _newer_preset(given)):
-        return "general"
-    if command == "compare" and given.get("objective") in ("min_power", "min_rate"):
-        return given["objective"]
-    if command == "compare" and _is_set(given, "data.age"):
-        return "aging"
-    if command == "compare" and (newer := _newer_preset(given)):
-        return newer
-    downlink = (
-        given.get("data") == "downlink"
-        or given.get("data.downlink", "").lower() in ("true", "yes", "on", "1")
-        or "antenna" in given.get("data.axes", "")
-        or holds(_data_path(given), DOWNLINK_MARK)
-    )
-    return "downlink" if downlink else None
-
-
-def _newer_preset(given: Mapping[str, str]) -> str | None:
-    """Problems that only risnet's own solvers serve."""
-    is_set = partial(_is_set, given)
-    axes = given.get("data.axes", "")
-    has_many = (
-        is_set("data.subcarriers", "data.draws")
-        or re.search("subcarrier|draw", axes)
-        or holds(_data_path(given), AXIS_NAMES)
-    )
-    shares = is_set("shared") if given.get("shared", "auto") != "auto" else has_many
-    is_mimo = is_set("data.user_antennas") or "user_antenna" in axes or holds(_data_path(given), MIMO_MARK)
-    has_newer_surface = is_set("surface.connected", "surface.behind", "data.behind", "surface.amplifier_power")
-    if shares or is_mimo or has_newer_surface or _are_pairs_with_arrays(given) or _is_coupled(given):
-        has_rivals = shares and not is_set("surface.amplifier_power")  # whose budget one subcarrier cannot tell
-        return "shared" if has_rivals else "efforts"
-    return None
-
-
-def _are_pairs_with_arrays(given: Mapping[str, str]) -> bool:
-    if "data.path" not in given:
-        return _is_set(given, "data.antennas") and given.get("data") != "downlink"
-    axes, is_of_pairs = given.get("data.axes", ""), given.get("data.downlink", "").lower() == "false"
-    in_a_dict = re.search(r"\btx\W+(?=[^,}]*\b(user|transmitter)\b)[^,}]*\bantenna", axes)
-    return bool(in_a_dict) or (is_of_pairs and "antenna" in axes) or holds(_data_path(given), MIMO_PAIRS_MARK)
-
-
-def _is_coupled(given: Mapping[str, str]) -> bool:
-    named = given.get("data.mutual_coupling", "null").lower()
-    return holds(_data_path(given), COUPLING) if named == "null" else named != "false"
-
-
-def _is_better_served_by_ascent(given: Mapping[str, str], preset: str | None) -> bool:
-    """Whether the default model would ignore a part of the problem, and the user has asked nothing of that model."""
-    has_chosen = bool(given.keys() & {"model", "init_from", "resume", "preset"})
-    has_chosen |= given.get("experiment", "debug") != "debug"
-    has_chosen |= any(re.match(r"model\.(?!ascent\b)", key) for key in given)
-    if has_chosen or _is_set(given, "data.frames"):
-        return False
-    is_fair_downlink = preset == "downlink" and given.get("objective") == "min_rate"
-    if _is_set(given, "bits", "surface.bits", "surface.states"):
-        return given.get("objective") != "nulling"  # a null can only be rounded afterwards
-    return is_fair_downlink or _is_set(given, "surface.min_amplitude")
-
-
-def _is_set(given: Mapping[str, str], *keys: str) -> bool:
-    return any(given.get(key, "null") not in ("null", "[]") for key in keys)
-
-
-def _data_path(given: Mapping[str, str]) -> Path:
-    return Path(given.get("data.path", "").strip("'\"")).expanduser()
 
 
 def _options(arguments: Sequence[str]) -> set[str]:

@@ -5,8 +5,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from risnet.cli.devices import chosen_device
-from risnet.cli.launch import launch
+from risnet.cli.launch import launch, stated_objective
 from risnet.cli.runs import Result
+from risnet.objectives.named import as_objective
 from risnet.support.checks import one_of
 from risnet.systems.downlink import Downlink
 
@@ -19,11 +20,14 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
     from risnet.experiments.workers import worker_count
 
-    objective = one_of("objective", cfg.objective, ("sum_rate", "min_rate", "min_power"))
+    objective = cfg.objective
+    own = as_objective(objective) if "." in objective else None
+    if own is None:
+        one_of("objective", objective, ("sum_rate", "min_rate", "min_power"))
     workers = worker_count(cfg.get("workers"))
     device = chosen_device(cfg, workers)
     source = build_source(cfg.data, cfg)
-    conditions = Conditions(cfg, source)
+    conditions = Conditions(cfg, source, stated=stated_objective(cfg))
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
     if not schemes:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
@@ -47,6 +51,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
         surface=surface,
         workers=workers,
         device=device,
+        objective=own,
     )
     print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
     return Result(rows)

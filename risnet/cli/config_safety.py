@@ -62,7 +62,7 @@ def _risks(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
     elif key.endswith("._target_"):
         if not HARMLESS_TARGETS.fullmatch(str(value)):
             yield key, str(value)
-    elif key == "objective" and not str(value).isidentifier():
+    elif key.split(".")[-1] == "objective" and not (str(value).isidentifier() or value == "${objective}"):
         yield key, str(value)
     elif key.split(".")[0] in WRITERS and isinstance(value, str):
         if PLACES.search(key) or not PLAIN_TEXT.fullmatch(value):

@@ -3,25 +3,42 @@
 import argparse
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 from operator import call
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import yaml
 from hydra._internal import utils
 from hydra._internal.core_plugins import file_config_source
+from hydra._internal.hydra import Hydra
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+MoreOverrides = Callable[[list[str], Callable[[list[str]], DictConfig]], list[str]]
 
 
 @contextmanager
-def mended_hydra() -> Iterator[None]:
+def mended_hydra(more_overrides: MoreOverrides) -> Iterator[None]:
     """Let Hydra read YAML as Windows and editors save it, leave errors to us, and build its parser.
 
+    `more_overrides` gets the command line's, and what composes a config from any. Its own go before those.
     From Python 3.14 on, argparse checks each help text as it is added, and one of Hydra's is no string.
     """
+    compose_config, added = Hydra.compose_config, list[list[str]]()
+
+    def composed(hydra: Hydra, config_name: str, overrides: list[str], *arguments: Any, **keywords: Any) -> Any:
+        if not keywords.get("from_shell", True):
+            return compose_config(hydra, config_name, overrides, *arguments, **keywords)
+        if not added:  # Hydra composes twice
+            added.append(more_overrides(overrides, lambda some: compose_config(hydra, config_name, some, RunMode.RUN)))
+        return compose_config(hydra, config_name, [*added[0], *overrides], *arguments, **keywords)
+
     with (
+        mock.patch.object(Hydra, "compose_config", composed),
         mock.patch.object(file_config_source, "open", _open_config, create=True),
         mock.patch.object(utils, "run_and_report", call),
         mock.patch.object(argparse._ActionsContainer, "_check_help", create=True),

@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 
 from risnet.cli.arguments import config_directory, for_hydra
 from risnet.cli.hydra_fixes import mended_hydra
+from risnet.cli.presets import presets_for
 from risnet.cli.runs import Result
 from risnet.cli.schema import unknown_key, validate
 from risnet.cli.unused_settings import warn_of_unused_settings
@@ -50,7 +52,7 @@ def launch(config_name: str, job: Job) -> None:
     def task(cfg: DictConfig) -> Result:
         return _run(config_name, job, cfg)
 
-    with mended_hydra():
+    with mended_hydra(partial(presets_for, config_name)):
         try:
             task()
         except (HydraException, OmegaConfBaseException) as error:
@@ -124,6 +126,17 @@ def _settle_bits(cfg: DictConfig, overrides: Sequence[str]) -> None:
         cfg.surface.bits = cfg.bits
     elif not typed and cfg.surface.bits is not None:
         cfg.bits = "${surface.bits}"
+
+
+def typed_keys() -> list[str]:
+    """Those that the command line of this job sets."""
+    return [override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task]
+
+
+def stated_objective(cfg: DictConfig) -> str | None:
+    """Without weights, the default one states nothing, so that a checkpoint keeps its own."""
+    is_stated = cfg.objective != "sum_rate" or "objective" in typed_keys() or cfg.get("weights") is not None
+    return str(cfg.objective) if is_stated else None
 
 
 def _one_line(error: BaseException) -> str:

@@ -27,7 +27,7 @@ SCHEMAS = {
     "compare": COMPARE | PROBLEM | _keys(objective=str, workers=int | None),
     "solve": COMPARE
     | PROBLEM
-    | _keys(objective=str, effort=str, csi_error=float | None, workers=int | None)
+    | _keys(objective=str, effort=str, full_power=bool | None, csi_error=float | None, workers=int | None)
     | _keys(format=str, corner=str | None, output=str | None, overwrite=bool, save_channels=bool),
     "train": COMPARE
     | PROBLEM

@@ -8,10 +8,11 @@ import numpy as np
 from omegaconf import DictConfig
 
 from risnet.cli.devices import chosen_device
-from risnet.cli.launch import launch
+from risnet.cli.launch import launch, stated_objective
 from risnet.cli.runs import Result
 from risnet.files.writing import save_channel
 from risnet.metrics import rates as rates_under
+from risnet.objectives.named import as_objective
 from risnet.pilots.control.problem import ControlProblem
 from risnet.solve import solver
 from risnet.solvers.composition.error_aware import ErrorAware
@@ -45,7 +46,7 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
     workers = worker_count(cfg.get("workers"))
     device = chosen_device(cfg, workers)
     source = build_source(cfg.data, cfg, cfg.bits)
-    conditions = Conditions(cfg, source, cfg.bits)
+    conditions = Conditions(cfg, source, cfg.bits, stated=stated_objective(cfg))
     name, scheme = _scheme(cfg, conditions)
     batch, surface = source.everything(), conditions.surface or surface_of(scheme) or Surface()
     order, how = _hex_order(batch.true, source.shape, cfg.get("corner"))
@@ -57,7 +58,8 @@ def solve(cfg: DictConfig, run_dir: Path) -> Result:
         save_channel(batch.true, channel_file, cfg.overwrite)
         print(f"Wrote {channel_file}")
 
-    outcome = run_scheme(scheme, batch, plain(cfg.weights), label=name, workers=workers, device=device)
+    own = as_objective(cfg.objective) if "." in cfg.objective else None
+    outcome = run_scheme(scheme, batch, plain(cfg.weights), name, workers=workers, device=device, objective=own)
     if isinstance(source, RecordedPilots) and outcome.power_dbm is None and not conditions.shared:
         answer, flat = outcome.solution, batch.true.flatten()
         if name in ("sum_rate", "min_rate"):  # and not a scheme that the user has named
@@ -100,7 +102,15 @@ def _scheme(cfg: DictConfig, conditions: "Conditions") -> tuple[str, Stage]:
             raise ValueError(f"weights go with objective=sum_rate, not {cfg.objective}")
         rates = conditions.rates if cfg.objective == "min_power" else None
         stage = solver(
-            cfg.objective, cfg.effort, None, cfg.csi_error, False, conditions.surface, conditions.shared, rates
+            cfg.objective,
+            cfg.effort,
+            None,
+            cfg.csi_error,
+            False,
+            conditions.surface,
+            conditions.shared,
+            rates,
+            full_power=cfg.get("full_power"),
         )
         return cfg.objective, conditions.from_pilots(stage)
     ((name, scheme),) = chosen.items()

@@ -7,7 +7,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from risnet.cli.devices import place_the_trainer
-from risnet.cli.launch import launch
+from risnet.cli.launch import launch, typed_keys
 from risnet.cli.runs import Result
 from risnet.cli.schema import validate
 
@@ -27,7 +27,7 @@ def train(cfg: DictConfig, run_dir: Path) -> Result:
         raise SystemExit("error: --multirun cannot be combined with DDP, whose child processes would each replay it")
     if checkpoint is not None and settings.output_subdir is not None:
         OmegaConf.save(cfg, run_dir / settings.output_subdir / "config.yaml")  # Hydra saved the command line's
-    place_the_trainer(cfg, [override.lstrip("+").partition("=")[0] for override in settings.overrides.task])
+    place_the_trainer(cfg, typed_keys())
     rows, objective = run.train(cfg, run_dir, record, checkpoint)
     if rows:  # only the first rank has them
         hint = f"\nSee it with: tensorboard --logdir '{run_dir}'" * (run_dir / "tensorboard").exists()

@@ -1,9 +1,13 @@
 """Settings that are valid, but that another setting leaves with nothing to do."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 
 from omegaconf import DictConfig
+
+from risnet.experiments.schemes import seeks_the_least_power
+from risnet.objectives.named import RATES
 
 
 def warn_of_unused_settings(cfg: DictConfig, command: str, overrides: Sequence[str]) -> None:
@@ -29,14 +33,15 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         yield from ((f"data.{key}", "without data.subcarriers") for key in ("bandwidth", "delay_spread"))
     if cfg.data.get("times") is None and cfg.data.get("age") is None:
         yield from ((f"data.{key}", "without data.times or data.age") for key in ("speed", "interval"))
-    seeks_power = cfg.get("objective") == "min_power" or cfg.checkpoint or "min_power" in str(cfg.get("scheme"))
-    if command in ("solve", "compare") and not seeks_power:
+    if command in ("solve", "compare") and not seeks_the_least_power(cfg):
         yield "rates", "unless the objective is min_power"
     if command == "solve":
         if not (cfg.output or cfg.format).lower().endswith("hex") and "patterns" not in cfg.data:
             yield "corner", "unless the format is hex"
         if cfg.get("scheme") or cfg.checkpoint:
-            yield from ((key, "beside scheme or checkpoint") for key in ("objective", "effort"))
+            yield from ((key, "beside scheme or checkpoint") for key in ("effort", "full_power"))
+            if not cfg.checkpoint and cfg.objective in RATES and not re.search(r"\$\{.*objective", str(cfg.scheme)):
+                yield "objective", "beside scheme or checkpoint"
         elif cfg.objective == "nulling" and (cfg.surface.get("min_amplitude") or cfg.surface.get("connected")):
             yield "effort", "on nulling, with lossy or connected elements"
         if cfg.output is not None and not cfg.output.lower().endswith(cfg.format):

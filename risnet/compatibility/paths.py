@@ -41,6 +41,7 @@ INTO_FOLDERS = {  # modules that were one folder higher
 MOVED["pilots.estimators.phaseless.rounds"] = "pilots.phaseless.rounds"
 RETIRED = {  # names that `compatibility.stages` has, by the module that had them
     "solvers.composition.selection": "Improve BySystem",
+    "solvers.core.modules": "AsItIs",
     "solution": "Reflection",
     "metrics": "rates_of",
     "pilots.verdicts.misfit": "MisfitWarning",

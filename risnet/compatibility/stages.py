@@ -17,6 +17,7 @@ from risnet.recipes.sum_rate import has_strong_null, take_one_step
 from risnet.solution import Solution, SurfaceSolution
 from risnet.solvers.composition.held import OnCentreChannel as OnCentreChannel
 from risnet.solvers.composition.high_snr import AtModerateSNR, excess_snr
+from risnet.solvers.core.answers import AsItIs as AsItIs
 from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Composite
 from risnet.solvers.nulling.alternating_projection import FinishNull

@@ -5,7 +5,7 @@ defaults:
   - _self_
   - preset: null  # chosen for you, to fit the data
 
-objective: sum_rate  # or min_rate or min_power; it picks the default schemes
+objective: sum_rate  # or min_rate, min_power or your function, as in my_module.fairness; it picks the default schemes
 shared: auto  # the batch axes with one setting: numbers, subcarrier or draw. auto takes both of those; null takes none
 rates: null   # what each user must get at the least power, in bit/s/Hz
 weights: null  # one for each pair, for a weighted sum rate

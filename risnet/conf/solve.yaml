@@ -4,8 +4,9 @@ defaults:
   - scheme: null     # one scheme to run in place of `objective` and `effort`
   - _self_
 
-objective: sum_rate  # sum_rate, min_rate, nulling or min_power
+objective: sum_rate  # sum_rate, min_rate, nulling, min_power, or your function of (channel, v), as in my_module.fairness
 effort: balanced     # fast, balanced or best
+full_power: null     # false lets a base station send with less, for an objective of your own
 weights: null        # one for each pair, for a weighted sum rate
 bits: null           # short for surface.bits
 csi_error: null      # the channels are estimates with this relative error

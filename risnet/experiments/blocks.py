@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from risnet.experiments.workers import clock
-from risnet.objectives.objective import Objective
+from risnet.objectives.least_power import MinPower
 from risnet.problem import Problem
 from risnet.solution import Solution
 from risnet.solvers.composition.on_surface import problems_in
@@ -24,9 +24,9 @@ DIVISIBLE_BLOCK = 1024  # the same for the others, which is enough for their chu
 Timed = tuple[Solution, float]  # with the seconds that it took
 
 
-def least_power_of(scheme: Stage) -> Objective | None:
+def least_power_of(scheme: Stage) -> MinPower | None:
     """Its objective, if that is the least power."""
-    return next((own.objective for own in problems_in(scheme) if own.objective.sets_precoder), None)
+    return next((own.objective for own in problems_in(scheme) if isinstance(own.objective, MinPower)), None)
 
 
 def blocks_of(

@@ -13,25 +13,29 @@ from tqdm import tqdm
 from risnet.experiments.blocks import blocks_of, joined, least_power_of
 from risnet.experiments.data import Batch
 from risnet.experiments.outcomes import Outcome
-from risnet.experiments.tables import Table
+from risnet.experiments.tables import Table, hardware_note
 from risnet.experiments.workers import in_processes
 from risnet.metrics import rates as rates_under
-from risnet.objectives.least_power import MinPower
-from risnet.objectives.rates import NULLING, SUM_RATE
+from risnet.objectives.named import as_objective
+from risnet.objectives.objective import Objective
+from risnet.objectives.own import ObjectiveFunction
+from risnet.objectives.rates import NULLING
 from risnet.pilots.loops import Loop
 from risnet.problem import Problem, sample_axes
 from risnet.solution import History, Solution, Status, null_verdict
-from risnet.solve import held_to
-from risnet.solvers.composition.on_surface import problems_in
-from risnet.solvers.composition.pipeline import as_stage
+from risnet.solvers.composition.boundary import bind
+from risnet.solvers.composition.on_surface import problems_in, surface_of
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.feasibility import feasibility
 from risnet.support.arrays import Array, per_user
 from risnet.support.batching import unflatten
 from risnet.support.grouping import Grouping, SharedAxes, checked_axes
 from risnet.support.modes import evaluating
-from risnet.surfaces.surface import Surface, as_surface
-from risnet.systems.system import System, check_channel
+from risnet.surfaces.kinds import geometry_of
+from risnet.surfaces.surface import Surface
+from risnet.systems.system import System, check_alike, check_channel
+
+RATE_TOLERANCE = 1e-3  # the share of a rate that may be missing, if it is to count as met
 
 
 def run_scheme(
@@ -42,13 +46,14 @@ def run_scheme(
     shared: Sequence[int] = (),
     workers: int = 1,
     device: torch.device | None = None,
+    objective: Objective | None = None,
 ) -> Outcome:
     """Run and time one scheme. With a `label`, a run that takes over a second shows a progress bar.
 
     Rates are averaged along the `shared` axes, the scheme's own and the channel's named ones, even where each of those
     channels has a setting of its own. The scheme runs on the `device`, and is scored where the batch is.
     """
-    return _run({label or "": scheme}, batch, weights, shared, workers, device, bool(label))[label or ""]
+    return _run({label or "": scheme}, batch, weights, shared, workers, device, objective, bool(label))[label or ""]
 
 
 def run_schemes(
@@ -57,9 +62,10 @@ def run_schemes(
     weights: Array | None = None,
     workers: int = 1,
     device: torch.device | None = None,
+    objective: Objective | None = None,
 ) -> dict[str, Outcome]:
     """Run every scheme on the same channels. Their differences need the same samples, so all average the same axes."""
-    return _run(schemes, batch, weights, shared_by_any(schemes), workers, device, progress=True)
+    return _run(schemes, batch, weights, shared_by_any(schemes), workers, device, objective, progress=True)
 
 
 @torch.no_grad()
@@ -70,6 +76,7 @@ def _run(
     shared: Sequence[int],
     workers: int,
     device: torch.device | None,
+    objective: Objective | None,
     progress: bool,
 ) -> dict[str, Outcome]:
     if batch.true.batch_shape.numel() == 0:
@@ -92,7 +99,13 @@ def _run(
                 parts.append(part)
                 bar.update()
             whole, seconds = joined(parts, batch.true, problems[name], scheme)
-            outcomes[name] = _outcome(scheme, batch.true, problems[name], whole, seconds)
+            outcome = _outcome(scheme, batch.true, problems[name], whole, seconds)
+            if objective is not None:
+                scored = Problem(
+                    objective, weights, shared=sample_axes(batch.true.with_axes(), shared, shared_axes_of(scheme))
+                )
+                outcome = replace(outcome, objective=scored.score(batch.true, whole))
+            outcomes[name] = outcome
     return outcomes
 
 
@@ -110,11 +123,27 @@ def _outcome(scheme: Stage, true: System, problem: Problem, whole: Solution, sec
     if aimed:  # a null of the estimate is none of the true channel
         solution = replace(solution, status=null_verdict(isr_db, solution.status))
         whole = whole if groups.axes else unflatten(solution, true.batch_shape)
-    power = None if least_power is None else -problem.score(true, whole, least_power)
+    rates, power, met = rates_under(true, whole), None, None
+    if least_power is not None:  # the answer may be for an estimate, or for an old channel
+        power, wanted = -problem.score(true, whole, least_power), (1 + least_power.targets(true)[..., :-1]).log2()
+        is_met = (rates >= (1 - RATE_TOLERANCE) * wanted) & (each.status != Status.INFEASIBLE).unsqueeze(-1)
+        met = groups.mean(is_met.double()).mean(-1)
     frames = next((part.frames for part in scheme.modules() if isinstance(part, Loop)), None)
-    figures = groups.mean(rates_under(true, whole)), groups.mean(weight), problem.score(true, whole), isr_db
+    figures = groups.mean(rates), groups.mean(weight), problem.score(true, whole), isr_db
     times = whole.batch_shape[true.named_axes["time"]] if "time" in true.named_axes else 1
-    return Outcome(solution, whole, *figures, seconds, aimed, frames, power, times)
+    return Outcome(solution, whole, *figures, seconds, aimed, frames, power, times, met, _hardware(scheme, whole))
+
+
+def _hardware(scheme: Stage, answer: Solution) -> str | None:
+    """In words, by what the scheme says or else by its answer. None is for no surface at all."""
+    if not answer.v.any():
+        return None
+    if (surface := surface_of(scheme)) not in (None, Surface()):
+        return repr(surface)
+    if not geometry_of(answer).is_plain:
+        return geometry_of(answer).name
+    is_lossless = bool(((answer.v.abs() - 1).abs() < 1e-3).all())
+    return "finite states" if answer.state is not None else "ideal elements" if is_lossless else "lossy elements"
 
 
 @torch.no_grad()
@@ -164,10 +193,14 @@ def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metr
     reference = reference or next(iter(outcomes))
     table = Table({"scheme": name, **o.summary(), **o.differences(outcomes[reference])} for name, o in outcomes.items())
     metric = metric if outcomes[reference].power_dbm is None else "power_dbm"
+    metric = metric if outcomes[reference].objective is None else "objective"
     table.paired = (metric, reference) if len(table) > 1 else None
     if unshared := [name for name, o in outcomes.items() if o.has_many_settings]:
         who = "All schemes" if len(unshared) == len(table) > 1 else ", ".join(unshared)
         table.note = f"{who}: a setting for each subcarrier or draw, which no one surface can make."
+    if len({outcome.hardware for outcome in outcomes.values()} - {None}) > 1:
+        table[:] = [{**row, "hardware": outcomes[row["scheme"]].hardware or "no surface"} for row in table]
+    table.add_note(hardware_note(table))
     return table
 
 
@@ -179,31 +212,36 @@ def compare(
     surface: Surface | None = None,
     shared: SharedAxes = None,
     rates: Array | None = None,
+    objective: str | ObjectiveFunction | None = None,
 ) -> Table:
     """Run and time several schemes on the same channels, and return the rows of `results.csv`.
 
     Args:
         schemes: by name, a stage, any module that stands in for one, or a function of the channel. Modules run in
-            evaluation mode. Differences are from the first.
+            evaluation mode. Differences are from the first. An answer without a precoder gets the best one.
         channel: what the schemes see.
-        weights: `[..., K]`, each pair's weight in the sum rate.
+        weights: `[..., K]`, each user's weight in the sum rate. A scheme with an argument `weights` gets them.
         true: the channel to score on, if `channel` is an estimate of it.
-        surface: the real elements. A `risnet.solver` is told of them, and any other scheme's answer is replaced by the
-            nearest one that they can make.
+        surface: the real elements. risnet's solvers and one-call functions are told of them, in place of their own. Any
+            other scheme's answer is replaced by the nearest one that they can make.
         shared: the batch axes along which every scheme must keep one setting. A module gets one axis of samples, and
             then these. With or without it, the channel's subcarriers and draws never count as samples of their own.
         rates: what each user of a downlink must get, in bit/s/Hz. Every scheme keeps its setting and gets the precoder
             of the least power for those, and the table compares that power.
+        objective: a name, or a function as in `risnet.maximize`. The rows gain "objective", which the differences
+            follow, and a precoder that is filled in serves it.
     """
     check_channel(channel)
     if not schemes:
         raise ValueError("there is nothing to compare")
-    if true is not None and (true.noise.shape, true.elements) != (channel.noise.shape, channel.elements):
-        raise ValueError(f"true must have the sizes of channel, got {true} and {channel}")
-    problem = Problem(SUM_RATE if rates is None else MinPower(rates), None, as_surface(surface), checked_axes(shared))
-    stages = {str(name): held_to(as_stage(scheme), problem) for name, scheme in schemes.items()}
+    check_alike("true", true, channel)
+    aim = None if objective is None else as_objective(objective, rates)
+    stated = aim or (None if weights is None else "sum_rate")
+    stages = {str(name): bind(scheme, stated, surface, shared, rates) for name, scheme in schemes.items()}
     true = channel if true is None else true.described_as(channel)
-    return tabulate(run_schemes(stages, Batch(channel, true), weights))
+    return tabulate(
+        _run(stages, Batch(channel, true), weights, [*checked_axes(shared), *shared_by_any(stages)], 1, None, aim, True)
+    )
 
 
 def explain_failures(

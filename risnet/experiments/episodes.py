@@ -14,7 +14,7 @@ from risnet.pilots.radios.frames import measure
 from risnet.problem import Problem
 from risnet.scenarios.distribution import Distribution
 from risnet.solution import Solution
-from risnet.solvers.downlink.best_precoder import best_precoder
+from risnet.solvers.downlink.best_precoder import with_precoder
 from risnet.support.arrays import require, require_finite
 from risnet.support.checks import one_of
 from risnet.support.phasors import phasor, squared
@@ -76,11 +76,11 @@ class Episodes:
             raise RuntimeError("there is no episode under way; call reset")
         v = self._reflected(self._checked(actions))
         self._move_to(self.time + 1)
-        channel, precoder = self.channel, None
-        if channel.model.has_precoder:
-            precoder = best_precoder(channel, v, self.objective.metric)
+        channel, answer = self.channel, Solution(v)
         problem = Problem(self.objective, shared=tuple(channel.named_axes.values()))
-        return self._observation(self._parts(v)), problem.score(channel, Solution(v, precoder=precoder))
+        if channel.model.has_precoder:
+            answer = with_precoder(answer, problem, channel)
+        return self._observation(self._parts(v)), problem.score(channel, answer)
 
     def _draw(self, count: int, rng: torch.Generator) -> None:
         self.whole, self.rng = self.scenario.sample(count, rng), rng

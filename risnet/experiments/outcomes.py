@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risnet.experiments.intervals import fraction_interval, mean_interval
 from risnet.metrics import NULLED_DB
-from risnet.solution import Solution, Status
+from risnet.solution import Solution
 from risnet.solvers.convex.semidefinite_relaxation import BoundedSolution
 
 
@@ -30,6 +30,9 @@ class Outcome:
     frames: int | None = None  # of pilots, if that is all that the scheme saw
     power_dbm: Tensor | None = None  # [B], for a scheme that seeks the least power
     times: int = 1  # of a sample, each of which may have its own setting
+    met: Tensor | None = None  # [B], for the least power: the share of the rates that the users really get
+    hardware: str | None = None  # in words; None if it uses no surface
+    objective: Tensor | None = None  # [B], if one was stated
 
     @property
     def min_rate(self) -> Tensor:
@@ -53,12 +56,14 @@ class Outcome:
             optional |= mean_interval("snr_db", 10 * (self.rates.double() * math.log(2)).expm1().log10())
         if self.rates.shape[-1] == 1 and self.rates.any():
             optional["mean_power_db"] = float(10 * (self.rates.double() * math.log(2)).expm1().mean().log10())
-        if self.power_dbm is not None:
+        if self.power_dbm is not None and self.met is not None:
             optional |= mean_interval("power_dbm", self.power_dbm)
-            optional |= fraction_interval("feasible_fraction", self.solution.status != Status.INFEASIBLE)
+            optional |= fraction_interval("feasible_fraction", self.met == 1)
+            optional["met_fraction"] = float(self.met.mean())
         if isinstance(self.solution, BoundedSolution):
             optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
         return {
+            **({} if self.objective is None else mean_interval("objective", self.objective)),
             **mean_interval("sum_rate", self.sum_rate),
             **mean_interval("min_rate", self.min_rate),
             **fraction_interval("nulled_fraction", self.nulled),
@@ -70,11 +75,8 @@ class Outcome:
 
     def differences(self, other: "Outcome") -> dict[str, float]:
         """This scheme's rates minus the other's, channel by channel. Pairing takes the channels' own spread out."""
-        power = {}
-        if self.power_dbm is not None and other.power_dbm is not None:
-            power = mean_interval("power_dbm_difference", self.power_dbm - other.power_dbm)
-        return {
-            **power,
-            **mean_interval("sum_rate_difference", self.sum_rate - other.sum_rate),
-            **mean_interval("min_rate_difference", self.min_rate - other.min_rate),
-        }
+        columns: dict[str, float] = {}
+        for name in ("objective", "power_dbm", "sum_rate", "min_rate"):
+            if (own := getattr(self, name)) is not None and (theirs := getattr(other, name)) is not None:
+                columns |= mean_interval(f"{name}_difference", own - theirs)
+        return columns

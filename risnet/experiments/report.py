@@ -23,6 +23,7 @@ from risnet.experiments.outcomes import Outcome
 from risnet.experiments.tables import as_text, file_name, results_table
 from risnet.experiments.workers import TIMES_OF_WORKERS
 from risnet.files.rows import Row, write_csv
+from risnet.objectives.objective import Objective
 from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
 from risnet.problem import sample_axes
@@ -38,7 +39,7 @@ TRACED_SAMPLES = 4  # whose convergence is recorded, in a second run that is not
 CHARTED_ITERATIONS = 60  # TensorBoard's step axis is linear, so its charts show the start, and a picture the whole
 CHARTED_BUDGETS = 6
 RANDOM = "random_phases"  # the gains before any scheme
-HEADLINE = ("sum_rate", "min_rate", "nulled_fraction", "ms_per_channel")
+HEADLINE = ("objective", "sum_rate", "min_rate", "nulled_fraction", "ms_per_channel")
 
 
 def writer_for(run_dir: Path, name: str) -> SummaryWriter:
@@ -59,14 +60,15 @@ def report_comparison(
     surface: Surface | None = None,
     workers: int = 1,
     device: torch.device | None = None,
+    objective: Objective | None = None,
 ) -> list[Row]:
     """Compare the schemes, write everything down, and return the rows of `results.csv`.
 
     `shape` is the surface's, for the phase map. Differences are from the scheme `reference`, by default the
     first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard. The schemes are
-    timed on the `device`, and all else is done where the batch is.
+    timed on the `device`, and all else is done where the batch is. An `objective` gets a column of its own.
     """
-    outcomes = run_schemes(schemes, batch, weights, workers, device)
+    outcomes = run_schemes(schemes, batch, weights, workers, device, objective)
     rows = tabulate(outcomes, reference, metric)
     rows.add_note(TIMES_OF_WORKERS if workers > 1 else None)
     write_csv(rows, run_dir / "results.csv")
@@ -80,7 +82,7 @@ def report_comparison(
             writer.add_text("results", results_table(rows, paired=rows.paired, escape=as_text))
         for row in rows:
             with writer_for(run_dir, row["scheme"]) as writer:
-                metrics = {f"test/{column}": row[column] for column in HEADLINE}
+                metrics = {f"test/{column}": row[column] for column in HEADLINE if column in row}
                 names = dict.fromkeys(("Scheme", "scheme"), row["scheme"])  # it shows five columns, capitals first
                 writer.add_hparams({**names, **hyperparameters}, metrics, run_name=".")
     illustrate(schemes, outcomes, rows, batch, shape, metric, run_dir, dashboard)
@@ -106,8 +108,8 @@ def illustrate(
     answers = {name: outcome.solution[0] for name, outcome in outcomes.items()}
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape, name)} for name, v in answers.items()}
-    is_power = all("power_dbm" in row for row in rows)  # then the rates are the same for all
-    overall = plots.rate_against_time(rows, ["power_dbm"]) if is_power else plots.rate_against_time(rows)
+    instead = [name for name in ("objective", "power_dbm") if all(name in row for row in rows)][:1]  # of the rates
+    overall = plots.rate_against_time(rows, instead or ["sum_rate", "min_rate"])
     save_figure(overall, run_dir / "plots" / "rate_against_time.png")
     save_figure(plots.convergence(histories, frames), run_dir / "plots" / "convergence.png")
     save_figure(gains[RANDOM], run_dir / "plots" / f"gains_{RANDOM}.png")
@@ -122,9 +124,7 @@ def illustrate(
                 _log_convergence(writer, histories[name], frames)
     if dashboard:
         overview = {
-            "comparison/rate_against_time": plots.rate_against_time(
-                rows, ["power_dbm" if is_power else metric], card=True
-            ),
+            "comparison/rate_against_time": plots.rate_against_time(rows, instead or [metric], card=True),
             "comparison/convergence": plots.convergence(histories, frames, [metric], card=True),
             "comparison/interference": plots.convergence(histories, frames, ["max_isr_db"], card=True),
             "first_channel/gains": gains[RANDOM],

@@ -8,18 +8,16 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from risnet.experiments.data import ChannelSource
-from risnet.learned.head import head_in
 from risnet.learned.storage import load_model
-from risnet.objectives.least_power import MinPower
-from risnet.objectives.named import objective_named
+from risnet.objectives.named import AnyObjective, check_rates
 from risnet.pilots.loops import ClosedLoop, OpenLoop
 from risnet.pilots.policies.policy import policy_in
 from risnet.pilots.radios.feedback import FEEDBACKS
 from risnet.pilots.rivals import Rival
-from risnet.problem import Problem
-from risnet.solve import held_to, solver
+from risnet.solve import solver
+from risnet.solvers.composition.boundary import bind
 from risnet.solvers.composition.held import OnCentreChannel
-from risnet.solvers.composition.on_surface import LeastPowerUnder, on_surface, surface_of
+from risnet.solvers.composition.on_surface import problems_in, surface_of
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, NoSurface
@@ -69,23 +67,30 @@ def build_schemes(cfg: DictConfig, conditions: "Conditions", *groups: Mapping[st
     }
     paths = checkpoint_paths(cfg)
     for count, path in enumerate(paths, 1):
-        model = conditions.on_surface(load_model(path, plain(cfg.allow)))
+        model = load_model(path, plain(cfg.allow))
         schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{count}"] = conditions.as_it_is_run(model)
     return schemes
 
 
 class Conditions:
-    """What every scheme of a run is held to: the `surface`, and with `data.frames` pilots in place of the channel.
+    """What every scheme of a run is bound to, and with `data.frames` the pilots that it gets in place of the channel.
 
-    `risnet.solver` and `UnrolledAscent` are also told of the `shared` axes, and of the `rates` that the least power
-    must reach. A module of the user's own is held to those. The classical schemes cannot share a setting. `bits` is
-    short for `surface.bits`, and `surface` takes the place of the config's.
+    `bits` is short for `surface.bits`, and `surface` takes the place of the config's. `stated` is the objective, unless
+    each scheme is to keep its own.
     """
 
-    def __init__(self, cfg: DictConfig, source: ChannelSource, bits: int | None = None, surface: Any = None) -> None:
+    def __init__(
+        self,
+        cfg: DictConfig,
+        source: ChannelSource,
+        bits: int | None = None,
+        surface: Any = None,
+        stated: AnyObjective | None = None,
+    ) -> None:
         self.surface, self.source = as_surface(surface or plain(cfg.get("surface")), bits), source
-        self.objective = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate"
+        self.objective, self.stated = "min_rate" if cfg.get("objective") == "min_rate" else "sum_rate", stated
         self.shared, self.rates = shared_axes(plain(cfg.get("shared")), source), plain(cfg.get("rates"))
+        self.rates = self.rates if seeks_the_least_power(cfg) else None
         frames, dbm, feedback = (cfg.data.get(key) for key in PILOT_KEYS)
         self.pilots: dict[str, Any] = {}
         if frames is not None:
@@ -99,38 +104,27 @@ class Conditions:
             self.pilots = {"frames": whole("data.frames", frames, 1), "shape": source.shape, "pilot_power": watts}
             self.pilots["feedback"] = one_of("data.feedback", feedback or "gain", FEEDBACKS)
 
-    @property
-    def problem(self) -> Problem:
-        """All that is not about pilots."""
-        objective = objective_named(self.objective) if self.rates is None else MinPower(self.rates)
-        return Problem(objective, None, self.surface, tuple(self.shared))
-
     def build(self, stages: Mapping[str, Any]) -> Stage:
-        """A scheme from its config. Alone in a scheme, `risnet.solver` and the loops are told the conditions."""
+        """A scheme from its config. A loop, or the shortcut for shared channels, takes its settings from these."""
         only = _only_stage(stages)
-        if only.get("_target_") in [
-            f"risnet.{loop.__name__}" for loop in (OpenLoop, ClosedLoop, *Rival.__subclasses__())
-        ]:
+        name = str(only.get("_target_")).rpartition(".")[2]
+        if name in [loop.__name__ for loop in (OpenLoop, ClosedLoop, *Rival.__subclasses__())]:
             return self._loop(only)
-        if str(only.get("_target_")).endswith((".LeastPowerUnder", ".AtLeastPower")):
-            return LeastPowerUnder(self.on_surface(build_pipeline({"stage": only["stage"]})), self.rates)
-        if str(only.get("_target_")).endswith(".OnCentreChannel"):
+        if name == "OnCentreChannel":
             return OnCentreChannel(self._on_a_channel({"stage": only["stage"]}), self.shared)
+        if name in ("LeastPowerUnder", "AtLeastPower"):
+            check_rates("min_power", self.rates)
+            return self.bound(build_pipeline({"stage": only["stage"]}))
         return self.from_pilots(self._on_a_channel(stages))
 
     def _on_a_channel(self, stages: Mapping[str, Any]) -> Stage:
-        only, surface = _only_stage(stages), self.surface
-        rounded_null = surface is not None and surface.state_count and only.get("objective") == "nulling"
-        if only.get("_target_") != "risnet.solver" or rounded_null:
-            scheme = self.on_surface(build_pipeline(stages))
-            return self.held(scheme) if self._needs_holding(scheme) else scheme
-        more: dict[str, Any] = {} if surface is None else {"surface": surface}
-        if self.shared and "shared" not in only:
-            more["shared"] = self.shared
-        if only.get("objective") == "min_power" and "rates" not in only:
-            more["rates"] = self.rates
-        aware: Stage = instantiate(only, _convert_="all", _partial_=True)(**more)
-        return aware if more else Pipeline(aware)
+        """A solver that is alone in its scheme keeps the `shared` of its config, and adds its `bits` to the surface."""
+        only = _only_stage(stages)
+        if only.get("_target_") != "risnet.solver":
+            return self.bound(build_pipeline(stages))
+        surface, shared = as_surface(self.surface, only.get("bits")), None if "shared" in only else self.shared
+        rates = {"rates": self.rates} if only.get("objective") == "min_power" else {}
+        return bind(build_pipeline({"solver": rates | only}), self.stated, surface, shared, self.rates)
 
     def _loop(self, config: dict[str, Any]) -> Stage:
         if not self.pilots:
@@ -145,34 +139,24 @@ class Conditions:
         loop: Stage = instantiate(config, _convert_="all", _partial_=True)(**more)
         return loop
 
-    def on_surface(self, model: Pipeline) -> Pipeline:
-        """The model with all of these conditions that it can keep in its file.
-
-        A policy is left to its controller, which keeps to the surface. A module that needs it is left to `held`.
-        """
-        if policy_in(model) or self._needs_holding(model):
+    def bound(self, model: Pipeline) -> Pipeline:
+        """The model for this problem. A policy is left to its controller, which keeps to the surface."""
+        if policy_in(model):
             return model
-        if isinstance(told := model.told_of(self.problem, overrule=True), Pipeline) and told is not model:
-            return told
-        if self.shared and not all(isinstance(part, NoSurface | WMMSE) for part in model.stages):
-            name = type(model.stages[-1]).__name__
-            raise ValueError(
-                f"a scheme with {name} cannot share one setting; use risnet's solvers or model=ascent, or shared=null"
-            )
-        return on_surface(model, self.surface)
-
-    def held(self, model: Pipeline) -> Stage:
-        """A model from `on_surface`, held to the rest: the rates, and all that a module cannot be told."""
-        return held_to(model, self.problem) if self._needs_holding(model) or self.rates is not None else model
+        scheme = bind(model, self.stated, self.surface, self.shared, self.rates)
+        if all(isinstance(stage, Stage) for stage in scheme.leaves()) and not scheme.uses_no_surface:
+            name, own = f"a scheme with {type(model.stages[-1]).__name__}", problems_in(scheme.stages)
+            if self.shared and not any(problem.shared for problem in own):
+                raise ValueError(
+                    f"{name} cannot share one setting; use risnet's solvers or model=ascent, or shared=null"
+                )
+            if self.surface is not None and not any(problem.surface for problem in own):
+                self.surface.require_plain(name)
+        return scheme
 
     def as_it_is_run(self, model: Any) -> Stage:
-        """A model from `on_surface`, under all of these conditions."""
-        return self.from_pilots(self.held(model))
-
-    def _needs_holding(self, model: Pipeline) -> bool:
-        """On plain elements a module gets the channel of their controls, unless its head knows the elements itself."""
-        has_a_module = not all(isinstance(part, Stage) for part in model.stages)
-        return head_in(model) is not None or (has_a_module and not self.problem.is_about_v_alone)
+        """A model under all of these conditions."""
+        return self.from_pilots(self.bound(model))
 
     def from_pilots(self, scheme: Stage) -> Stage:
         """A policy in a closed loop, and any other scheme on an estimate from random patterns."""
@@ -192,6 +176,12 @@ class Conditions:
             "known_channel": solver(self.objective, surface=self.surface),
             "no_surface": Pipeline(NoSurface(), precoder) if downlink else NoSurface(),
         }
+
+
+def seeks_the_least_power(cfg: DictConfig) -> bool:
+    """Whether the key `rates` counts. A figure has no objective of its own."""
+    is_asked = cfg.get("objective", "min_power") == "min_power"
+    return is_asked or bool(cfg.get("checkpoint")) or "min_power" in str(cfg.get("scheme"))
 
 
 def shared_axes(shared: Any, source: ChannelSource) -> list[int]:

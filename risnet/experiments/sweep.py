@@ -19,7 +19,7 @@ from tqdm import tqdm
 from risnet.experiments.comparison import reference_among, run_scheme, shared_by_any, tabulate, true_history
 from risnet.experiments.data import Batch
 from risnet.experiments.schemes import Conditions, build_schemes, build_source, checkpoint_paths, plain
-from risnet.experiments.tables import Table
+from risnet.experiments.tables import Table, hardware_note
 from risnet.experiments.workers import in_processes
 from risnet.files.rows import Row
 from risnet.solvers.core.stage import Stage
@@ -116,6 +116,7 @@ class Sweep:
         if "difference_from" in rows[0] and len(table) > len(self.points):
             metric, reference = metric if f"{metric}_difference" in rows[0] else "sum_rate", rows[0]["difference_from"]
             table.paired = metric, names.get(reference, reference)
+        table.add_note(hardware_note(table))
         return table
 
     def shared_settings(self, rows: Sequence[Row]) -> str:

@@ -99,7 +99,7 @@ def _cells(
         if row[column] is None:  # a swept value, which reads as in the config
             return "null"
         half = row.get(f"{column}_high", math.nan) - row[column] if form.endswith("f") else math.nan
-        return format(row[column], form) + ("" if math.isnan(half) else f" +- {half:.2f}")
+        return format(row[column], form) + ("" if math.isnan(half) else f" +- {half:{form.lstrip('+')}}")
 
     columns = {
         **{key: (key, "") for key in leading},
@@ -109,16 +109,18 @@ def _cells(
         "iteration": ("iteration", "d"),
         "median ISR, dB": ("max_isr_db", ".3g"),
         "validation": ("val_objective", ".4f"),
+        "objective": ("objective", f".{_decimals(rows)}f"),
         "sum rate": ("sum_rate", ".2f"),
         "min rate": ("min_rate", ".2f"),
         **(
-            {f"{paired[0].replace('_', ' ')} minus {paired[1]}'s": (f"{paired[0]}_difference", "+.2f")}
+            {f"{paired[0].replace('_', ' ')} minus {paired[1]}'s": (f"{paired[0]}_difference", f"+.{_decimals(rows)}f")}
             if paired
             else {}
         ),
         "mean power, dB": ("mean_power_db", ".2f"),
         "power, dBm": ("power_dbm", ".2f"),
         "feasible": ("feasible_fraction", ".0%"),
+        "rates met": ("met_fraction", ".0%"),
         "nulled": ("nulled_fraction", ".0%"),
         "unseen frames predicted": ("predicted", ".0%"),
         "iterations": ("iterations", ".0f"),
@@ -126,6 +128,22 @@ def _cells(
     }
     used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
     return list(used), [[cell(row, *entry) for entry in used.values()] for row in rows]
+
+
+def _decimals(rows: Sequence[Row]) -> int:
+    """Two; or for an objective of the user's own, whose size is any, as many as show its third digit."""
+    values = [abs(row["objective"]) for row in rows if isinstance(row.get("objective"), float)]
+    largest = max((value for value in values if 0 < value < math.inf), default=1)
+    return max(2, 2 - math.floor(math.log10(largest)))
+
+
+def hardware_note(rows: Sequence[Row]) -> str | None:
+    """Which schemes have which hardware, if the rows say so. They do where it is not the same for all."""
+    schemes: dict[str, dict[str, None]] = {}
+    for row in (row for row in rows if "hardware" in row):
+        schemes.setdefault(row["hardware"], {})[row["scheme"]] = None
+    each = " ".join(f"{', '.join(names)}: {hardware}." for hardware, names in schemes.items())
+    return f"The rows differ in hardware. {each}" if schemes else None
 
 
 class Table(list[Row]):

@@ -10,8 +10,10 @@ import numpy as np
 from torch import nn
 
 from risnet.learned.head import SurfaceHead
+from risnet.solvers.composition.boundary import Bound
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.stage import Stage
+from risnet.support.errors import warn
 from risnet.surfaces.surface import Surface
 
 MAX_STAGES = 256
@@ -42,7 +44,9 @@ def describe(value: Any) -> Any:
         cls = type(value)
         name = f"risnet.{cls.__name__}" if cls in our_stages().values() else f"{cls.__module__}.{cls.__qualname__}"
         if isinstance(value, Pipeline):
-            return {"class": name, "stages": describe(value.stages)}
+            problem = describe(value.settings()) if isinstance(value, Bound) else {}
+            name = "risnet.Pipeline" if isinstance(value, Bound) and not problem else name
+            return {"class": name, "stages": describe(value.stages)} | ({"settings": problem} if problem else {})
         return {"class": name, "settings": describe(getattr(value, "settings", dict)())}
     value = value.settings() if isinstance(value, Surface) else value
     if isinstance(value, Mapping):
@@ -54,7 +58,7 @@ def describe(value: Any) -> Any:
 
 
 def build(value: Any, allow: Collection[str]) -> Any:
-    """The inverse of `describe`. Only risnet's stages, and the classes named in `allow`, are built."""
+    """The inverse of `describe`. Only risnet's stages, and the classes and functions named in `allow`, are imported."""
     if isinstance(value, list):
         return [build(item, allow) for item in value]
     if not isinstance(value, dict):
@@ -62,6 +66,12 @@ def build(value: Any, allow: Collection[str]) -> Any:
     if "class" not in value:
         return {key: build(item, allow) for key, item in value.items()}
     cls, settings = _class_named(value["class"], allow), build(value.get("settings", {}), allow)
+    if "." in str(objective := settings.get("objective", "")) and objective not in allow:  # it would be imported
+        advice = f"the model uses the objective {objective}; if you trust it, add '{objective}' to allow"
+        if cls is not Bound:
+            raise ValueError(advice)
+        warn(f"{advice}. Until then, a precoder that the model leaves open serves the sum rate")
+        settings["objective"] = None
     names = list(inspect.signature(cls.__init__).parameters.values())[1:]
     last = next((i for i, name in enumerate(names) if name.kind is name.VAR_POSITIONAL and name.name in settings), None)
     if last is None:

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from risnet.learned.ascent_steps import CONSTANTS, OF_A_SAMPLE, OF_A_USER, GaussNewtonSteps, GradientSteps, Schedule
 from risnet.learned.initializer import SignalInit
 from risnet.learned.layers import GradientLimit, Perceptron, clip_gradient
+from risnet.objectives.own import ObjectiveFunction
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
+from risnet.objectives.received_power import RECEIVED_POWER
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution, null_verdict
 from risnet.solvers.ascent.quasi_newton import LBFGS
@@ -21,8 +23,9 @@ from risnet.solvers.composition.on_surface import OnCircle
 from risnet.solvers.composition.pipeline import Pipeline, follow
 from risnet.solvers.composition.selection import BestOf
 from risnet.solvers.composition.stand_ins import OnFewChannels, linear_part, mean_channel
+from risnet.solvers.core.answers import AsItIs
 from risnet.solvers.core.general import GeneralSolver, problem_settings
-from risnet.solvers.core.modules import AsItIs, run, run_converted
+from risnet.solvers.core.modules import run, run_converted
 from risnet.solvers.core.stage import ANY_SYSTEM, Composite, Stage
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
 from risnet.solvers.downlink.best_precoder import BestPrecoder
@@ -65,7 +68,8 @@ class UnrolledAscent(GeneralSolver):
     those, and takes the initial points as given.
 
     Args:
-        objective: "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`.
+        objective: "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. For a function of your own, it
+            takes the steps of the sum rate, which training then steers.
         steps: how many steps to take.
         starts: how many initial points to try, unless one is given. After a third of the steps, only the best goes on.
             By default shared pairs get 4, other pairs 1, and all else 2.
@@ -84,7 +88,7 @@ class UnrolledAscent(GeneralSolver):
 
     def __init__(
         self,
-        objective: str = "sum_rate",
+        objective: str | ObjectiveFunction = "sum_rate",
         steps: int = 10,
         starts: int | None = None,
         moves: int = 12,
@@ -94,7 +98,8 @@ class UnrolledAscent(GeneralSolver):
         rates: Array | None = None,
         csi_error: float | None = None,
     ) -> None:
-        super().__init__(objective, surface, shared, csi_error, rates)
+        is_named = isinstance(objective, str) and "." not in objective and objective != RECEIVED_POWER.name
+        super().__init__(objective if is_named else SUM_RATE.name, surface, shared, csi_error, rates)
         self.steps, self.moves, self.width = whole("steps", steps, 1), whole("moves", moves), whole("width", width, 1)
         self.starts = None if starts is None else whole("starts", starts, 1)
         self.net = Perceptron(2 * OF_A_USER + OF_A_SAMPLE, width, width, CONSTANTS, zero_output=True)
@@ -114,7 +119,7 @@ class UnrolledAscent(GeneralSolver):
             found = run(self._stages_for(links), links, start, history)
         if objective.aims_at_null:
             return replace(found, status=null_verdict(links.max_isr_db(found.point.detach()), found.status))
-        if objective is MIN_RATE and _has_exact_levelling(links):
+        if objective == MIN_RATE and _has_exact_levelling(links):
             setting = links.split(found.point)[0]
             level = links.point(setting, max_min_precoder(links.received(setting)))
             return follow(found, fixed_answer(links, level, history), self)
@@ -158,7 +163,7 @@ class UnrolledAscent(GeneralSolver):
         if is_crowded and not objective.sets_precoder:  # then it takes long steps to find which streams to give up
             moves_surface = links.geometry.states is None
             stages.append(LBFGS(objective, CROWDED_STEPS, temperature=0.1, only_precoder=not moves_surface))
-        if objective is MIN_RATE and links.model.has_precoder and not _has_exact_levelling(links):
+        if objective == MIN_RATE and links.model.has_precoder and not _has_exact_levelling(links):
             stages.append(LBFGS(objective, LEVELLING_STEPS, temperature=0.01, only_precoder=True))
         return [_StraightThrough(stage) for stage in stages]
 

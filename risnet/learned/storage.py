@@ -10,6 +10,8 @@ from torch import nn
 
 from risnet.files.formats import read_torch
 from risnet.learned.architecture import build, check_limits, describe, is_ours
+from risnet.objectives.rates import MIN_RATE
+from risnet.solvers.composition.boundary import Bound, bind
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.support.atomic import atomic_write, save_tensors
 from risnet.support.checks import one_of
@@ -33,13 +35,26 @@ def pretrained(name: str) -> Pipeline:
 def load_model(path: str | Path, allow: str | Collection[str] = ()) -> Pipeline:
     """Read a model file or a training checkpoint as a stage.
 
-    The model is frozen and in evaluation mode; call `.requires_grad_().train()` to train it further.
+    It keeps to the surface, the shared axes and the rates that it was trained for. It is frozen and in
+    evaluation mode; call `.requires_grad_().train()` to train it further.
 
     Args:
         path: a `model.pt` or a `.ckpt` from `risnet-train`, or a file from `save_model`.
-        allow: the full names of your own classes in it, such as "my_init.MyInit". Building one runs its
-            code, so a file cannot ask for that by itself.
+        allow: the full names of your own classes and objectives in it, such as "my_init.MyInit". Importing one runs
+            its code, so a file cannot ask for that by itself.
     """
+    model, trained_for = read_model(path, allow)
+    if not trained_for or isinstance(model, Bound):
+        return model
+    try:
+        bound = bind(model, **trained_for)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} does not match the problem that it describes: {error}") from error
+    return bound.eval() if bound.settings() or bound.problem.limits_answers else model
+
+
+def read_model(path: str | Path, allow: str | Collection[str]) -> tuple[Pipeline, dict[str, Any]]:
+    """The model as it is stored; and for a checkpoint, the problem of its `Learner`, as keywords of `bind`."""
     allowed = [allow] if isinstance(allow, str) else list(allow)
     with torch.inference_mode(False), torch.no_grad():  # so that the weights are fit for training
         content = read_torch(Path(path).expanduser())
@@ -53,7 +68,16 @@ def load_model(path: str | Path, allow: str | Collection[str] = ()) -> Pipeline:
             raise ValueError(f"{path} does not match the model that it describes: {error}") from error
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-    return (model if isinstance(model, Pipeline) else Pipeline(model)).requires_grad_(False).eval()
+    pipeline = model if isinstance(model, Pipeline) else Pipeline(model)
+    return pipeline.requires_grad_(False).eval(), _problem_of_the_learner(content, allowed)
+
+
+def _problem_of_the_learner(checkpoint: Mapping[str, Any], allow: Collection[str]) -> dict[str, Any]:
+    """An objective of the user's own counts only if it is allowed."""
+    saved = checkpoint.get("risnet_learner") or {}
+    problem = {name: saved[name] for name in ("surface", "shared", "rates") if saved.get(name) not in (None, [], ())}
+    objective = saved.get("objective") or saved.get("function")
+    return problem | ({"objective": objective} if objective in (MIN_RATE.name, *allow) else {})
 
 
 def _restore(architecture: Any, weights: Mapping[str, Any], allow: Collection[str]) -> nn.Module:

@@ -1,5 +1,7 @@
 """The list of objectives, by the names that users give them."""
 
+import importlib
+
 from torch import Tensor
 
 from risnet.objectives.least_power import MinPower
@@ -16,25 +18,34 @@ RATES = (SUM_RATE.name, MIN_RATE.name)
 AnyObjective = Objective | ObjectiveFunction | str
 
 
-def objective_named(name: str, rates: Array | None = None) -> Objective:
-    """One of ours, with the `rates` that the least power must reach."""
-    objective = OBJECTIVES[one_of("objective", name, OBJECTIVES)]
+def as_objective(objective: AnyObjective, rates: Array | None = None) -> Objective:
+    """From itself, a name, a function of a channel and v, or its dotted path. `rates` go with the least power."""
+    if isinstance(objective, str) and "." in objective:
+        objective = _imported(objective)
+    if not isinstance(objective, Objective):
+        objective = (
+            OwnObjective(objective) if callable(objective) else OBJECTIVES[one_of("objective", objective, OBJECTIVES)]
+        )
     if rates is not None and not objective.sets_precoder:
-        raise ValueError(f"rates go with the objective min_power, not {name}")
+        raise ValueError(f"rates go with the objective min_power, not {objective.name}")
     return objective if rates is None else MinPower(rates)
 
 
-def check_rates(name: str, rates: Array | None) -> None:
+def _imported(path: str) -> ObjectiveFunction:
+    module, _, name = path.rpartition(".")
+    try:
+        function: ObjectiveFunction | None = getattr(importlib.import_module(module), name, None)
+    except ModuleNotFoundError as error:
+        raise ValueError(f"objective={path}: {error}; a command also looks in its --config-dir") from error
+    if not callable(function):
+        raise ValueError(f"objective={path} names no function")
+    return function
+
+
+def check_rates(objective: AnyObjective, rates: Array | None) -> None:
     """Refuse the least power without its rates, and rates without it."""
-    if OBJECTIVES[one_of("objective", name, OBJECTIVES)].sets_precoder != (rates is not None):
+    if as_objective(objective).sets_precoder != (rates is not None):
         raise ValueError("the objective min_power needs rates, in bit/s/Hz, and no other objective takes them")
-
-
-def as_objective(objective: AnyObjective) -> Objective:
-    """An objective, from itself, its name, or a function of a channel and v."""
-    if isinstance(objective, Objective):
-        return objective
-    return OwnObjective(objective) if callable(objective) else OBJECTIVES[one_of("objective", objective, OBJECTIVES)]
 
 
 def score(objective: AnyObjective, links: Links, v: Tensor) -> Tensor:

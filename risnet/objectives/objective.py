@@ -25,6 +25,18 @@ class Objective:
     is_smooth: ClassVar[bool] = True  # whether it has a `smooth` form, which needs nothing but the rates
     temperatures: ClassVar[tuple[float, ...]] = (1.0,)  # at which `smooth` is maximized, one after the other
 
+    def __eq__(self, other: object) -> bool:
+        """A copy or a pickle of an objective is that objective."""
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    @property
+    def setting(self) -> str:
+        """What stands for it in a config or a model file."""
+        return self.name
+
     def score(self, links: Links, point: Tensor) -> Tensor:
         """`[B]`: how good a point is."""
         raise NotImplementedError

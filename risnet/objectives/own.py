@@ -1,5 +1,6 @@
 """An objective of the user's own, which may also ask for the precoder and for data of its own."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -28,11 +29,17 @@ class OwnObjective(Objective):
     argument `precoder`. The function returns a number for each sample, or for each channel.
     """
 
-    name, meaning = "your own function", "your own function"
+    name, meaning, metric = "your own function", "your own function", "objective"
     is_smooth = False
+    data: Any = None
 
     def __init__(self, function: ObjectiveFunction) -> None:
         self.function, self.wants_precoder = function, _takes(function, "precoder")
+
+    @property
+    def setting(self) -> str:
+        named = self.function if hasattr(self.function, "__qualname__") else type(self.function)
+        return f"{named.__module__}.{named.__qualname__}"
 
     def score(self, links: Links, point: Tensor) -> Tensor:
         channel = links.channel()
@@ -47,7 +54,11 @@ class OwnObjective(Objective):
         return channel.dtype
 
     def value(self, channel: System, answer: Any, groups: Grouping, weights: Tensor | None) -> Tensor:
-        return self._call(channel.by_sample(groups), as_solution(answer, channel.model).by_sample(groups), {})
+        return self._call(channel.by_sample(groups), as_solution(answer, channel.model).by_sample(groups), self._data())
+
+    def _data(self, samples: Tensor | slice = slice(None)) -> dict[str, Any]:
+        """The keyword with those samples' rows of the user's data, if there is any."""
+        return {} if self.data is None else {"data": _select(self.data, samples)}
 
     def _call(self, channel: System, answer: Solution, keywords: dict[str, Any]) -> Tensor:
         v = answer.v if geometry_of(answer).is_plain else answer
@@ -58,8 +69,12 @@ class OwnObjective(Objective):
             values = self.function(
                 seen, v, **({"precoder": answer.precoder} if self.wants_precoder else {}), **keywords
             )
-        is_for_each = isinstance(values, Tensor) and values.ndim > 1 and values.shape == channel.batch_shape
-        return values.flatten(1).mean(1) if is_for_each else values
+        batch = channel.batch_shape
+        shapes = batch[:1], batch, (*batch[:1], *[1] * (len(batch) - 1))
+        if not isinstance(values, Tensor) or values.is_complex() or values.shape not in shapes:
+            found = f"the shape {list(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(f"the objective must return one real number a sample, [{len(channel)}], but gave {found}")
+        return values.flatten(1).mean(1) if values.ndim > 1 else values
 
 
 class OwnObjectiveOn(OwnObjective):
@@ -68,7 +83,14 @@ class OwnObjectiveOn(OwnObjective):
     def __init__(self, function: ObjectiveFunction, channel: System, groups: Grouping, data: Any) -> None:
         super().__init__(function)
         self.groups, self.channel = groups, channel.by_sample(groups)
+        self.power = self.channel.power  # that a point's precoder stands for
         self.data = None if data is None else _by_sample(data, channel, groups)
+
+    def at_power_of(self, weaker: System) -> "OwnObjectiveOn":
+        """For points of the same channel with less power. The function still sees the power that there is."""
+        other = copy.copy(self)
+        other.power = self.groups.by_sample(weaker.power)
+        return other
 
     def targets(self, channel: System) -> Tensor:
         """The number of each channel's sample."""
@@ -83,8 +105,8 @@ class OwnObjectiveOn(OwnObjective):
             answer = replace(
                 answer, precoder=answer.precoder.reshape(*channel.batch_shape, *answer.precoder.shape[-2:])
             )
-        answer = at_power(answer, links.model, channel.power).with_shared_axes(len(self.groups.axes))
-        return self._call(channel, answer, {} if self.data is None else {"data": _select(self.data, samples)})
+        answer = at_power(answer, links.model, self.power[samples]).with_shared_axes(len(self.groups.axes))
+        return self._call(channel, answer, self._data(samples))
 
 
 def slope_by_autograd(objective: Objective, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +115,7 @@ def slope_by_autograd(objective: Objective, links: Links, point: Tensor) -> tupl
     with torch.enable_grad():
         step = torch.zeros_like(links.influence(point), requires_grad=True)
         value = objective.score(links, links.move(point, step))
-        if not isinstance(value, Tensor) or value.shape != point.shape[:1] or not value.requires_grad:
+        if not value.requires_grad:
             raise ValueError("the objective must return one real number a sample, differentiable in v")
         (gradient,) = torch.autograd.grad(value.sum(), step, create_graph=keeps_graph)
     return value.detach().to(step.dtype), gradient
@@ -116,5 +138,5 @@ def _by_sample(data: Any, channel: System, groups: Grouping) -> Any:
     return groups.by_sample(data)
 
 
-def _select(data: Any, samples: Tensor) -> Any:
+def _select(data: Any, samples: Tensor | slice) -> Any:
     return {name: _select(part, samples) for name, part in data.items()} if isinstance(data, dict) else data[samples]

@@ -17,8 +17,8 @@ from risnet.pilots.radios.feedback import FEEDBACKS
 from risnet.pilots.radios.frames import measure, surface_for_pilots
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.solution import Solution
+from risnet.solvers.composition.boundary import bind
 from risnet.solvers.composition.on_surface import problems_in
-from risnet.solvers.composition.pipeline import as_stage
 from risnet.solvers.core.modules import check_stage
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage, point_of
 from risnet.solvers.initializers import fixed_answer
@@ -131,7 +131,7 @@ class OpenLoop(Loop):
         check_frames(self.frames, channel.elements)
         problem = ControlProblem("sum_rate", None, self.surface, self.seed)
         setup = RadioSetup.of(channel)
-        stage = as_stage(self.stage)
+        stage = bind(self.stage)
         if self.method == "bilinear":
             patterns = torch.stack([problem.random_pattern(number, setup)[0][0] for number in range(self.frames)])
         else:

@@ -12,7 +12,7 @@ from risnet.recipes.differentiable import Differentiable
 from risnet.recipes.recipe import Recipe
 from risnet.solution import Solution
 from risnet.solvers.core.general import GeneralSolver
-from risnet.solvers.core.stage import Composite, Stage
+from risnet.solvers.core.stage import Wrapper
 from risnet.support.blocks import constant
 from risnet.support.checks import number, whole
 from risnet.support.phasors import phasor, squared
@@ -24,9 +24,10 @@ RIDGE = 1e-6  # of a receiver's power; it is about the rounding of a channel in 
 SIDES = 8  # waves that stand for scatterers on all sides
 
 
-class Predictor(Composite):
+class Predictor(Wrapper):
     """Each receiver's present paths are a mix of its own past ones. Subclasses supply that mix, its *taps*."""
 
+    stage: GeneralSolver
     native = False
 
     def __init__(self, stage: GeneralSolver | None, history: int) -> None:
@@ -37,15 +38,6 @@ class Predictor(Composite):
 
     def parts(self) -> list[nn.Module]:
         return [self.stage]
-
-    @property
-    def own_problem(self) -> Problem | None:  # type: ignore[override]
-        return self.stage.own_problem
-
-    def told_of(self, problem: Problem, overrule: bool = False) -> Stage:
-        told = type(self).__new__(type(self))
-        vars(told).update(vars(self), _modules=self._modules | {"stage": self.stage.told_of(problem, overrule)})
-        return told
 
     def taps(self, gram: Tensor, direct_gram: Tensor | None, age: int) -> tuple[Tensor, Tensor | None, Tensor]:
         """For the paths by the surface and for the direct ones, `[R, T]`; and the share `[R]` of power that they miss.

@@ -18,6 +18,7 @@ DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
 LABELS = {
     "sum_rate": "sum rate (bit/s/Hz)",
     "min_rate": "minimum rate (bit/s/Hz)",
+    "objective": "your objective",
     "nulled_fraction": "probability of nulling",
     "max_isr_db": "maximum ISR (dB)",
     "ms_per_channel": "time a channel (ms)",

@@ -54,7 +54,7 @@ def ascent(links: Links, objective: Objective, steps: int, tolerance: float) -> 
         if objective.is_fair:  # level rates leave only short steps
             plain = cooling(objective, steps, tolerance / 10, patience=20)
         return BestOf(plain, Pipeline(on_dual, plain), objective=objective)
-    has_exact_precoder = objective is MIN_RATE and links.model is DOWNLINK and not links.special_case
+    has_exact_precoder = objective == MIN_RATE and links.model is DOWNLINK and not links.special_case
     return Pipeline(on_dual, MaxMinPrecoder()) if has_exact_precoder else on_dual
 
 

@@ -32,7 +32,7 @@ def continuous(search: Search, effort: str, refine: bool) -> None:
         search.improve(ascent(links, objective, steps=10, tolerance=ROUGH))
     else:
         search.run(find_initial_point, serve_all_pairs)
-    if links.shared and isinstance(links.model, DownlinkModel) and objective is SUM_RATE:
+    if links.shared and isinstance(links.model, DownlinkModel) and objective == SUM_RATE:
         search.improve(OtherPrecoders())
     if effort == "fast":
         return

@@ -19,7 +19,7 @@ from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.composition.pipeline import Pipeline, follow
 from risnet.solvers.core.general import GeneralSolver
 from risnet.solvers.core.modules import run
-from risnet.solvers.core.stage import ANY_SYSTEM, Composite, Stage
+from risnet.solvers.core.stage import ANY_SYSTEM, Stage, Wrapper
 from risnet.solvers.downlink.dual import OnDualUplink
 from risnet.solvers.implicit.newton import Newton
 from risnet.support.errors import warn
@@ -31,9 +31,10 @@ from risnet.systems.uplink import max_min_precoder
 FROM_NEARBY, MOST_HESSIANS = 6, 400  # Newton steps: that a start next to a maximum needs, and that any sample gets
 
 
-class Differentiable(Composite):
+class Differentiable(Wrapper):
     """Run `stage`, a recipe, and take its answer to the exact maximum, which is differentiable in the channel."""
 
+    stage: GeneralSolver
     native = False
 
     def __init__(self, stage: GeneralSolver) -> None:
@@ -41,17 +42,11 @@ class Differentiable(Composite):
         check_differentiable(stage.problem)
         self.stage = stage
 
-    @property
-    def own_problem(self) -> Problem | None:  # type: ignore[override]
-        return self.stage.own_problem
-
-    def told_of(self, problem: Problem, overrule: bool = False) -> Stage:
-        return Differentiable(self.stage.told_of(problem, overrule))
-
     def solve_problem(
         self, problem: Problem, channel: System, v: Answer | None, history: bool = False, progress: bool = False
     ) -> Solution:
         problem = replace(problem, objective=self.stage.problem.objective)
+        check_differentiable(problem)
         search = partial(self.stage.solve_problem, problem, channel, v, history, progress)
         return with_derivative(problem, channel, search, v, history)
 
@@ -94,7 +89,7 @@ def with_derivative(
         if near is not None and not (near.status > Status.CONVERGED).any():
             found, hessians = near, FROM_NEARBY
         else:
-            found = search() if near is None else _where(near.status > Status.CONVERGED, search(), near)
+            found = search() if near is None else search().where(near.status > Status.CONVERGED, near)
             hessians = MOST_HESSIANS
     exact = _exact(problem, channel, found, history, hessians)
     if ((exact.status == Status.OUT_OF_ITERATIONS) | (exact.status == Status.STALLED)).any():
@@ -119,14 +114,6 @@ def _with_a_finite_gradient(part: Tensor) -> Tensor:
     return part
 
 
-def _where(mask: Tensor, first: Solution, second: Solution) -> Solution:
-    def pick(one: Tensor, other: Tensor) -> Tensor:
-        return torch.where(mask.view(*mask.shape, *[1] * (one.ndim - mask.ndim)), one, other)
-
-    first, second = Solution._alike([first, second])
-    return first._map(pick, second)
-
-
 class _ToTheMaximum(Stage):
     systems, universal, native = ANY_SYSTEM, True, False
 
@@ -140,10 +127,10 @@ class _ToTheMaximum(Stage):
             found = Pipeline(*self._cheaper_steps(links), newton).solve(links.smoothed(), start, history)
             return found.at(links.point(*links.split(found.point)))
         # The way to the dual is exact only for the sum rate, so the minimum rate first finds its powers again.
-        levelling = [cooling(objective, 100, 1e-7, only_precoder=True)] * (objective is MIN_RATE)
+        levelling = [cooling(objective, 100, 1e-7, only_precoder=True)] * (objective == MIN_RATE)
         on_dual = Pipeline(*levelling, *self._cheaper_steps(links), newton)
         found = OnDualUplink(on_dual, objective, exact=True).solve(links, start, history)
-        if objective is not MIN_RATE or links.model is not DOWNLINK or links.shared:
+        if objective != MIN_RATE or links.model is not DOWNLINK or links.shared:
             return found
         setting = links.split(found.point)[0]
         return found.at(links.point(setting, max_min_precoder(links.received(setting))))

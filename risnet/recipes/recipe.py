@@ -78,7 +78,8 @@ class Recipe(GeneralSolver):
 
     def _pose(self, problem: Problem) -> None:
         super()._pose(problem)
-        self.discrete |= problem.surface is not None and problem.surface.state_count is not None
+        if problem.surface is not None:
+            self.discrete = problem.surface.state_count is not None
 
     def settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("objective", "effort", "refine", "discrete")}

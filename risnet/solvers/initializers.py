@@ -24,7 +24,7 @@ class RandomInit(Stage):
     its units or its precision. For another draw, use another seed.
     """
 
-    systems, universal = ANY_SYSTEM, True
+    systems, universal, chooses_precoder = ANY_SYSTEM, True, False
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from risnet.support.checks import whole
-from risnet.systems.system import System, check_channel
+from risnet.systems.system import System, check_alike, check_channel
 
 MOST_PAST = 16  # channels that are kept of the time before
 
@@ -32,6 +32,7 @@ def with_age(channel: System, age: int, known: System | None = None) -> Aged:
     times = channel.batch_shape[axis]
     if whole("age", age) >= times:
         raise ValueError(f"age={age} needs more than that many times, but the channel has {times}")
+    check_alike("known", known, channel)
     known, before, newest = channel if known is None else known, [slice(None)] * axis, times - 1 - age
     past = known[(*before, slice(max(0, newest + 1 - MOST_PAST), newest + 1))].with_axes()
     last = len(channel.batch_shape) - 1

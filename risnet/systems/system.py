@@ -412,6 +412,15 @@ def check_channel(channel: object) -> None:
         raise TypeError(f"expected a risnet.Channel or Downlink, got {type(channel).__name__}")
 
 
+def check_alike(name: str, other: System | None, channel: System) -> None:
+    """Refuse another version of a channel, such as its estimate, that is of another kind or has other sizes."""
+    if other is not None:
+        check_channel(other)
+        sizes = [(x.model.name, x.noise.shape, x.streams, x.senders, x.elements) for x in (other, channel)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(f"{name} must have the sizes of channel, and be of its kind; got {other} and {channel}")
+
+
 def shared_hops(tx: Tensor, rx: Tensor) -> dict[str, Tensor] | None:
     """The hops with one batch shape, where all samples share one of them; None if their batch shapes disagree."""
     for batch in (tx.shape[:-2], rx.shape[:-2]):

@@ -1,12 +1,11 @@
 """Training objectives. They need no labels: each is a figure of merit of the model's own answer."""
 
-import importlib
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from risnet.metrics import Answer
-from risnet.objectives.named import as_objective, check_rates, objective_named
+from risnet.objectives.named import as_objective, check_rates
 from risnet.objectives.own import ObjectiveFunction
 from risnet.objectives.received_power import RECEIVED_POWER
 from risnet.problem import Problem
@@ -40,33 +39,20 @@ class Objective:
     rates: Array | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.name, str) and "." in self.name:
-            _imported(self.name)
-        elif not callable(self.name):
+        if isinstance(self.name, str) and "." not in self.name:
             one_of("objective", self.name, OBJECTIVES)
         number("temperature", self.temperature, 1e-6)
         if self.weights is not None and self.name != "sum_rate":
             raise ValueError(f"weights go with objective=sum_rate, not {self.name}")
-        check_rates("min_power" if self.name == "min_power" else "sum_rate", self.rates)
+        check_rates(RECEIVED_POWER if self.name == RECEIVED_POWER.name else self.name, self.rates)
 
     @property
     def problem(self) -> Problem:
         """The same, as the solvers and the comparisons know it."""
-        name = _imported(self.name) if isinstance(self.name, str) and "." in self.name else self.name
-        if name == RECEIVED_POWER.name:
-            return Problem(RECEIVED_POWER, shared=self.shared)
-        objective = objective_named(name, self.rates) if isinstance(name, str) else as_objective(name)
+        objective = RECEIVED_POWER if self.name == RECEIVED_POWER.name else as_objective(self.name, self.rates)
         return Problem(objective, self.weights, shared=self.shared)
 
     def __call__(self, channel: System, answer: Answer) -> Tensor:
         """One number for each independent sample; higher is better."""
         values = self.problem.training_score(channel, answer, self.temperature)
         return values.view(channel.batch_shape) if values.numel() == channel.batch_shape.numel() else values
-
-
-def _imported(path: str) -> ObjectiveFunction:
-    module, _, name = path.rpartition(".")
-    function = getattr(importlib.import_module(module), name, None)
-    if not callable(function):
-        raise ValueError(f"objective={path} names no function")
-    return function

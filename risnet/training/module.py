@@ -17,7 +17,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from risnet.experiments.data import Batch
 from risnet.files.formats import read_torch
-from risnet.learned.storage import load_model, model_entry
+from risnet.learned.storage import model_entry, read_model
 from risnet.metrics import NULLED_DB, Answer
 from risnet.objectives.least_power import without_a_limit
 from risnet.objectives.own import ObjectiveFunction
@@ -25,7 +25,7 @@ from risnet.objectives.rates import MIN_RATE, NULLING, SUM_RATE
 from risnet.runner.arguments import has_hooks
 from risnet.runner.gradient import replayed_loss
 from risnet.solution import Solution
-from risnet.solve import held_to
+from risnet.solvers.composition.boundary import bind
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.stage import Stage
 from risnet.support.arrays import Array, NonFiniteError, as_tensor
@@ -127,7 +127,7 @@ class Learner(lightning.LightningModule):
         `allow` is as in `risnet.load_model`. To go on training on an objective of your own, give it again.
         """
         if "model" not in kwargs:
-            kwargs["model"] = load_model(checkpoint_path, allow).requires_grad_().train()
+            kwargs["model"] = read_model(checkpoint_path, allow)[0].requires_grad_().train()
         if saved := read_torch(Path(checkpoint_path)).get("risnet_learner"):
             kwargs.setdefault("learning_rate", saved["learning_rate"])
             kwargs = {name: saved.get(name) for name in ("surface", "shared")} | kwargs
@@ -141,7 +141,7 @@ class Learner(lightning.LightningModule):
     def scheme(self) -> Stage:
         """The model as it is run."""
         stage = self.model if self.through is None else self.through(self.model)
-        return held_to(stage, replace(self.objective.problem, surface=self.surface))
+        return bind(stage, self.objective.problem.objective, self.surface, self.objective.shared or self.shared)
 
     def forward(self, channel: System, v: Answer | None = None) -> Solution:
         return self.scheme()(channel, v, weights=self.objective.weights)
@@ -229,6 +229,7 @@ class Learner(lightning.LightningModule):
         name, weights, rates = self.objective.name, self.objective.weights, self.objective.rates
         checkpoint["risnet_learner"] = {
             "objective": name if isinstance(name, str) else None,
+            "function": self.objective.problem.objective.setting,
             "weights": None if weights is None else as_tensor("weights", weights).tolist(),
             "rates": None if rates is None else as_tensor("rates", rates).tolist(),
             "temperature": self.objective.temperature,

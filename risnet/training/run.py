@@ -2,9 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +18,13 @@ from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes
 from risnet.files.formats import read_torch
 from risnet.files.rows import Row
 from risnet.learned.ascent import UnrolledAscent
-from risnet.learned.head import head_in
-from risnet.learned.storage import RELEASED, load_model, pretrained, save_model
+from risnet.learned.storage import RELEASED, pretrained, read_model, save_model
 from risnet.objectives.named import OBJECTIVES as SOLVED
 from risnet.objectives.own import OwnObjective
 from risnet.pilots.predictors import Predictor
 from risnet.recipes.recipe import Recipe
-from risnet.solve import held_to, maximize
 from risnet.solvers.composition.on_surface import OnSurface
-from risnet.solvers.composition.pipeline import Pipeline, as_stage
+from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.discrete.quantization import StraightThroughQuantizer
 from risnet.support.checks import one_of, whole
@@ -67,7 +64,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if record.get("splits_subcarriers") and isinstance(source, HeldChannels):  # as the run that is resumed did
         source.channel = source.channel.with_axes()
     objective = Objective(cfg.objective, plain(cfg.weights), cfg.temperature, rates=plain(cfg.get("rates")))
-    conditions = Conditions(cfg, source, cfg.bits, record.get("surface"))
+    conditions = Conditions(cfg, source, cfg.bits, record.get("surface"), objective.problem.objective)
     conditions.shared = source.kept_together(conditions.shared)
     objective, test = replace(objective, shared=tuple(conditions.shared)), source.test()
     if conditions.shared and conditions.surface is not None:  # without sharing, a null may be rounded afterwards
@@ -78,8 +75,6 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
-    if resume is not None and _shapes(read_torch(resume)["risnet"]["weights"]) != _shapes(model.state_dict()):
-        raise ValueError(f"{resume} holds another model than this config builds")
     untrained, schemes = through(copy.deepcopy(model)).eval(), build_schemes(cfg, conditions, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
@@ -90,7 +85,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     bounds = conditions.bounds(isinstance(test.true, Downlink))
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
     if not _names_the_schemes(record["groups"], conditions):
-        schemes |= _own_solvers(schemes, objective, conditions)
+        schemes |= _own_solvers(schemes, objective, conditions, test.true.model.has_precoder)
     baselines = {name: schemes[name] for name in (*cfg.baselines, *bounds) if name in schemes}
     curves = LearningCurves(baselines, data.validation, objective.problem.objective.metric, run_dir)
     trainer = build_trainer(cfg, run_dir, [RunRecord(record, data.mark()), curves, HandBack()])
@@ -118,6 +113,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         dashboard,
         conditions.surface,
         device=trainer.strategy.root_device,
+        objective=aim if isinstance(aim := objective.problem.objective, OwnObjective) else None,
     )
     curves.draw([first, *others])
     for logger in trainer.loggers:
@@ -136,13 +132,14 @@ def _names_the_schemes(groups: Mapping[str, str], conditions: Conditions) -> boo
     return (is_plain and is_debug) or groups.get("scheme", "+").startswith("scheme=")
 
 
-def _own_solvers(schemes: Mapping[str, Stage], objective: Objective, conditions: Conditions) -> dict[str, Stage]:
+def _own_solvers(
+    schemes: Mapping[str, Stage], objective: Objective, conditions: Conditions, has_precoder: bool
+) -> dict[str, Stage]:
     """risnet's solver for the model's problem, at each effort that the `schemes` lack. Other rivals may not know it."""
-    aim, surface = objective.problem.objective, conditions.surface
-    if isinstance(aim, OwnObjective) and not conditions.pilots and not (surface and surface.state_count):
-        shared = tuple(range(1, 1 + len(conditions.shared)))  # where they are for any function that is held
-        own = partial(maximize, objective=aim.function, surface=surface, shared=shared)
-        return {"maximize": held_to(as_stage(own), conditions.problem) if shared else as_stage(own)}
+    aim = objective.problem.objective
+    if isinstance(aim, OwnObjective) and not conditions.pilots:
+        own = {"_target_": "risnet.solver", "objective": objective.name, "full_power": False if has_precoder else None}
+        return {"maximize": conditions.build({"solver": own})}
     name = aim.name if aim.name in SOLVED else "sum_rate"
     last_stages = (
         list(x.modules())[-1] for x in schemes.values() if not any(isinstance(part, Predictor) for part in x.modules())
@@ -159,29 +156,34 @@ def _own_solvers(schemes: Mapping[str, Stage], objective: Objective, conditions:
 
 def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlink: bool) -> Pipeline:
     if cfg.init_from is None:
-        model = build_pipeline(_with_named_objectives(plain(cfg.model)))
+        model = build_pipeline(plain(cfg.model))
     else:
         origin = str(cfg.init_from)
-        model = pretrained(origin) if origin in RELEASED else load_model(origin, plain(cfg.allow))
-    if cfg.bits is None or head_in(model) or any(isinstance(stage, UnrolledAscent) for stage in model.stages):
-        return conditions.on_surface(model).requires_grad_()
-    kept = [stage for stage in model.stages if not isinstance(stage, StraightThroughQuantizer)]
-    # For pairs, a last stage that rounds does all that the surface would. A stored run keeps the form that it has.
-    rounds_last = conditions.surface == Surface(cfg.bits) and not downlink and not isinstance(kept[0], OnSurface)
-    if resume is not None:
-        rounds_last = read_torch(resume)["risnet"]["architecture"]["stages"][-1]["class"].endswith("Quantizer")
-    model = (
-        Pipeline(*kept, StraightThroughQuantizer(cfg.bits)) if rounds_last else conditions.on_surface(Pipeline(*kept))
-    )
-    return model.requires_grad_()
+        model = pretrained(origin) if origin in RELEASED else read_model(origin, plain(cfg.allow))[0]
+    forms = _forms(model, conditions, cfg.bits, downlink)
+    if resume is None:
+        return next(forms).requires_grad_()
+    stored = read_torch(resume)["risnet"]
+    rounds_last = stored["architecture"]["stages"][-1]["class"].endswith("Quantizer")
+    for form in forms:
+        has_the_weights = _shapes(form.state_dict()) == _shapes(stored["weights"])
+        if has_the_weights and isinstance(form.stages[-1], StraightThroughQuantizer) == rounds_last:
+            return form.requires_grad_()
+    raise ValueError(f"{resume} holds another model than this config builds")
 
 
-def _with_named_objectives(stages: Any) -> Any:
-    """A layer that is to learn an objective without a solver, such as a function, takes the steps of the sum rate."""
-    for stage in stages.values() if isinstance(stages, dict) else ():
-        if isinstance(stage, dict) and stage.get("_target_") == "risnet.UnrolledAscent":
-            stage |= {"objective": "sum_rate"} if stage.get("objective", "sum_rate") not in SOLVED else {}
-    return stages
+def _forms(model: Pipeline, conditions: Conditions, bits: int | None, downlink: bool) -> Iterator[Pipeline]:
+    """The model on the run's surface: first as a new run keeps it, and then as a stored one may."""
+    kept = [stage for stage in model.stages if bits is None or not isinstance(stage, StraightThroughQuantizer)]
+    bare = model if len(kept) == len(model.stages) else Pipeline(*kept)
+    is_classical = model.native and not any(isinstance(stage, UnrolledAscent | OnSurface) for stage in kept)
+    if bits is not None and conditions.surface == Surface(bits) and is_classical and not downlink:
+        yield Pipeline(*kept, StraightThroughQuantizer(bits))  # for pairs, it does all that the surface would
+    yield from (conditions.bound(bare), bare)
+    if bits is not None:
+        yield Pipeline(*kept, StraightThroughQuantizer(bits))
+    if conditions.surface is not None and conditions.surface.geometry().is_plain:
+        yield Pipeline(OnSurface(Pipeline(*kept), conditions.surface))
 
 
 def _shapes(weights: dict[str, torch.Tensor]) -> dict[str, torch.Size]:

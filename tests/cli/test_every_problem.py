@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+import yaml
 
 import risnet
 from risnet import Surface
-from risnet.cli.arguments import for_hydra
 from tests.helpers import assert_within_limits, events, read_csv, weights
 
 SIZES = ["data.users=3", "data.elements=20", "data.samples=8"]
@@ -20,6 +20,7 @@ PROBLEMS = {
 }
 NETWORK = """
 import torch, risnet
+import yaml
 
 class PerElement(torch.nn.Module):
     def __init__(self, head):
@@ -148,5 +149,22 @@ def test_the_least_power_is_charted_and_resumes(command):
         (["surface.min_amplitude=0.2"], True),
     ],
 )
-def test_the_first_models_stay_the_default_where_they_serve_or_are_asked_for(keys, is_ascent):
-    assert ("model=ascent" in for_hydra("train", keys)) == is_ascent
+def test_the_first_models_stay_the_default_where_they_serve_or_are_asked_for(command, capsys, keys, is_ascent):
+    command("train", *keys, "--cfg", "job")
+    assert ("risnet.UnrolledAscent" in capsys.readouterr().out) == is_ascent
+
+
+@pytest.mark.parametrize("program", ["train", "compare"])
+@pytest.mark.parametrize(
+    "settings", [{"data": {"subcarriers": 4}}, {"surface": {"connected": 2}}, {"surface": {"bits": 2}}]
+)
+def test_a_config_file_gets_the_defaults_of_the_same_keys_on_the_command_line(
+    command, capsys, tmp_path, program, settings
+):
+    (tmp_path / "mine.yaml").write_text(yaml.safe_dump({"defaults": [program, "_self_"], **settings}))
+    keys = [f"{group}.{key}={value}" for group, some in settings.items() for key, value in some.items()]
+    configs = []
+    for arguments in (keys, ["--config-dir", tmp_path, "--config-name", "mine"]):
+        command(program, *arguments, "--cfg", "job")
+        configs.append(yaml.safe_load(capsys.readouterr().out))
+    assert configs[0] == configs[1]

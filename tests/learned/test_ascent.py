@@ -6,7 +6,7 @@ import torch
 
 import risnet
 from risnet import Surface, UnrolledAscent
-from risnet.objectives.named import objective_named
+from risnet.objectives.named import as_objective
 from risnet.problem import Problem
 from tests.helpers import CONTINUOUS, DISCRETE, assert_within_limits, cells, draw, numpy_any_rates, numpy_nulled, small
 
@@ -50,7 +50,7 @@ def test_every_cell_is_valid_far_better_than_chance_and_has_a_gradient(system, n
 def test_untrained_it_is_near_the_fast_solver_at_any_snr(kind, settings, surface, objective, power_dbm):
     channel = kind(users=3, elements=36, power_dbm=power_dbm, **settings).sample(12, 0)
     shared = (1,) * ("subcarriers" in settings)
-    problem = Problem(objective_named(objective), shared=shared)
+    problem = Problem(as_objective(objective), shared=shared)
     with torch.no_grad():
         found = UnrolledAscent(objective, surface=surface, shared=shared).eval()(channel, history=True)
     fast = risnet.solver(objective, "fast", surface=surface, shared=shared)(channel)

@@ -19,8 +19,7 @@ from risnet.pilots.verdicts.best_measured import frame_scores
 from risnet.pilots.verdicts.chance import FEW
 from risnet.pilots.verdicts.misfit import judge
 from risnet.solution import Solution
-from risnet.solvers.composition.on_surface import on_surface
-from risnet.solvers.composition.pipeline import Pipeline, as_stage
+from risnet.solvers.composition.boundary import bind
 from risnet.support.batching import choose
 from risnet.support.limits import check_frames
 from risnet.support.phasors import squared
@@ -39,7 +38,7 @@ class ProbingStrategy(Strategy):
         self, problem: ControlProblem, setup: RadioSetup, budget: int, drift: float, model: nn.Module | None
     ) -> None:
         super().__init__(problem, setup, budget, drift)
-        self.model = None if model is None else on_surface(Pipeline(as_stage(model)), problem.surface)
+        self.model = None if model is None else bind(model, surface=problem.surface)
         # By then a frame adds little, and the record must not grow. A frame without phases says half as much.
         self.length = min(budget, (2 if setup.feedback == "gain" else 5) * setup.elements + 16)
         check_frames(self.length, setup.elements)

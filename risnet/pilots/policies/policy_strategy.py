@@ -15,8 +15,7 @@ from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.policies.policy import PilotPolicy, PolicyState
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.solution import Solution, SurfaceSolution
-from risnet.solvers.composition.on_surface import on_surface
-from risnet.solvers.composition.pipeline import Pipeline
+from risnet.solvers.composition.boundary import bind
 from risnet.support.phasors import squared
 
 
@@ -46,7 +45,7 @@ class PolicyStrategy(Strategy):
     def conclude(self, state: ControllerState) -> Solution:
         problem, estimate = self.problem, self.policy.estimate(self._policy_state(state), self.setup)
         if self.policy.training or (problem.objective == "sum_rate" and problem.surface is None):
-            return on_surface(Pipeline(self.policy.layer), problem.surface)(estimate, weights=problem.weights)
+            return bind(self.policy.layer, surface=problem.surface)(estimate, weights=problem.weights)
         return problem.solve(estimate, "balanced")
 
     def first_filter(self, state: ControllerState) -> Kalman:

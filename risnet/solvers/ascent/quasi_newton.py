@@ -62,7 +62,10 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
         return solution if self.only_precoder else solution.at(links.nearest(solution.point))
 
     def start(self, links: Links, point: Tensor) -> QuasiNewtonState:
-        return self._first_state(links, point, torch.ones_like(links.influence(point)))
+        free = torch.ones_like(links.influence(point))
+        if self.only_precoder:
+            free[:, : links.geometry.parameters(links.elements)].zero_()
+        return self._first_state(links, point, free)
 
     def resumed(self, state: QuasiNewtonState, point: Tensor, free: Tensor) -> QuasiNewtonState:
         """The state from which to go on at another point, moving only the entries that are marked `free`."""
@@ -135,12 +138,6 @@ class LBFGS(QuasiNewton):
     ) -> None:
         super().__init__(objective, max_iterations, tolerance, patience)
         self.temperature, self.only_precoder = temperature, only_precoder
-
-    def start(self, links: Links, point: Tensor) -> QuasiNewtonState:
-        free = torch.ones_like(links.influence(point))
-        if self.only_precoder:
-            free[:, : links.geometry.parameters(links.elements)] = 0
-        return self._first_state(links, point, free)
 
     def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
         return as_objective(self.objective).slope(links, point, self.temperature)

@@ -6,10 +6,11 @@ from torch import nn
 
 from risnet.problem import Problem
 from risnet.solvers.composition.on_surface import ForProblem
+from risnet.solvers.core.stage import Wrapper
 from risnet.support.checks import number
 
 
-class ErrorAware(ForProblem):
+class ErrorAware(ForProblem, Wrapper):
     """Run `stage` on the expected channel, with the estimation error's leakage counted as noise.
 
     `csi_error` is the e of `risnet.with_csi_error`. A history shows the rates under that noise.

@@ -11,10 +11,8 @@ from risnet.objectives.least_power import MinPower
 from risnet.objectives.rates import SUM_RATE
 from risnet.problem import PLAIN, Problem
 from risnet.solution import Solution
-from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.modules import check_stage, run, run_converted
-from risnet.solvers.core.stage import Composite, problem_of
-from risnet.solvers.downlink.precoders import NoSurface
+from risnet.solvers.core.stage import Composite, Stage, problem_of
 from risnet.support.arrays import Array, as_tensor
 from risnet.support.batching import choose
 from risnet.support.checks import flag
@@ -106,15 +104,6 @@ class LeastPowerUnder(ForProblem):
         return replace(problem, objective=MinPower(self.rates))
 
 
-def on_surface(scheme: Pipeline, surface: Surface | None) -> Pipeline:
-    """The scheme on `surface`, in place of any that it was trained on. One that uses no surface stays as it is."""
-    if surface is None or any(isinstance(part, NoSurface) for part in scheme.stages):
-        return scheme
-    surface.require_plain(f"a scheme with {type(scheme.stages[-1]).__name__}")
-    bare = (part.stage if isinstance(part, OnSurface) and not part.aware else part for part in scheme.stages)
-    return Pipeline(OnSurface(Pipeline(*bare), surface))
-
-
 def problems_in(scheme: nn.Module) -> list[Problem]:
     """Those of a scheme and of all its parts, the outermost first."""
     return [problem for part in scheme.modules() if (problem := problem_of(part)) is not None]
@@ -122,8 +111,10 @@ def problems_in(scheme: nn.Module) -> list[Problem]:
 
 def surface_of(scheme: nn.Module) -> Surface | None:
     """The surface that a scheme keeps to by itself, as a model does that was trained on one."""
-    if surfaces := [problem.surface for problem in problems_in(scheme) if problem.surface is not None]:
-        return surfaces[0]
+    surfaces = [problem.surface for problem in problems_in(scheme)]
+    surfaces += [getattr(part, "surface", None) for part in scheme.modules() if isinstance(part, Stage)]
+    if surface := next((surface for surface in surfaces if isinstance(surface, Surface)), None):
+        return surface
     while isinstance(scheme, Composite) or hasattr(scheme, "stage"):
         scheme = scheme.parts()[-1] if isinstance(scheme, Composite) else scheme.get_submodule("stage")
     bits = getattr(scheme, "bits", None)  # of a last stage that rounds

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from itertools import chain
 
 from torch import Tensor, nn
 
 from risnet.metrics import Answer
 from risnet.objectives.rates import NULLING
-from risnet.problem import Problem
+from risnet.problem import PLAIN, Problem
 from risnet.solution import Solution, null_verdict
-from risnet.solvers.composition.held import Held
-from risnet.solvers.core.modules import check_stage, run, run_module
+from risnet.solvers.core.answers import ask, held
+from risnet.solvers.core.modules import check_stage, run
 from risnet.solvers.core.stage import Composite, Stage, problem_of
 from risnet.support.arrays import Array
 from risnet.support.grouping import Grouping
@@ -57,24 +57,38 @@ class Pipeline(Composite):
         history: bool = False,
         progress: bool = False,
     ) -> Solution:
-        if self.native and len(self._runs()) == 1:  # then all stages share one chunk and its factorizations
-            return super().forward(channel, v, weights=weights, history=history, progress=progress)
-        solution = None  # a module of the user's own sees the whole batch as it came, under the caller's autocast
-        for stages in self._runs():
-            binding = problem_of(stages[0])
+        return self._in_turn(Problem(weights=weights), channel, v, history, progress)
+
+    def _in_turn(self, problem: Problem, channel: System, v: Answer | None, history: bool, progress: bool) -> Solution:
+        """Stages keep to their own problems. The answers of modules are held to this one, the last of them fully."""
+        plain, weights = self if type(self) is Pipeline and self.native else Pipeline(*self.leaves()), problem.weights
+        if plain.native and len(plain._runs()) == 1:  # then all stages share one chunk and its factorizations
+            return Stage.forward(plain, channel, v, weights=weights, history=history, progress=progress)
+        objective = PLAIN.objective if problem.objective.sets_precoder else problem.objective
+        solution, left = None, len(plain.stages)
+        for stages in plain._runs():
+            binding = problem_of(stages[0]) or PLAIN
             for stage in stages:
-                start = v if solution is None else solution
-                if binding is not None and binding.limits_answers and problem_of(stage) is None:
-                    latest = _bound(stage, binding.with_weights(weights), channel, start, history, progress)
-                elif isinstance(stage, Stage):
+                start, left = v if solution is None else solution, left - 1
+                posed = (replace(problem, objective=objective, surface=None) if left else problem).within(binding)
+                if not isinstance(stage, Stage):  # it sees the whole batch as it came, under the caller's autocast
+                    answer = ask(stage, problem.within(binding), channel, start)
+                    latest = held(answer, posed, channel, history)
+                elif stage.own_problem is not None or not binding.limits_answers:
                     latest = stage(channel, start, weights=weights, history=history, progress=progress)
+                elif stage.native:
+                    latest = stage.solve_problem(binding.with_weights(weights), channel, start, history, progress)
                 else:
-                    latest = run_module(stage, channel, getattr(start, "v", start), history)
+                    latest = held(stage(channel, start, weights=weights, progress=progress), posed, channel, history)
                 solution = follow(solution, latest, stage)
         assert solution is not None
-        shared = [axis for axis, size in enumerate(solution.batch_shape) if size != channel.batch_shape[axis]]
-        groups = Grouping(channel.batch_shape, shared)
+        groups = Grouping(channel.batch_shape, solution.shared_axes(channel.batch_shape))
         return self._judged(solution, lambda: groups.from_settings(-NULLING.value(channel, solution, groups, None)))
+
+    def leaves(self) -> list[nn.Module]:
+        """The stages, with those of an inner pipeline of modules in its place."""
+        inner = (x.leaves() if type(x) is Pipeline and not x.native else [x] for x in self.stages)
+        return list(chain.from_iterable(inner))
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
@@ -87,11 +101,6 @@ class Pipeline(Composite):
             start = solution.point
         assert solution is not None
         return self._judged(solution, lambda: links.max_isr_db(solution.point))
-
-    def told_of(self, problem: Problem, overrule: bool = False) -> Stage:
-        """Only if all of its stages can be told."""
-        told = [part.told_of(problem, overrule) if isinstance(part, Stage) else part for part in self.stages]
-        return self if any(new is old for new, old in zip(told, self.stages, strict=True)) else Pipeline(*told)
 
     def _runs(self) -> list[list[nn.Module]]:
         """The stages, parted before each one that limits the answers in a new way."""
@@ -111,32 +120,6 @@ class Pipeline(Composite):
 
 def _fits(later: Problem | None, first: Problem | None) -> bool:
     return later is None or not later.limits_answers or (first is not None and later.has_the_limits_of(first))
-
-
-def _bound(
-    stage: nn.Module, problem: Problem, channel: System, start: Answer | None, history: bool, progress: bool
-) -> Solution:
-    """The answer of a stage that follows one with this problem."""
-    if isinstance(stage, Stage) and stage.native:
-        return stage.solve_problem(problem, channel, start, history, progress)
-    return Held(stage, problem)(channel, start, history=history, progress=progress)
-
-
-def as_stage(scheme: Any) -> Stage:
-    """A stage as it is; any other module, or a function of the channel, in a pipeline of its own."""
-    if isinstance(scheme, Stage):
-        return scheme
-    plain = callable(scheme) and not isinstance(scheme, nn.Module | type)
-    return Pipeline(_Function(scheme) if plain else scheme)
-
-
-class _Function(nn.Module):
-    def __init__(self, function: Callable[[System], Any]) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, channel: System) -> Any:
-        return self.function(channel)
 
 
 def follow(earlier: Solution | None, later: Solution, stage: nn.Module) -> Solution:

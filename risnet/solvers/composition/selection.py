@@ -6,11 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from risnet.objectives.named import AnyObjective, as_objective, score
-from risnet.problem import Problem
 from risnet.solution import Solution
 from risnet.solvers.core.chunks import chunk_size_of, in_chunks
 from risnet.solvers.core.modules import check_stage, run
-from risnet.solvers.core.stage import Composite, problem_of
+from risnet.solvers.core.stage import Composite, Wrapper
 from risnet.solvers.initializers import random_start
 from risnet.support.batching import choose, take
 from risnet.support.checks import whole
@@ -23,7 +22,7 @@ def _checked(objective: AnyObjective) -> AnyObjective:
     return objective
 
 
-class Multistart(Composite):
+class Multistart(Wrapper):
     """Run `stage` from several random points, all in one batch, and keep each sample's best answer.
 
     The iterations, status and history are those of the winning run.
@@ -41,11 +40,6 @@ class Multistart(Composite):
         self.starts = whole("starts", starts, 1)
         self.objective = _checked(objective)
         self.seed = whole("seed", seed)
-
-    @property
-    def own_problem(self) -> Problem | None:  # type: ignore[override]
-        problem = problem_of(self.stage)
-        return problem if problem is not None and problem.limits_answers else None
 
     @also_called_v
     @torch.no_grad()

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from risnet.objectives.named import objective_named
+from risnet.objectives.named import AnyObjective, as_objective
+from risnet.objectives.objective import Objective
 from risnet.problem import Problem
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.support.arrays import Array, as_tensor
@@ -23,41 +24,37 @@ class GeneralSolver(Stage):
 
     def __init__(
         self,
-        objective: str,
+        objective: AnyObjective,
         surface: Surface | Mapping[str, Any] | None,
         shared: SharedAxes,
         csi_error: float | None,
         rates: Array | None,
     ) -> None:
         super().__init__()
-        aim = objective_named(objective, rates)
-        self.objective, self.aims_at_null = objective, aim.aims_at_null
+        aim = as_objective(objective, rates)
+        self.objective: Any = objective
+        self.aims_at_null = aim.aims_at_null
         error = None if csi_error is None else number("csi_error", csi_error, 0)
         self._pose(Problem(aim, surface=as_surface(surface), shared=checked_axes(shared), csi_error=error))
 
     @property
     def problem(self) -> Problem:
         """Its `own_problem`, or else its objective on ideal elements."""
-        return self.own_problem or Problem(objective_named(self.objective))
+        return self.own_problem or Problem(as_objective(self.objective))
 
     def _pose(self, problem: Problem) -> None:
         check_combination(*problem.features)
         problem = replace(problem, by_element=problem.surface is not None and not reduces_exactly(problem.surface))
         self.own_problem = problem if problem_settings(problem) else None
 
-    def told_of(self, problem: Problem, overrule: bool = False) -> Self:
-        """The copy that comes back has the very same weights."""
-        own, surface = self.problem, problem.surface
+    def for_problem(self, objective: Objective | None, surface: Surface | None, shared: tuple[int, ...] | None) -> Self:
+        """A copy with the very same weights, for what is not None. Of the objective it takes only rates to meet."""
+        own, solver = self.problem, copy.copy(self)
         if own.objective.aims_at_null and surface is not None and surface.state_count:
-            return self  # its null is rounded afterwards
-        takes_rates = own.objective.sets_precoder and problem.objective.sets_precoder
-        told = replace(own, objective=problem.objective) if takes_rates else own
-        if overrule:
-            told = replace(told, surface=surface or own.surface, shared=problem.shared)
-        else:
-            told = replace(told, surface=own.surface or surface, shared=own.shared or problem.shared)
-        solver = copy.copy(self)
-        solver._pose(told)
+            surface = None  # its null is rounded afterwards
+        if objective is not None and own.objective.sets_precoder and objective.sets_precoder:
+            own = replace(own, objective=objective)
+        solver._pose(replace(own, surface=surface or own.surface, shared=own.shared if shared is None else shared))
         return solver
 
 

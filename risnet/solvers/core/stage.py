@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from risnet.metrics import Answer
 from risnet.problem import PLAIN, Problem, Rows
 from risnet.solution import History, Solution, at_power, count_uncertainty
+from risnet.solvers.core.call import this_call
 from risnet.solvers.core.chunks import chunk_size, in_chunks
 from risnet.solvers.core.starts import flat_start
 from risnet.support.arrays import Array
@@ -40,6 +41,7 @@ class Stage(nn.Module):
     any_surface = False  # whether it moves elements by `links.move`, as connected, two-sided or coupled ones need
     own_problem: Problem | None = None  # if it is for more than ideal elements and a setting for each channel
     unit_modulus = True  # whether its initial point is first scaled to unit modulus
+    chooses_precoder = True  # False if it only fills one in, which a comparison replaces by the best
     aims_at_null: bool | None = False  # None for a stage that has no aim, and only passes an answer on
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -82,7 +84,10 @@ class Stage(nn.Module):
             progress: whether to show a progress bar.
         """
         problem = (self.own_problem or PLAIN).with_weights(weights)
-        return self.solve_problem(problem, channel, v, flag("history", history), flag("progress", progress))
+        solution = self.solve_problem(problem, channel, v, flag("history", history), flag("progress", progress))
+        if not self.chooses_precoder:
+            this_call().filled.append((solution.precoder, False))
+        return solution
 
     def solve_problem(
         self, problem: Problem, channel: System, v: Answer | None, history: bool = False, progress: bool = False
@@ -131,13 +136,6 @@ class Stage(nn.Module):
         with History.keeping_paths() if is_rescored else nullcontext():
             found = self.solve(links, point, history)
         return problem.solution(found, links, before, self.aims_at_null)
-
-    def told_of(self, problem: Problem, overrule: bool = False) -> "Stage":
-        """The same solver for the problem's surface, shared axes and rates, if it can be told of those.
-
-        A surface and axes of its own stay, unless the problem is to `overrule` them.
-        """
-        return self
 
     def check_system(self, links: Links) -> None:
         """Refuse a system for which this stage makes no sense."""
@@ -189,9 +187,23 @@ class Composite(Stage):
         return getattr(self.parts()[0], "unit_modulus", True)
 
     @property
+    def chooses_precoder(self) -> bool:  # type: ignore[override]
+        return not self.parts() or any(getattr(part, "chooses_precoder", True) for part in self.parts())
+
+    @property
     def aims_at_null(self) -> bool | None:  # type: ignore[override]
         aims = (getattr(part, "aims_at_null", False) for part in reversed(self.parts()))
         return next((aim for aim in aims if aim is not None), None)
+
+
+class Wrapper(Composite):
+    """A stage around one other `stage`, whose problem is its own."""
+
+    stage: nn.Module
+
+    @property
+    def own_problem(self) -> Problem | None:  # type: ignore[override]
+        return problem_of(self.stage)
 
 
 def is_divisible(scheme: nn.Module) -> bool:

@@ -8,14 +8,16 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from risnet.objectives.named import RATES, as_objective
+from risnet.objectives.named import RATES, AnyObjective, as_objective
 from risnet.objectives.objective import Objective
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
 from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.discrete.quantization import checked_bits, states_of
+from risnet.support.batching import take
 from risnet.support.checks import one_of
 from risnet.support.phasors import squared
 from risnet.support.renamed import also_called_v
+from risnet.surfaces.states import Grid
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
 from risnet.systems.rates import cross_only, powers
@@ -44,7 +46,7 @@ class DiscreteSearch(IterativeSolver[TabuState]):
 
     Args:
         bits: the grid has 2^bits phases. Inside `OnSurface`, None takes the surface's states.
-        objective: "sum_rate" or "min_rate".
+        objective: "sum_rate", "min_rate", or a function as in `risnet.maximize`, which is called for every move.
         max_iterations: the most moves a sample.
         patience: a sample has converged after this many moves without a new best.
     """
@@ -55,13 +57,13 @@ class DiscreteSearch(IterativeSolver[TabuState]):
     def __init__(
         self,
         bits: int | None = None,
-        objective: str | Objective = "sum_rate",
+        objective: AnyObjective = "sum_rate",
         max_iterations: int = 5000,
         patience: int = 200,
     ) -> None:
         super().__init__(max_iterations, tolerance=1e-4, patience=patience)
         self.bits = checked_bits(bits)
-        self.objective = objective if isinstance(objective, Objective) else one_of("objective", objective, RATES)
+        self.objective = one_of("objective", objective, RATES) if isinstance(objective, str) else objective
 
     @also_called_v
     def start(self, links: Links, point: Tensor) -> TabuState:
@@ -75,6 +77,8 @@ class DiscreteSearch(IterativeSolver[TabuState]):
 
     def progress(self, state: TabuState) -> Tensor:
         objective = as_objective(self.objective)
+        if not objective.is_smooth:
+            return objective.score(state.links, state.point)
         if _has_shortcut(state.links):
             return objective.of_gains(state.gains, state.links.weights)
         return _score(objective, state, state.gains)
@@ -84,13 +88,16 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         links, alphabet = state.links, states_of(state.links, self.bits)
         candidates = alphabet.neighbours(state.states)  # [B, C, N]
         reflected, (setting, precoder) = links.geometry.coefficients, links.split(state.point)
-        change = reflected(alphabet.at(candidates, setting.dtype)) - reflected(setting)[:, None]
-        values_after = _by_rank_one_updates if _has_shortcut(links) else _in_full
-        values = values_after(as_objective(self.objective), state, change, alphabet.groups)
+        controls = torch.arange(links.elements, device=links.device) if alphabet.groups is None else alphabet.groups
+        if (objective := as_objective(self.objective)).is_smooth:
+            change = reflected(alphabet.at(candidates, setting.dtype)) - reflected(setting)[:, None]
+            values_after = _by_rank_one_updates if _has_shortcut(links) else _in_full
+            values = values_after(objective, state, change, alphabet.groups)
+        else:
+            values = _one_by_one(objective, state, alphabet, candidates, controls)
 
         resting = (state.released > state.clock).unsqueeze(1) & (values <= state.record.view(-1, 1, 1) + 1e-4)
         value, move = values.masked_fill(resting, -math.inf).flatten(1).max(-1, keepdim=True)
-        controls = torch.arange(links.elements, device=move.device) if alphabet.groups is None else alphabet.groups
         moved = controls == controls[move % links.elements]
         states = torch.where(moved, candidates.flatten(1).gather(1, move), state.states)
 
@@ -129,6 +136,20 @@ def _in_full(objective: Objective, state: TabuState, change: Tensor, groups: Ten
         for each in _added_by(state, change, groups)
     ]
     return torch.stack(values, 1)
+
+
+def _one_by_one(objective: Objective, state: TabuState, alphabet: Grid, candidates: Tensor, controls: Tensor) -> Tensor:
+    """The same for an objective that tells only the score of a whole point."""
+    links, values = state.links, []
+    moves = torch.arange(candidates.numel(), device=links.device)
+    for some in moves.split(max(1, PIECE // (links.direct[0].numel() * links.elements) * links.users)):
+        samples, is_moved = some // candidates[0].numel(), controls == controls[some % links.elements].unsqueeze(-1)
+        setting = alphabet.at(
+            torch.where(is_moved, candidates.flatten()[some, None], state.states[samples]), state.point.dtype
+        )
+        points = torch.cat([setting, state.point[samples, links.elements :]], -1)
+        values.append(objective.score(take(links, samples), points))
+    return torch.cat(values).view(candidates.shape).nan_to_num(-math.inf).to(state.record)
 
 
 def _added_by(state: TabuState, change: Tensor, groups: Tensor | None) -> Iterator[Tensor]:

@@ -33,6 +33,7 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
     """
 
     systems = (DOWNLINK,)
+    chooses_precoder = True
     in_a_block = "refused"  # its `stage` stops by itself, and replays its own blocks
 
     def __init__(

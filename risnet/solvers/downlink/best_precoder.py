@@ -1,25 +1,31 @@
 """The best precoder for given coefficients, differentiable in them and in the channel."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from risnet.metrics import Answer, check_coefficients, received_under
-from risnet.objectives.named import OBJECTIVES, RATES, score
+from risnet.objectives.named import RATES, as_objective, score
 from risnet.objectives.objective import Objective
-from risnet.objectives.rates import SUM_RATE
-from risnet.solution import Solution
-from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.objectives.own import ObjectiveFunction, OwnObjective
+from risnet.objectives.rates import MIN_RATE, SUM_RATE
+from risnet.problem import Problem
+from risnet.solution import Solution, as_solution
+from risnet.solvers.ascent.quasi_newton import LBFGS, QuasiNewton
 from risnet.solvers.ascent.streams import OnPrecoders, stream_steps
 from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.downlink.less_power import solve_own
 from risnet.solvers.implicit.newton import Newton
 from risnet.solvers.initializers import fixed_answer
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.support.batching import choose, take
 from risnet.support.checks import one_of
+from risnet.support.grouping import Grouping
 from risnet.support.modes import numerics, traced
 from risnet.surfaces.kinds import geometry_of
+from risnet.surfaces.surface import Surface
 from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.dual import DualModel
 from risnet.systems.links import Links
@@ -28,6 +34,8 @@ from risnet.systems.system import System
 from risnet.systems.uplink import max_min_precoder
 
 MOST_HESSIANS = 40  # of the Newton steps that end the search
+OWN_STEPS, OWN_HESSIANS = 100, 3  # the same for an objective of the user's own, after so many quasi-Newton steps
+TIED = "an active surface's budget ties its v to the precoder, so the two are chosen together"
 FAIR_TEMPERATURES = (0.1, 0.01, 0.001)  # the search begins far from the optimum, so the first is a high one
 
 
@@ -36,7 +44,9 @@ def has_a_best_precoder(model: SystemModel) -> bool:
     return model.has_a_dual or model.as_streams() is not None
 
 
-def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights: Array | None = None) -> Tensor:
+def best_precoder(
+    link: System, v: Answer, objective: str | ObjectiveFunction = "sum_rate", weights: Array | None = None
+) -> Tensor:
     """The precoder `[..., M, K]` that does best with the coefficients v, at the base station's full power.
 
     It is differentiable in v and in the channel, so a network need only choose v. The minimum rate is exact for
@@ -45,7 +55,8 @@ def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights:
     Args:
         link: a `Downlink` or `MimoDownlink`. For a `MimoChannel` it gives `[..., K, M, min(M, A)]`, with power control.
         v: `[..., N]`, or a `Solution`. It is used as it is, whatever its magnitudes.
-        objective: "sum_rate" or "min_rate".
+        objective: "sum_rate", "min_rate", or a function as in `risnet.maximize`. That one gets less power where it
+            is higher for it.
         weights: `[..., K]`, each user's weight in the sum rate.
 
     >>> import risnet
@@ -54,24 +65,61 @@ def best_precoder(link: System, v: Answer, objective: str = "sum_rate", weights:
     """
     if not isinstance(link, System) or not has_a_best_precoder(link.model):
         raise TypeError(f"best_precoder needs a Downlink, MimoDownlink or MimoChannel, got {type(link).__name__}")
-    goal = OBJECTIVES[one_of("objective", objective, RATES)]
+    goal = as_objective(objective)
     goal.check_weights(weights)
     with numerics(link.device):
         received = heard_under(link, v)
+        if isinstance(goal, OwnObjective):
+            return cast(Tensor, with_precoder(as_solution(v, link.model), Problem(goal), link).precoder)
+        one_of("objective", objective, RATES)
         shape = (*received.shape[:-2], link.users)
         weight = per_user("weights", 1.0 if weights is None else weights, shape, link.device).reshape(-1, link.users)
         precoder = _precoder_for(received.reshape(-1, *received.shape[-2:]), weight, link.model, goal)
         return link.model.at_power(precoder.reshape(*shape[:-1], *precoder.shape[1:]), link.power).to(received.dtype)
 
 
+def with_precoder(answer: Solution, problem: Problem, channel: System) -> Solution:
+    """The answer with the best precoder for this problem. Its setting stays, unless amplifiers tie the two together."""
+
+    def solve(posed: Problem, link: System, start: Answer | None) -> Solution:
+        stage = (OwnPrecoder if isinstance(posed.objective, OwnObjective) else BestPrecoder)(posed.objective)
+        stage.unit_modulus = False
+        return stage.solve_problem(posed, link, start)
+
+    surface = problem.surface if problem.is_active else _surface_of(answer)
+    posed, setting = replace(problem, surface=surface).with_whole_blocks(), replace(answer, precoder=None, history=None)
+    if isinstance(problem.objective, OwnObjective) and not traced():
+        found = solve_own(solve, posed, channel, setting, full_power=False)
+    else:
+        found = solve(posed, channel, setting)
+    if problem.is_active:
+        return found
+    missed = Grouping(found.batch_shape, answer.shared_axes(found.batch_shape)).grouped(found.status).amax(1)
+    status = (
+        torch.maximum(answer.status, missed.view_as(answer.status))
+        if problem.objective.sets_precoder
+        else answer.status
+    )
+    return replace(answer, precoder=found.precoder, precoder_axes=found.precoder_axes, status=status)
+
+
+def _surface_of(answer: Solution) -> Surface | None:
+    """One that can make the answer. Plain coefficients need none."""
+    if answer.amplifier_noise is not None:
+        raise ValueError(TIED)
+    if answer.behind is not None:
+        return Surface(behind=answer.behind.reshape(-1, answer.behind.shape[-1])[:1].nonzero()[:, 1].tolist())
+    return None if answer.scattering is None else Surface(connected=answer.scattering.shape[-1])
+
+
 def with_best_precoder(links: Links, setting: Tensor, objective: Objective) -> Tensor:
-    """The point of a setting and its best precoder, on any links. It is differentiable in both.
+    """The point of a setting and its best precoder for the sum or the minimum rate, on any links. It is differentiable.
 
     While torch is tracing, the search cannot run, and the precoder is that of regularized zero forcing.
     """
-    if not links.model.has_precoder or objective.sets_precoder or traced():
+    if not has_a_best_precoder(links.model) or objective.sets_precoder or traced():
         return links.point(setting)
-    goal, setting = OBJECTIVES[objective.metric], links.split(links.point(setting))[0]
+    goal, setting = MIN_RATE if objective.is_fair else SUM_RATE, links.split(links.point(setting))[0]
     if not isinstance(links, AmplifiedLinks):
         return links.point(
             setting, _precoder_for(links.received(setting), links.weights, links.model, goal).to(setting.dtype)
@@ -99,6 +147,30 @@ class BestPrecoder(Stage):
         return fixed_answer(links, with_best_precoder(links, made, self.objective), history)
 
 
+class OwnPrecoder(BestPrecoder):
+    """The same for an objective of the user's own. The best precoders for the two rates are its initial points."""
+
+    native = False
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        assert start is not None
+        if traced():
+            return super().solve(links, start, history)
+        setting, search = links.split(start)[0], QuasiNewton(self.objective, OWN_STEPS, patience=10)
+        search.only_precoder = True
+        with torch.no_grad():
+            firsts = start, *(with_best_precoder(links, setting, goal) for goal in (SUM_RATE, MIN_RATE))
+            batch = torch.arange(len(links), device=links.device)
+            copies = take(links, batch.repeat(len(firsts)))
+            ends = search.solve(copies, torch.cat(firsts), False).point
+            scores = score(self.objective, copies, ends).nan_to_num(-torch.inf).view(len(firsts), len(links))
+            best = ends[scores.argmax(0) * len(links) + batch]
+        point = links.point(setting, links.split(best)[1])
+        if torch.is_grad_enabled():  # these steps give the maximum's derivative
+            point = Newton(self.objective, OWN_HESSIANS, only_precoder=True).solve(links, point, False).point
+        return fixed_answer(links, point, history)
+
+
 class OtherPrecoders(Stage):
     """Under a shared setting, each channel may do better by serving other users. This tries that for the sum rate."""
 
@@ -122,7 +194,7 @@ def heard_under(link: System, answer: Answer) -> Tensor:
     v = coefficients(answer).to(link.device)
     check_coefficients(link, v)
     if getattr(answer, "amplifier_noise", None) is not None:
-        raise ValueError("an active surface's budget ties its v to the precoder, so the two are chosen together")
+        raise ValueError(TIED)
     dtype = torch.promote_types(link.dtype, complex_dtype(v))
     made = v.to(dtype) if geometry_of(answer).is_plain else cast(Any, answer).to(link.device, dtype)
     return received_under(link.to(dtype).links(), made)

@@ -122,7 +122,7 @@ def _water_filling(cost: Tensor, weights: Tensor) -> Tensor:
 class NoSurface(Stage):
     """v = 0, so that only the direct links are left. It is the baseline of what a surface is worth."""
 
-    systems, universal = ANY_SYSTEM, True
+    systems, universal, chooses_precoder = ANY_SYSTEM, True, False
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:

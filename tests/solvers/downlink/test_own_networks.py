@@ -99,5 +99,5 @@ def test_an_objective_on_a_real_surface(system, surface):
 
 
 def test_states_have_no_gradient():
-    with pytest.raises(ValueError, match="continuous phases"):
-        risnet.maximize(small("pairs"), risnet.sum_rate, surface=Surface(bits=1))
+    with pytest.raises(ValueError, match="differentiable"):
+        risnet.maximize(small("pairs"), risnet.sum_rate, surface=Surface(bits=1), differentiable=True)
