@@ -111,6 +111,10 @@ def test_a_model_of_ones_own(command):
     sizes = ["data.users=3", "data.elements=20", "data.samples=8", "scheme=[]"]
     again = command("compare", *own, *sizes, f"checkpoint={run / 'model.pt'}", "allow=[my_init.MyInit]")
     assert read_csv(again / "results.csv")[0]["sum_rate"] == read_csv(run / "results.csv")[0]["sum_rate"]
+    one_point = ["figure=rician_factor", "figure.axes.factor.values=[10]", *sizes[:3]]
+    drawn = command("figure", *own, *one_point, f"checkpoint={run / 'model.pt'}", "allow=[my_init.MyInit]")
+    (row,) = (row for row in read_csv(drawn / "rician_factor.csv") if row["scheme"] == "checkpoint")
+    assert float(row["sum_rate"]) == pytest.approx(float(read_csv(run / "results.csv")[0]["sum_rate"]), rel=1e-4)
 
 
 @pytest.mark.usefixtures("users_files")
