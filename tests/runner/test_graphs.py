@@ -157,7 +157,7 @@ def test_a_users_subclass_and_hook_run_each_time(device, replays):
 
 
 def test_a_hook_on_all_modules_counts_while_it_is_there(device, replays):
-    channel, model = draw().to(device), risnet.LearnedInit(1).requires_grad_(False)
+    channel, model = draw().to(device), risnet.pretrained("sum_rate")
     plain = model(channel).v
 
     def silence(module, _, output):
