@@ -11,12 +11,13 @@ from torch.utils.checkpoint import checkpoint
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.metrics import NULLED_DB
+from risnet.objectives.rates import SUM_RATE
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution, Status
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.projection_step import ProjectionState, SignalPush, StepSizes, projection_step
-from risnet.solvers.nulling.signal_seeking import signal_start
+from risnet.solvers.nulling.signal_seeking import signal_starts
 from risnet.support.blocks import constant, is_readable
 from risnet.support.checks import flag, number, whole
 from risnet.support.phasors import straight_through
@@ -58,6 +59,9 @@ class UnrolledAP(Stage):
         regularization: above 0, the projection leaves the interference that costs less than it would take to cancel.
             That suits the sum rate, and gives no null. A learnable layer then also learns a `carry`: the share of the
             last step's |target| - 1 by which v is shortened before `excess` is taken, as in ADMM.
+        starts: run so many initial points side by side, up to K, and keep the end with the highest sum rate. They share
+            one factorization. They are the best of those from which `SignalSeekingAP` picks its own, and a v passed in
+            takes the place of the first. Only the winner passes a gradient back.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=36).sample(4)
@@ -68,7 +72,7 @@ class UnrolledAP(Stage):
     torch.Size([4, 36])
     """
 
-    push, knots, regularization = 0.0, None, 0.0  # for a layer that was pickled without them
+    push, knots, regularization, starts = 0.0, None, 0.0, 1  # for a layer that was pickled without them
 
     def __init__(
         self,
@@ -81,6 +85,7 @@ class UnrolledAP(Stage):
         push: float = 0.0,
         knots: int | None = None,
         regularization: float = 0.0,
+        starts: int = 1,
     ) -> None:
         super().__init__()
         self.steps = whole("steps", steps)
@@ -92,12 +97,13 @@ class UnrolledAP(Stage):
         self.push = number("push", push, 0)
         self.knots = None if knots is None else whole("knots", knots, 1)
         self.regularization = number("regularization", regularization, 0)
+        self.starts = whole("starts", starts, 1)
         shape = min(self.knots or steps, steps), 4 if regularization else 3 if push else 2
         self.adjustments = nn.Parameter(torch.zeros(shape)) if learnable and steps else None
 
     def settings(self) -> dict[str, Any]:
-        """A layer that uses none of the last three arguments is stored without them, as it always was."""
-        unused = {"push": 0.0, "knots": None, "regularization": 0.0}.items()
+        """A layer that uses none of the last four arguments is stored without them, as it always was."""
+        unused = {"push": 0.0, "knots": None, "regularization": 0.0, "starts": 1}.items()
         return {name: value for name, value in super().settings().items() if (name, value) not in unused}
 
     @also_called_v
@@ -132,16 +138,19 @@ class UnrolledAP(Stage):
             states = run(projection_step, state, schedule[first : first + stride], history or is_limited)
             limit.watch(later.v for later in states[1:] if is_limited)
             path, state = path + [past.v for past in states[:-1] if history], states[-1]
-        return [*path, state.v]
+        path.append(state.v)
+        return path if self.starts == 1 else _of_the_best_end(links, path)
 
     def _first_state(self, links: Links, nullspace: Nullspace, v: Tensor | None) -> ProjectionState:
-        signals = SignalPush.of(links, nullspace) if self.push else None
-        if v is None:
+        """With several `starts`, its v is `[S, B, N]`."""
+        signals = SignalPush.of(links, nullspace) if self.push or self.starts > 1 else None
+        if v is None or self.starts > 1:
             assert signals is not None
-            v = signal_start(signals.rows.detach(), signals.direct.detach())
-        return ProjectionState(
-            links, v, nullspace, v, signals, torch.zeros_like(v.real) if self.regularization else None
-        )
+            points = signal_starts(signals.rows.detach(), signals.direct.detach(), self.starts)
+            points = points if v is None else torch.cat([v.unsqueeze(1), points[:, 1:]], 1)
+            v = points.squeeze(1) if self.starts == 1 else points.transpose(0, 1)
+        pull = torch.zeros_like(v.real) if self.regularization else None
+        return ProjectionState(links, v, nullspace, v, signals if self.push else None, pull)
 
     def _soft_nullspace(self, links: Links) -> Nullspace:
         projection = SoftProjection(links)
@@ -165,3 +174,10 @@ class UnrolledAP(Stage):
         columns = self.step_size * stretch.exp(), self.momentum + shift, self.push * boost.exp(), carry
         as_numbers = is_readable() and not changes.requires_grad
         return list(map(StepSizes, *(column.tolist() if as_numbers else column.unbind() for column in columns)))
+
+
+def _of_the_best_end(links: Links, path: list[Tensor]) -> list[Tensor]:
+    """Each sample's own path, `[B, N]` at every step, from the `path` of all its starts."""
+    rates = torch.stack([SUM_RATE.score(links, end) for end in path[-1].detach()])
+    winners = rates.argmax(0).view(1, -1, 1).expand(-1, -1, links.elements)
+    return [points.gather(0, winners).squeeze(0) for points in path]

@@ -40,10 +40,15 @@ class Matrices:
         return Matrices(matrices.resolve_conj().contiguous())
 
     def weighted_by(self, vector: Tensor, plus: Tensor | None = None, alpha: float = 1.0) -> Tensor:
-        """plus + alpha (`vector` times the matrices): `[B, R]` to `[B, C]`. `alpha` needs `plus`."""
-        if plus is not None and self._only is not None:  # for one sample, the count of torch calls is the cost
+        """plus + alpha (`vector` times the matrices): `[B, R]` to `[B, C]`. `alpha` needs `plus`.
+
+        Several vectors for each sample, `[S, B, R]`, go into one product.
+        """
+        if vector.ndim == 3:
+            product = torch.bmm(vector.transpose(0, 1), self.dense).transpose(0, 1)
+        elif plus is not None and self._only is not None:  # for one sample, the count of torch calls is the cost
             return torch.addmm(plus, vector, self._only, alpha=alpha)
-        if vector.requires_grad or traced() or self._bags is None:
+        elif vector.requires_grad or traced() or self._bags is None:
             product = torch.bmm(vector.unsqueeze(1), self.dense).squeeze(1)
         else:
             weights = torch.view_as_real(vector.resolve_conj()).mT.reshape(-1)

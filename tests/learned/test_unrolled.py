@@ -1,9 +1,12 @@
+import numpy as np
 import pytest
 import torch
 
 import risnet
 from risnet import UnrolledAP
-from tests.helpers import draw, phases
+from risnet.solvers.nulling.projection_step import SignalPush
+from risnet.solvers.nulling.signal_seeking import signal_starts
+from tests.helpers import draw, numpy_rates, phases
 
 
 def leaves(channel):
@@ -119,3 +122,33 @@ def test_the_quantizer_rounds_and_passes_the_phase_gradient():
     rounded = v.detach().angle().requires_grad_()
     expected = torch.autograd.grad(risnet.sum_rate(channel, (1j * rounded).exp()).sum(), rounded)
     torch.testing.assert_close(torch.autograd.grad(risnet.sum_rate(channel, v).sum(), angle), expected)
+
+
+SEVERAL = {"step_size": 2, "momentum": 0.5, "push": 0.3, "regularization": 40}
+
+
+@pytest.mark.parametrize("settings", [SEVERAL, {"push": 0.3}, {}], ids=["soft", "exact", "no push"])
+@pytest.mark.parametrize("starts", [2, 9])
+def test_several_starts_give_the_best_of_their_own_runs(settings, starts):
+    channel, alone = draw(4, 36, 12, direct_db=-128), UnrolledAP(10, **settings)
+    links, given = channel.links(), phases(channel)
+    signals = SignalPush.of(links, alone._soft_nullspace(links) if alone.regularization else links.nullspace)
+    points = [given, *signal_starts(signals.rows, signals.direct, starts)[:, 1:].unbind(1)]
+    assert len(points) == min(starts, channel.users)
+    each = np.stack([numpy_rates(channel, alone(channel, point).v).sum(-1) for point in points])
+    assert len(set(each.argmax(0))) > 1
+
+    found = UnrolledAP(10, starts=starts, **settings)(channel, given, history=True)
+    np.testing.assert_allclose(numpy_rates(channel, found.v).sum(-1), each.max(0), rtol=1e-7)
+    np.testing.assert_allclose(found.history.sum_rate[:, -1], each.max(0), rtol=1e-7)
+
+
+@pytest.mark.parametrize("mode", [{}, {"checkpoint_every": 3}, {"backward_steps": 4}])
+def test_only_a_winning_start_gets_a_gradient(mode):
+    channel = draw(4, 36, 12)
+    start = risnet.SignalSeekingAP(2)(channel).v.requires_grad_()
+    ends = [UnrolledAP(10, starts=starts, **SEVERAL, **mode).eval()(channel, start).v for starts in (1, 3)]
+    alone, among = (torch.autograd.grad(risnet.sum_rate(channel, v).sum(), start)[0] for v in ends)
+    has_won = torch.isclose(*ends).all(-1, keepdim=True)
+    assert 0 < has_won.sum() < len(channel)
+    torch.testing.assert_close(among, alone * has_won)

@@ -17,11 +17,16 @@ from risnet.systems.nullspace import Nullspace
 
 
 def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
-    """A point at which all the gains rows[k] . v + direct[k] are strong.
+    """The best of the `signal_starts`, `[B, N]`."""
+    return signal_starts(rows, direct, 1, rounds).squeeze(1)
+
+
+def signal_starts(rows: Tensor, direct: Tensor, most: int, rounds: int = 5) -> Tensor:
+    """`[B, S, N]`: at `most` so many points, and no more than K, at which all gains rows[k] . v + direct[k] are strong.
 
     The phases that the K gains take decide which local optimum a search ends in. Relaxed to |v|^2 = N,
     the best v mixes the conjugate rows, so choosing them is a problem in K unknowns. It is solved K times,
-    once from each pair, and the mix that does best at unit modulus wins.
+    once from each pair, and the mixes that do best at unit modulus come first.
     """
     rows, direct = unit_links(rows, direct)
     users, elements = rows.shape[1:]
@@ -34,7 +39,8 @@ def signal_start(rows: Tensor, direct: Tensor, rounds: int = 5) -> Tensor:
         mixes = mixes * scale + gains / (users * (squared(gains) + 1e-3))
     candidates = project(mixes @ rows.conj_physical())
     merit = (squared(candidates @ rows.mT + direct * elements**0.5) + 1e-3).log().sum(-1)
-    return candidates.gather(1, merit.argmax(-1).view(-1, 1, 1).expand(-1, 1, elements)).squeeze(1)
+    best = merit.argsort(stable=True, descending=True)[:, :most]
+    return candidates.gather(1, best.unsqueeze(-1).expand(-1, -1, elements))
 
 
 class SignalSeekingAP(Stage):
