@@ -58,6 +58,7 @@ from risnet.solvers.composition.error_aware import ErrorAware as ErrorAware
 from risnet.solvers.composition.on_surface import OnSurface as OnSurface
 from risnet.solvers.composition.pipeline import Pipeline as Pipeline
 from risnet.solvers.composition.selection import Multistart as Multistart
+from risnet.solvers.composition.subsets import SubsetSearch as SubsetSearch
 from risnet.solvers.convex.penalty_sca import PenaltySCA as PenaltySCA
 from risnet.solvers.convex.semidefinite_relaxation import SemidefiniteRelaxation as SemidefiniteRelaxation
 from risnet.solvers.core.driver import Iterate as Iterate, IterativeSolver as IterativeSolver

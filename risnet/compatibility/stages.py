@@ -12,7 +12,7 @@ from risnet.compatibility.wrappers import (
 from risnet.learned.architecture import STAGE_NAMES
 from risnet.objectives.named import as_objective, score as score
 from risnet.pilots.verdicts.verdict import MisfitWarning as MisfitWarning
-from risnet.recipes.nulling import has_room_for_a_null, null_might_win
+from risnet.recipes.nulling import null_might_win
 from risnet.recipes.sum_rate import has_strong_null, take_one_step
 from risnet.solution import Solution, SurfaceSolution
 from risnet.solvers.composition.held import OnCentreChannel as OnCentreChannel
@@ -81,7 +81,7 @@ class NullFirst(_Retired):
     aims_at_null = False
 
     def recipe(self: Any, search: Search) -> None:
-        roomy = has_room_for_a_null(search.links)
+        roomy = search.links.has_room_for_a_null
         search.run(self.null if roomy else self.search)
         nulled, strong = search.converged & roomy, has_strong_null(search) & roomy
         search.improve(self.climb, where=strong)

@@ -18,7 +18,7 @@ from risnet.surfaces.surface import Surface
 
 MAX_STAGES = 256
 MAX_WORK = 10**6  # a stage's fixed steps, times the starts of the stages around it
-FIXED_WORK = ("steps", "rounds", "starts", "draws", "inner_iterations")
+FIXED_WORK = ("steps", "rounds", "starts", "subsets", "draws", "inner_iterations")
 LIMITS = {"depth": 64, "moves": 10**6, "max_iterations": 10**9}
 STAGE_NAMES: dict[str, type[Stage]] = {}  # earlier names of stages, which files may still use
 

@@ -1,7 +1,7 @@
 """A learned initializer: alternating projection whose every step is steered by two small networks."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution
+from risnet.solvers.composition.subsets import best_of_subsets
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.nulling.signal_seeking import signal_start
@@ -57,19 +58,32 @@ class LearnedInit(Stage):
         user_width: hidden units of the pairs' network.
         element_width: hidden units of the elements' network.
         refresh_every: steps between factorizations of the projection's weights.
+        subsets: where the surface has too few elements for a null, run for so many likely subsets of the pairs, as
+            `SubsetSearch` does, and keep the best answer. It suits the sum rate only. With 0, all pairs take part.
     """
 
-    def __init__(self, steps: int = 24, user_width: int = 48, element_width: int = 24, refresh_every: int = 6) -> None:
+    subsets = 0  # for a model that was pickled without it
+
+    def __init__(
+        self, steps: int = 24, user_width: int = 48, element_width: int = 24, refresh_every: int = 6, subsets: int = 0
+    ) -> None:
         super().__init__()
         self.steps = whole("steps", steps, 1)
         self.user_width = whole("user_width", user_width, 1)
         self.element_width = whole("element_width", element_width, 1)
         self.refresh_every = whole("refresh_every", refresh_every, 1)
+        self.subsets = whole("subsets", subsets)
         self.user_network = UserNetwork(steps, user_width)
         self.element_network = ElementNetwork(steps, element_width)
 
+    def settings(self) -> dict[str, Any]:
+        """A model without `subsets` is stored without that argument, so that earlier releases can read it too."""
+        return {name: value for name, value in super().settings().items() if (name, value) != ("subsets", 0)}
+
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        if self.subsets and not (links.has_room_for_a_null or links.pairs_are_chosen):
+            return best_of_subsets(self, links, start, history, self.subsets)
         return Solution.along(links, self._path(links, start, history), self.steps, history)
 
     @block

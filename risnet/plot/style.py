@@ -63,6 +63,7 @@ SCHEME_NAMES = {
     "gauss_newton_ascent": "Gauss-Newton ascent",
     "gauss_newton_nulling": "Gauss-Newton nulling",
     "continuation": "Gauss-Newton, falling noise",
+    "subset_search": "search over subsets",
     "smoothed_max_min": "smoothed max-min",
     "nulling": "risnet, nulling",
     **{f"{goal}_rate_{effort}": f"risnet, {goal} rate, {effort}" for goal in ("sum", "min") for effort in EFFORTS},

@@ -2,7 +2,7 @@
 
 from risnet.learned.initializer import SignalInit
 from risnet.recipes.initial_points import released
-from risnet.recipes.nulling import has_room_for_a_null, try_the_null
+from risnet.recipes.nulling import try_the_null
 from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.utilities import SmoothedMaxMin
 from risnet.solvers.composition.high_snr import FOLLOW_NOISE, AtModerateSNR, excess_snr
@@ -21,7 +21,7 @@ NEAR_A_NULL = SignalSeekingAP(steps=48, settle=32)  # it wins at the top of the 
 def min_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
     """The minimum has many more local optima than the sum, so even `balanced` tries several initial points."""
     links = search.links
-    is_easy = links.users <= FEW_USERS and has_room_for_a_null(links)
+    is_easy = links.users <= FEW_USERS and links.has_room_for_a_null
     model = released("min_rate_scout" if is_easy else "min_rate", links)
     one_start, high_snr = Pipeline(model, ROUGHLY), excess_snr(links) > 1
     several = Multistart(one_start, starts=5 if is_easy else 4, objective="min_rate")

@@ -74,16 +74,11 @@ def _approach(links: Links) -> Stage:
     return second_guess(links, NULLING)
 
 
-def has_room_for_a_null(links: Links) -> bool:
-    """Whether there are more phases than real equations."""
-    return links.elements > 2 * links.users * (links.users - 1)
-
-
 @torch.no_grad()
 def null_might_win(search: Search) -> Tensor:
     """`[B]`: where a quick null's signals would beat the answer, if they were free of interference."""
     links = search.links
-    possible = (excess_snr(links) > 1) | has_room_for_a_null(links)
+    possible = (excess_snr(links) > 1) | links.has_room_for_a_null
     if not possible.any():
         return possible
     attempt = QUICK_NULL.solve(links, None, False)

@@ -8,12 +8,13 @@ from torch import Tensor
 from risnet.learned.initializer import SignalInit
 from risnet.objectives.rates import SUM_RATE
 from risnet.recipes.initial_points import released
-from risnet.recipes.nulling import FINISH, has_room_for_a_null, null, try_the_null
+from risnet.recipes.nulling import FINISH, null, try_the_null
 from risnet.solvers.ascent.short_steps import ShortSteps
 from risnet.solvers.ascent.utilities import GaussNewtonAscent
 from risnet.solvers.composition.high_snr import FOLLOW, AtModerateSNR, excess_snr
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.composition.selection import BestOf, Multistart
+from risnet.solvers.composition.subsets import SubsetSearch
 from risnet.solvers.core.search import Search
 from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.schedules import TO_A_RATE
@@ -28,6 +29,7 @@ SHORT_STEP = 0.065  # radians: after a step this short for a typical element, th
 
 ASCENT = GaussNewtonAscent(max_iterations=6, tolerance=0.2, patience=1)
 SETTLE = GaussNewtonAscent(max_iterations=8, tolerance=0.04, patience=1)
+TRIAL = GaussNewtonAscent(max_iterations=6, tolerance=0.05, patience=1)
 POLISH = AtModerateSNR(GaussNewtonAscent(max_iterations=60, tolerance=0.03, patience=3), FOLLOW)
 ONE_STEP = ShortSteps("sum_rate", steps=1, damping=0.7, corrections=1)
 OFF_THE_NULL = ShortSteps("sum_rate", steps=1, damping=0.3, corrections=1)
@@ -35,7 +37,7 @@ OFF_THE_NULL = ShortSteps("sum_rate", steps=1, damping=0.3, corrections=1)
 
 @torch.no_grad()
 def sum_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
-    """Find a good local optimum. `best` then tries twenty more initial points."""
+    """Find a good local optimum. `best` then tries twenty more initial points, and many subsets of the pairs."""
     if refine:
         _from_the_start(search, effort)
     else:
@@ -47,13 +49,15 @@ def sum_rate_of_pairs(search: Search, effort: str, refine: bool) -> None:
             Multistart(GaussNewtonAscent(max_iterations=30, continuation=15), starts=4, seed=2),
         )
         search.improve(AtModerateSNR(Pipeline(explore, GaussNewtonAscent()), FOLLOW))
+        many_subsets = _for_subsets(search.links, subsets=48, keep=4)
+        search.improve(many_subsets, GaussNewtonAscent(), POLISH, where=_leaves_a_pair_weak(search), afresh=True)
 
 
 def _from_a_null(search: Search, effort: str) -> None:
     """Cancel the interference, then give a little of it back for stronger signals. Else the network picks the point."""
     links = search.links
     high_snr = excess_snr(links) > 1
-    if has_room_for_a_null(links):
+    if links.has_room_for_a_null:
         search.run(TO_A_RATE)
         near_the_null = search.best.point
         strong = has_strong_null(search) & (links.max_isr_db(search.best.point) < NEAR_A_NULL_DB)
@@ -67,7 +71,10 @@ def _from_a_null(search: Search, effort: str) -> None:
         return
 
     direct = _has_direct_links(links)
-    search.improve(_from_more_points, where=direct)
+    if links.has_room_for_a_null:
+        search.improve(_from_more_points, where=direct)
+    more_subsets = _for_subsets(links, subsets=4, keep=2, skip=0 if links.has_room_for_a_null else 1)
+    search.improve(more_subsets, where=~strong, afresh=True)
     search.improve(POLISH, where=~(strong & search.converged) | high_snr | direct)
     if (done := strong & ~high_snr).any():
         search.improve(released("sum_rate", links), SETTLE, where=done & ~direct, afresh=True)  # often another optimum
@@ -108,7 +115,22 @@ def _has_direct_links(links: Links) -> Tensor:
 
 
 def _from_the_network(search: Search) -> None:
-    search.run(AtModerateSNR(released("sum_rate", search.links), ASCENT))
+    """The model would choose its subset by itself, but at the moderate SNR, where more pairs seem to fit."""
+    links = search.links
+    if links.has_room_for_a_null:
+        search.run(AtModerateSNR(released("sum_rate", links), ASCENT), TRIAL)
+    else:
+        search.run(_for_subsets(links, subsets=1))
+
+
+def _for_subsets(links: Links, subsets: int, keep: int = 1, skip: int = 0) -> SubsetSearch:
+    return SubsetSearch(AtModerateSNR(released("sum_rate", links), ASCENT), subsets, TRIAL, keep, skip)
+
+
+def _leaves_a_pair_weak(search: Search) -> Tensor:
+    """`[B]`: where it might be better to serve other pairs."""
+    signals, interference = powers(search.links.gains(search.best.point))
+    return (signals < STRONG_SNR * (1 + interference)).any(-1)
 
 
 def _from_the_start(search: Search, effort: str) -> None:

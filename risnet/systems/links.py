@@ -52,6 +52,7 @@ class Links:
     targets: Tensor | None = None  # [..., X], as in `Objective.targets`
     controls: Controls | None = None  # of the real surface that the links pass through
     csi_error: float | None = None  # of the estimate, if its leakage is counted as noise already
+    pairs_are_chosen: bool = False  # whether the weights already leave out the pairs that are not to be served
 
     @property
     def users(self) -> int:
@@ -102,6 +103,11 @@ class Links:
     def are_interfering_pairs(self) -> bool:
         """Whether only the surface can keep the users apart."""
         return self.users > 1 and not (self.model.has_precoder or self.model.is_dual) and self.model.antennas == 1
+
+    @property
+    def has_room_for_a_null(self) -> bool:
+        """Whether there are more phases than real equations."""
+        return self.elements > 2 * self.users * (self.users - 1)
 
     @property
     def has_a_dual(self) -> bool:

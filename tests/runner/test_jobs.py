@@ -77,6 +77,12 @@ STAGES = {
     "the sum rate's model": (PAIRS, risnet.pretrained("sum_rate")),
     "the minimum rate's model": (PAIRS, risnet.pretrained("min_rate")),
     "UnrolledAP": (PAIRS, trained(risnet.UnrolledAP(6, 2, 0.5, True, 2, push=0.6, knots=3, regularization=40))),
+    "several starts": (PAIRS, risnet.UnrolledAP(6, push=0.6, regularization=40, starts=2)),
+    "too few elements": (Scenario(12, 30), risnet.LearnedInit(3, subsets=2).requires_grad_(False).eval()),
+    "a search over subsets": (
+        PAIRS,
+        risnet.SubsetSearch(risnet.pretrained("sum_rate"), 3, risnet.GaussNewtonAscent(4), 2),
+    ),
     "UnrolledDownlink": (DOWNLINK, trained(risnet.UnrolledDownlink(4, learnable=True))),
     "UnrolledAscent": (PAIRS, trained(risnet.UnrolledAscent(steps=3, starts=2, surface=SURFACES["bits"]))),
     "WMMSE": (DOWNLINK, risnet.WMMSE(20)),

@@ -34,6 +34,7 @@ CASES = {
     "checkpoints": (lambda: default_model("model.unrolled.checkpoint_every=2"), PAIRS, {"objective": "min_rate"}),
     "a frozen stage": (lambda: risnet.Pipeline(risnet.pretrained("sum_rate"), ascent()), PAIRS, {}),
     "groups": (default_model, PAIRS, {"surface": Surface(groups=list(range(10)) * 2)}),
+    "too few elements": (lambda: risnet.LearnedInit(3, subsets=2), Scenario(4, 12), {}),
     "a perceptron": (lambda: risnet.MLPInit(3, 20, width=8), PAIRS, {}),
     "a downlink": (lambda: risnet.UnrolledDownlink(3, learnable=True), DOWNLINK, {}),
     "bits": (ascent, PAIRS, {"surface": Surface(bits=2)}),

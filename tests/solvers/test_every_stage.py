@@ -36,6 +36,8 @@ STAGES = {
     "discrete_search": (risnet.DiscreteSearch(2, max_iterations=25), "sum"),
     "error_aware": (risnet.ErrorAware(risnet.GaussNewtonAscent(8), 0.01), "sum"),
     "unrolled": (risnet.UnrolledAP(30), "isr"),
+    "unrolled_starts": (risnet.UnrolledAP(12, push=0.3, regularization=40, starts=3), "sum"),
+    "subset_search": (risnet.SubsetSearch(risnet.pretrained("sum_rate"), 3, risnet.GaussNewtonAscent(3), 2), "sum"),
     "untrained": (risnet.LearnedInit(12).requires_grad_(False), "sum"),
     "pretrained_sum_rate": (risnet.pretrained("sum_rate"), "sum"),
     "pretrained_min_rate": (risnet.pretrained("min_rate"), "min"),

@@ -40,9 +40,19 @@ class Whole(torch.nn.Module):
         return [metric(channel, solution) for metric in (risnet.sum_rate, risnet.min_rate, risnet.max_isr_db)]
 
 
-@pytest.mark.parametrize("stage", [risnet.pretrained("sum_rate"), risnet.UnrolledAP(3)], ids=["model", "unrolled"])
-def test_export_and_vmap(stage):
-    module, example, other = Whole(stage), draw(samples=6), draw(samples=9, seed=1)
+EXPORTED = {  # the stage, and N
+    "model": (risnet.pretrained("sum_rate"), 24),
+    "unrolled": (risnet.UnrolledAP(3), 24),
+    "several starts": (risnet.UnrolledAP(3, push=0.3, regularization=40, starts=2), 24),
+    "one subset": (risnet.LearnedInit(2, subsets=1).requires_grad_(False).eval(), 8),
+    "three subsets": (risnet.LearnedInit(2, subsets=3).requires_grad_(False).eval(), 8),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTED)
+def test_export_and_vmap(name):
+    stage, elements = EXPORTED[name]
+    module, example, other = Whole(stage), draw(3, elements, 6), draw(3, elements, 9, seed=1)
     shapes = [{0: (batch := torch.export.Dim("batch", min=2))}, {0: batch}]
     exported = torch.export.export(module, (example.tx, example.rx), dynamic_shapes=shapes).module()
     for function in (exported, torch.vmap(module)):

@@ -6,6 +6,7 @@ init:
   user_width: 48
   element_width: 24
   refresh_every: 6
+  subsets: 0  # so many choices of the pairs to serve, where there are too few elements for a null
 unrolled:
   _target_: risnet.UnrolledAP
   steps: 32
@@ -17,3 +18,4 @@ unrolled:
   push: 0.6
   knots: 8
   regularization: 40  # 0 aims at an exact null
+  starts: 3  # side by side; the first is the initializer's

@@ -1,6 +1,7 @@
 """Run several searches and keep each sample's best answer."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from risnet.solvers.core.stage import Composite, Wrapper
 from risnet.solvers.initializers import random_start
 from risnet.support.batching import choose, take
 from risnet.support.checks import whole
+from risnet.support.modes import traced
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 
@@ -47,17 +49,34 @@ class Multistart(Wrapper):
         points = random_start(links, self.seed, self.starts)
         if start is not None:
             points[:: self.starts] = start
-        owner = torch.arange(len(points), device=points.device) // self.starts
-        scores = torch.empty_like(points.real[:, 0])
 
-        def search(part: slice) -> Solution:
-            copies = take(links, owner[part])
-            solution = run(self.stage, copies, points[part], history)
-            scores[part] = score(self.objective, copies, solution.point)
-            return solution
+        def search(copies: Links, attempts: Tensor) -> Solution:
+            return run(self.stage, copies, points[attempts], history)
 
-        runs = in_chunks(search, len(points), chunk_size_of(links))
-        return take(runs, owner[:: self.starts] * self.starts + scores.view(-1, self.starts).argmax(-1))
+        return best_attempts(self.objective, links, self.starts, search)
+
+
+def best_attempts(
+    objective: AnyObjective, links: Links, count: int, attempt: Callable[[Links, Tensor], Solution], keep: int = 1
+) -> Solution:
+    """Make `count` attempts at each sample, in chunks. Return its `keep` best answers in a row; ties go to the earlier.
+
+    `attempt` gets copies of the links, and the numbers of their attempts. Those of sample b begin at b * count.
+    """
+    attempts = torch.arange(links.direct.shape[0] * count, device=links.device)  # `len` would fix an export's batch
+    if count == 1:
+        return attempt(links, attempts)
+    scores = []
+
+    def scored(part: slice) -> Solution:
+        copies = take(links, attempts[part] // count)
+        found = attempt(copies, attempts[part])
+        scores.append(score(objective, copies, found.point).detach())
+        return found
+
+    answers = scored(slice(None)) if traced() else in_chunks(scored, len(attempts), chunk_size_of(links))
+    ranks = torch.cat(scores).view(-1, count).nan_to_num(-math.inf).argsort(stable=True, descending=True)
+    return take(answers, attempts.view(-1, count).gather(1, ranks[:, :keep]).flatten())
 
 
 class BestOf(Composite):

@@ -1,0 +1,78 @@
+"""Try several choices of the pairs to serve. That choice is a fork, which no small step of the phases crosses."""
+
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from risnet.solution import History, Solution
+from risnet.solvers.composition.pipeline import follow
+from risnet.solvers.composition.selection import best_attempts
+from risnet.solvers.core.modules import check_stage, run
+from risnet.solvers.core.stage import Composite
+from risnet.solvers.likely_subsets import likely_subsets
+from risnet.support.batching import take
+from risnet.support.checks import whole
+from risnet.systems.links import Links
+from risnet.systems.model import PAIRS
+
+
+class SubsetSearch(Composite):
+    """Maximize the sum rate of each likely subset of the pairs, all in one batch, and keep each sample's best answer.
+
+    This is for surfaces that have too few elements for a null. The pairs outside a subset get a weight of 0, but still
+    transmit. The iterations, status and history are those of the winning run.
+
+    Args:
+        stage: maximizes a weighted sum rate, as `risnet.pretrained("sum_rate")` does.
+        subsets: how many to try, of those that an estimate of the sum rate puts first.
+        refine: a stage that goes on from the best answers, with every pair's weight restored.
+        keep: from how many of them.
+        skip: how many of the likeliest subsets to pass over, because they have been tried already.
+
+    >>> import risnet
+    >>> channel = risnet.Scenario(users=6, elements=25, power_dbm=40).sample(2)
+    >>> search = SubsetSearch(risnet.pretrained("sum_rate"), 16, refine=risnet.GaussNewtonAscent(), keep=4)
+    >>> search(channel).v.shape
+    torch.Size([2, 25])
+    """
+
+    systems, universal, any_surface = (PAIRS,), False, False
+
+    def __init__(
+        self, stage: nn.Module, subsets: int = 32, refine: nn.Module | None = None, keep: int = 1, skip: int = 0
+    ) -> None:
+        super().__init__()
+        self.stage = check_stage(stage)
+        self.subsets = whole("subsets", subsets, 1)
+        self.refine = None if refine is None else check_stage(refine)
+        self.keep = whole("keep", keep, 1, subsets)
+        self.skip = whole("skip", skip)
+        if refine is None and keep > 1:
+            raise ValueError(f"keep={keep} says how many answers to refine, so it needs a stage in refine")
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        found = best_of_subsets(self.stage, links, start, history, self.subsets, self.keep, self.skip)
+        if (refine := self.refine) is None:
+            return found
+
+        def go_on(copies: Links, attempts: Tensor) -> Solution:
+            earlier = take(found, attempts)
+            return follow(earlier, run(refine, copies, earlier.point, history), refine)
+
+        return best_attempts("sum_rate", links, len(found.point) // len(links), go_on)
+
+
+def best_of_subsets(
+    stage: nn.Module, links: Links, start: Tensor | None, history: bool, subsets: int, keep: int = 1, skip: int = 0
+) -> Solution:
+    """The answers of `stage` for the likeliest `subsets`. Each sample's `keep` best ones follow one another."""
+    served = likely_subsets(links, skip + subsets)[:, -subsets:]  # a few pairs may have none to spare for skipping
+    count = served.shape[1]
+
+    def serve(copies: Links, attempts: Tensor) -> Solution:
+        chosen = replace(copies, weights=copies.weights * served.flatten(0, 1)[attempts], pairs_are_chosen=True)
+        with History.keeping_paths(history):
+            found = run(stage, chosen, None if start is None else start[attempts // count], history)
+        return found.rescored(copies)
+
+    return best_attempts("sum_rate", links, count, serve, keep)
