@@ -41,7 +41,7 @@ hydra:
         model=learned|ascent|mlp|error_aware|downlink|pilot_policy|predictor   init_from=sum_rate|min_rate|FILE   resume=RUN
         objective=sum_rate|min_rate|nulling|min_power   rates=R   learning_rate=0.005   batch_size=16   trainer.max_epochs=10
         optimizer=adam|adamw|sgd   scheduler=cosine|plateau|none   logger=tensorboard|csv|none   trainer=default|ddp
-        experiment=debug|sum_rate|min_rate|downlink|downlink_pilots|link_pilots|link_powers|aging|csi_error|mlp
+        experiment=debug|few_elements|sum_rate|min_rate|downlink|downlink_pilots|link_pilots|link_powers|aging|csi_error|mlp
         experiment=pairs_pilots (for research: it loses to the plain controller)   device=cpu|cuda|cuda:1|auto
         surface.bits=B   surface.connected=G   data.subcarriers=F   data.user_antennas=A   data.behind=[K,...]
 

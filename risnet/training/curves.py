@@ -42,6 +42,7 @@ class LearningCurves(lightning.Callback):
         if trainer.global_step == 0:
             batches = (learner.as_batch(trainer.strategy.batch_to_device(batch)) for batch in self.validation)
             self.curve[0] = evaluate(learner.scheme(), learner.objective, batches)
+            learner.keep_if_best(self.curve[0]["val/objective"])
         joined = [batch.to(learner.device) for batch in self.validation.joined()]
         for name, baseline in self.baselines.items():
             with moved(baseline, learner.device):

@@ -17,6 +17,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from risnet.experiments.data import Batch
 from risnet.files.formats import read_torch
+from risnet.learned.initializer import LearnedInit
 from risnet.learned.storage import model_entry, read_model
 from risnet.metrics import NULLED_DB, Answer
 from risnet.objectives.least_power import without_a_limit
@@ -109,6 +110,8 @@ class Learner(lightning.LightningModule):
             raise ValueError("the model has nothing to train")
         self.model = model if isinstance(model, Pipeline) else Pipeline(model)
         self.objective = objective if isinstance(objective, Objective) else Objective(objective, weights, rates=rates)
+        if self.objective.name != "sum_rate":
+            _serve_all_pairs(self.model)
         self.surface, self.shared = as_surface(surface), None if shared is None else checked_axes(shared)
         self.objective = replace(self.objective, shared=self.shared or self.objective.shared)
         self.learning_rate = number("learning_rate", learning_rate, 0)
@@ -219,8 +222,12 @@ class Learner(lightning.LightningModule):
         self.log("step", step, reduce_fx="max", sync_dist=True)
 
     def on_validation_end(self) -> None:
-        value = float(self.trainer.callback_metrics.get("val/objective", math.nan))  # a bare trainer logs nothing
-        if value > self.best["objective"] and not self.trainer.sanity_checking:
+        if not self.trainer.sanity_checking:  # a bare trainer logs nothing
+            self.keep_if_best(float(self.trainer.callback_metrics.get("val/objective", math.nan)))
+
+    def keep_if_best(self, value: float) -> None:
+        """Remember the model's present weights, if their validation objective `value` is the best so far."""
+        if value > self.best["objective"]:
             weights = {name: tensor.detach().cpu().clone() for name, tensor in self.model.state_dict().items()}
             self.best = {"objective": value, "weights": weights}
 
@@ -248,6 +255,14 @@ class Learner(lightning.LightningModule):
         steps = self.trainer.estimated_stepping_batches
         plan: Any = schedule(self.build_scheduler, optimizer, steps, self.interval)
         return {"optimizer": optimizer, "lr_scheduler": plan}
+
+
+def _serve_all_pairs(model: nn.Module) -> None:
+    """A pair that is left out has no gradient, so training for another aim could never bring it back."""
+    for part in model.modules():
+        if isinstance(part, LearnedInit) and part.subsets:
+            warn("a choice of the pairs to serve suits the sum rate only, so the model's subsets are now 0")
+            part.subsets = 0
 
 
 def _loss_of(seen: System, true: System, shares: Tensor | None, scheme: Stage, objective: Objective) -> Tensor:

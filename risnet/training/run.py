@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -70,12 +71,12 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if conditions.shared and conditions.surface is not None:  # without sharing, a null may be rounded afterwards
         check_combination(objective.problem.objective.feature, *conditions.surface.features)
     record = record | {"surface": conditions.surface and conditions.surface.settings()}  # its files may change
-    model = _model(cfg, conditions, resume, isinstance(test.true, Downlink)).train()
+    first_model, model = (x.train() for x in _models(cfg, conditions, resume, isinstance(test.true, Downlink)))
     through = conditions.as_it_is_run
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
-    untrained, schemes = through(copy.deepcopy(model)).eval(), build_schemes(cfg, conditions, cfg.get("scheme"))
+    untrained, schemes = through(copy.deepcopy(first_model)).eval(), build_schemes(cfg, conditions, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
@@ -154,21 +155,30 @@ def _own_solvers(
     return {f"{name}_{effort}": conditions.build({"solver": solver | {"effort": effort}}) for effort in efforts}
 
 
-def _model(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlink: bool) -> Pipeline:
+def _models(cfg: DictConfig, conditions: Conditions, resume: Path | None, downlink: bool) -> tuple[Pipeline, Pipeline]:
+    """The model that the config builds, and the one to train.
+
+    They differ only for a resumed run that began from a released model, if this release has put another in its place.
+    """
     if cfg.init_from is None:
         model = build_pipeline(plain(cfg.model))
+        is_released = "risnet.pretrained" in str(plain(cfg.model))
     else:
         origin = str(cfg.init_from)
-        model = pretrained(origin) if origin in RELEASED else read_model(origin, plain(cfg.allow))[0]
-    forms = _forms(model, conditions, cfg.bits, downlink)
+        is_released = origin in RELEASED
+        model = pretrained(origin) if is_released else read_model(origin, plain(cfg.allow))[0]
+    forms = (form.requires_grad_() for form in _forms(model, conditions, cfg.bits, downlink))
+    newest = next(forms)
     if resume is None:
-        return next(forms).requires_grad_()
+        return newest, newest
     stored = read_torch(resume)["risnet"]
     rounds_last = stored["architecture"]["stages"][-1]["class"].endswith("Quantizer")
-    for form in forms:
+    for form in chain([newest], forms):
         has_the_weights = _shapes(form.state_dict()) == _shapes(stored["weights"])
         if has_the_weights and isinstance(form.stages[-1], StraightThroughQuantizer) == rounds_last:
-            return form.requires_grad_()
+            return form, form
+    if is_released:
+        return newest, read_model(resume, plain(cfg.allow))[0].requires_grad_()
     raise ValueError(f"{resume} holds another model than this config builds")
 
 

@@ -98,6 +98,19 @@ def test_a_stored_run_of_version_1_resumes(command, tmp_path):
     torch.testing.assert_close(weights(alone / "checkpoints/last.ckpt"), unbroken, atol=0.01, rtol=0)
 
 
+@pytest.mark.usefixtures("probe")
+@pytest.mark.parametrize("origin", [["init_from=sum_rate"], ["model=error_aware", "data.csi_error=0.1", "bits=3"]])
+def test_a_run_from_an_earlier_released_model_resumes_with_that_model(command, monkeypatch, tmp_path, origin):
+    settings = ["experiment=debug", "data.elements=8", "scheme=[]", *origin]
+    with monkeypatch.context() as earlier:
+        risnet.save_model(risnet.Pipeline(risnet.LearnedInit(4)), tmp_path / "sum_rate.pt")
+        earlier.setattr("risnet.learned.storage.WEIGHTS", tmp_path)
+        first, unbroken = stopped(command, 2, *settings), command("train", *settings)
+    resumed = command("train", f"resume={first}", "callbacks.stop=null")
+    assert last(resumed)["risnet"]["architecture"] == last(unbroken)["risnet"]["architecture"]
+    assert_same_weights(resumed, unbroken)
+
+
 def test_a_checkpoint_of_version_1_resumes_without_its_run(command):
     run = command("train", "experiment=debug", f"resume={ROOT / 'tests/stored/checkpoint_v1.ckpt'}")
     assert last(run)["global_step"] == 4

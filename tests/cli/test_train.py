@@ -70,6 +70,30 @@ def test_variants_move_the_weights(command, overrides):
     assert weights(run / "model.pt")["stages.1.adjustments"].abs().sum() > 0
 
 
+def test_a_run_keeps_the_untrained_weights_if_they_validated_best(command):
+    downhill = ["init_from=sum_rate", "+optimizer.maximize=true", "learning_rate=0.05"]
+    run = command("train", "experiment=debug", *downhill)
+    released = risnet.pretrained("sum_rate").state_dict()
+    torch.testing.assert_close(weights(run / "model.pt"), dict(released), atol=0, rtol=0)
+    assert any((weights(run / "checkpoints/last.ckpt")[name] != value).any() for name, value in released.items())
+    model, untrained, _ = read_csv(run / "results.csv")
+    assert model["sum_rate"] == untrained["sum_rate"]
+
+
+def test_a_model_that_is_trained_for_fairness_leaves_no_pair_out(command, capsys):
+    run = command("train", "experiment=debug", "init_from=sum_rate", "objective=min_rate", "data.elements=8")
+    assert "subsets are now 0" in capsys.readouterr().err
+    assert risnet.load_model(run / "model.pt").stages[0].subsets == 0
+
+
+def test_a_short_run_with_few_elements_beats_the_paper(command):
+    short = ["data.samples=24", "data.validation_samples=16", "trainer.max_epochs=1", "logger=none"]
+    run = command("train", "experiment=few_elements", *short, "scheme=[eigen_ap_rcg]", "baselines=[]")
+    _, untrained, paper = read_csv(run / "results.csv")
+    assert float(untrained["sum_rate_difference_high"]) < 0
+    assert float(paper["sum_rate_difference_high"]) < 0
+
+
 def test_fine_tuning_starts_from_the_released_weights(command):
     run = command("train", "experiment=debug", "init_from=min_rate", "learning_rate=1e-4")
     released = risnet.pretrained("min_rate").state_dict()
