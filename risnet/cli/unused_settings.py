@@ -52,5 +52,5 @@ def _unused(cfg: DictConfig, command: str) -> Iterator[tuple[str, str]]:
         if cfg.objective != "min_rate":
             yield "temperature", f"with objective={cfg.objective}"
         rivals = [*(cfg.get("scheme") or ()), f"{cfg.objective}_fast", f"{cfg.objective}_balanced"]
-        if not any(name in rivals for name in cfg.baselines):
+        if cfg.baselines and not any(name in rivals for name in cfg.baselines):
             yield "baselines", "unless they are in scheme"

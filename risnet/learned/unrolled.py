@@ -61,7 +61,7 @@ class UnrolledAP(Stage):
             last step's |target| - 1 by which v is shortened before `excess` is taken, as in ADMM.
         starts: run so many initial points side by side, up to K, and keep the end with the highest sum rate. They share
             one factorization. They are the best of those from which `SignalSeekingAP` picks its own, and a v passed in
-            takes the place of the first. Only the winner passes a gradient back.
+            takes the place of the first. The others count as constants, and only the winner passes a gradient back.
 
     >>> import risnet
     >>> channel = risnet.Scenario(users=3, elements=36).sample(4)

@@ -20,6 +20,7 @@ from risnet.files.formats import read_torch
 from risnet.files.rows import Row
 from risnet.learned.ascent import UnrolledAscent
 from risnet.learned.storage import RELEASED, pretrained, read_model, save_model
+from risnet.learned.unrolled import UnrolledAP
 from risnet.objectives.named import OBJECTIVES as SOLVED
 from risnet.objectives.own import OwnObjective
 from risnet.pilots.predictors import Predictor
@@ -31,7 +32,9 @@ from risnet.solvers.discrete.quantization import StraightThroughQuantizer
 from risnet.support.checks import one_of, whole
 from risnet.support.combinations import check_combination
 from risnet.surfaces.surface import Surface
+from risnet.systems.channel import Channel
 from risnet.systems.downlink import Downlink
+from risnet.systems.system import System
 from risnet.training.callbacks import HandBack, quieten_lightning
 from risnet.training.checkpoints import RunRecord
 from risnet.training.curves import LearningCurves
@@ -76,12 +79,13 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
-    untrained, schemes = through(copy.deepcopy(first_model)).eval(), build_schemes(cfg, conditions, cfg.get("scheme"))
+    schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
     if taken := {"model", "untrained"} & schemes.keys():
         raise ValueError(f"the scheme name {taken.pop()} is kept for the model's own row")
     metric = "min_rate" if objective.name == "min_rate" else "sum_rate"
     data = ChannelData(source, cfg.batch_size, cfg.steps_per_epoch, cfg.seed, cfg.get("oversampling", 1))
     learner = _learner(cfg, model, objective, through)
+    untrained = through(copy.deepcopy(first_model)).eval()  # as the learner has prepared it
 
     bounds = conditions.bounds(isinstance(test.true, Downlink))
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
@@ -93,6 +97,8 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     if trainer.is_global_zero:
         print(f"Test channels: {describe(test.true)}")
         print(f"Training {sum(p.numel() for p in model.parameters()):,} parameters", flush=True)
+        if objective.name == "sum_rate" and _seeks_a_null_in_vain(model, test.true):
+            print("This model aims near a null, and N is too small for one; try experiment=few_elements", flush=True)
     trainer.fit(learner, data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
         return [], math.nan
@@ -124,6 +130,11 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
             logger.finalize("success")
     print(f"Validation objective: {value:.4f} ({objective.problem.objective.meaning})")
     return [{**first, "val_objective": value}, *others], value
+
+
+def _seeks_a_null_in_vain(model: Pipeline, channel: System) -> bool:
+    is_crowded = isinstance(channel, Channel) and not channel.flatten()[:1].links().has_room_for_a_null
+    return is_crowded and any(isinstance(part, UnrolledAP) for part in model.modules())
 
 
 def _names_the_schemes(groups: Mapping[str, str], conditions: Conditions) -> bool:

@@ -81,13 +81,22 @@ def test_a_run_keeps_the_untrained_weights_if_they_validated_best(command):
 
 
 def test_a_model_that_is_trained_for_fairness_leaves_no_pair_out(command, capsys):
-    run = command("train", "experiment=debug", "init_from=sum_rate", "objective=min_rate", "data.elements=8")
+    settings = ["init_from=sum_rate", "objective=min_rate", "data.elements=8", "learning_rate=0"]
+    run = command("train", "experiment=debug", *settings)
     assert "subsets are now 0" in capsys.readouterr().err
     assert risnet.load_model(run / "model.pt").stages[0].subsets == 0
+    model, untrained, _ = read_csv(run / "results.csv")
+    assert model["min_rate"] == untrained["min_rate"]
+
+
+@pytest.mark.parametrize(("elements", "is_hinted"), [(12, True), (13, False)])
+def test_the_default_model_says_when_it_has_too_few_elements(command, capsys, elements, is_hinted):
+    command("train", *QUICK, f"data.elements={elements}", "scheme=[]")
+    assert ("try experiment=few_elements" in capsys.readouterr().out) == is_hinted
 
 
 def test_a_short_run_with_few_elements_beats_the_paper(command):
-    short = ["data.samples=24", "data.validation_samples=16", "trainer.max_epochs=1", "logger=none"]
+    short = ["data.samples=64", "trainer.max_epochs=1", "steps_per_epoch=120", "logger=none"]
     run = command("train", "experiment=few_elements", *short, "scheme=[eigen_ap_rcg]", "baselines=[]")
     _, untrained, paper = read_csv(run / "results.csv")
     assert float(untrained["sum_rate_difference_high"]) < 0

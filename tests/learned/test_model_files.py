@@ -20,7 +20,7 @@ def test_every_public_stage_comes_back_with_no_allow(tmp_path):
         "ErrorAware": (inner, 0.1),
         "OnSurface": (inner, risnet.Surface(states=[0.5, 0.1 - 0.6j], groups=[0, 0, 1], fixed={1: 0.2j})),
         "AlternatingOptimization": (inner,),
-        "SubsetSearch": (inner, 4, inner, 2),
+        "SubsetSearch": (risnet.GaussNewtonAscent(2), 4, inner, 2),
         "MLPInit": (2, 8),
         "PilotPolicy": (2, 8),
         "OpenLoop": (inner, 4),

@@ -8,9 +8,9 @@ import torch
 from hypothesis import given, strategies
 
 import risnet
-from risnet import GaussNewtonAscent, SubsetSearch
+from risnet import GaussNewtonAscent, SubsetSearch, Surface
 from risnet.solvers.likely_subsets import likely_subsets
-from tests.helpers import draw, numpy_rates, phases, seeds
+from tests.helpers import assert_reflects, draw, numpy_rates, phases, seeds
 
 MODEL = risnet.pretrained("sum_rate")
 STEPS = GaussNewtonAscent(6, continuation=4)
@@ -109,6 +109,51 @@ def test_a_search_and_a_model_keep_their_subsets_in_a_file(tmp_path):
         assert torch.equal(risnet.load_model(tmp_path / f"{number}.pt")(channel).v, model(channel).v)
 
 
+@pytest.mark.parametrize(
+    ("surface", "refine"),
+    [
+        (Surface(bits=2), None),
+        (Surface(bits=2), risnet.solver("sum_rate", "fast", refine=True, surface=Surface(bits=2))),
+        (Surface(min_amplitude=0.2), GaussNewtonAscent(5)),
+        (Surface(groups=np.arange(16) // 2, fixed={3: 0}), GaussNewtonAscent(5)),
+    ],
+)
+def test_it_keeps_to_the_surface_of_its_solver(surface, refine):
+    channel, solver = draw(4, 16, 8, power_dbm=40), risnet.solver("sum_rate", "fast", surface=surface)
+    found = SubsetSearch(solver, 8, refine)(channel)
+    assert_reflects(surface, found)
+    assert numpy_rates(channel, found.v).sum() > numpy_rates(channel, solver(channel).v).sum()
+    if refine is None:  # a surface that is stated for the comparison reaches the solver too
+        (row,) = risnet.compare(
+            {"search": SubsetSearch(risnet.solver("sum_rate", "fast"), 8)}, channel, surface=surface
+        )
+        assert row["sum_rate"] == pytest.approx(numpy_rates(channel, found.v).sum(-1).mean())
+
+
+def test_its_solvers_csi_error_holds_for_the_refinement_too():
+    channel, solver = draw(4, 16, 4, power_dbm=40), risnet.solver("sum_rate", "fast", csi_error=0.1)
+    outside = risnet.ErrorAware(SubsetSearch(risnet.solver("sum_rate", "fast"), 3, STEPS), 0.1)
+    torch.testing.assert_close(SubsetSearch(solver, 3, STEPS)(channel).v, outside(channel).v)
+
+
+def test_a_module_of_the_users_own_gets_each_subset_as_weights():
+    class Mine(torch.nn.Module):
+        def forward(self, channel, v=None, weights=None):
+            return STEPS(channel, v, weights=weights).v
+
+    channel = draw(4, 12, 4, power_dbm=40)
+    own, ours = (numpy_rates(channel, SubsetSearch(stage, 5)(channel).v) for stage in (Mine(), STEPS))
+    np.testing.assert_allclose(own, ours, atol=1e-5)
+
+
+def test_skipping_goes_on_with_the_next_subsets():
+    channel = draw(4, 12, 6, power_dbm=40)
+    parts = SubsetSearch(MODEL, 2), SubsetSearch(MODEL, 3, skip=2), SubsetSearch(MODEL, 5)
+    first, later, both = (numpy_rates(channel, search(channel).v).sum(-1) for search in parts)
+    assert not np.isclose(first, later).any()
+    np.testing.assert_allclose(np.maximum(first, later), both, rtol=1e-6)
+
+
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(ValueError, match="subsets must be a whole number"):
         SubsetSearch(MODEL, 0)
@@ -118,3 +163,12 @@ def test_what_it_cannot_do_is_refused():
         SubsetSearch(MODEL, 2, STEPS, keep=3)
     with pytest.raises(ValueError, match="SubsetSearch serves pairs only"):
         SubsetSearch(STEPS)(risnet.DownlinkScenario(elements=8).sample(1, 0))
+    with pytest.raises(ValueError, match="SubsetSearch cannot serve"):
+        SubsetSearch(risnet.solver("sum_rate", surface=Surface(connected=2)))(draw())
+    with pytest.raises(ValueError, match="refine would leave the surface's states"):
+        SubsetSearch(risnet.solver("sum_rate", surface=Surface(bits=1)), 2, STEPS)(draw())
+    with pytest.raises(ValueError, match="skip=7 leaves no subset of the 3 pairs"):
+        SubsetSearch(MODEL, 2, skip=7)(draw())
+    for deaf in (risnet.solver("nulling"), torch.nn.Identity()):
+        with pytest.raises(ValueError, match="does not follow"):
+            SubsetSearch(deaf)

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
+from risnet.problem import PLAIN
 from risnet.solution import History, Solution
 from risnet.solvers.composition.pipeline import follow
 from risnet.solvers.composition.selection import best_attempts
+from risnet.solvers.core.answers import takes_weights
 from risnet.solvers.core.modules import check_stage, run
-from risnet.solvers.core.stage import Composite
+from risnet.solvers.core.stage import Stage, Wrapper, problem_of
 from risnet.solvers.likely_subsets import likely_subsets
 from risnet.support.batching import take
 from risnet.support.checks import whole
@@ -16,14 +18,15 @@ from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
 
 
-class SubsetSearch(Composite):
+class SubsetSearch(Wrapper):
     """Maximize the sum rate of each likely subset of the pairs, all in one batch, and keep each sample's best answer.
 
     This is for surfaces that have too few elements for a null. The pairs outside a subset get a weight of 0, but still
     transmit. The iterations, status and history are those of the winning run.
 
     Args:
-        stage: maximizes a weighted sum rate, as `risnet.pretrained("sum_rate")` does.
+        stage: maximizes a weighted sum rate, as `risnet.pretrained("sum_rate")` does. If it is a solver for a
+            surface or a CSI error, the whole search keeps to that.
         subsets: how many to try, of those that an estimate of the sum rate puts first.
         refine: a stage that goes on from the best answers, with every pair's weight restored.
         keep: from how many of them.
@@ -49,8 +52,12 @@ class SubsetSearch(Composite):
         self.skip = whole("skip", skip)
         if refine is None and keep > 1:
             raise ValueError(f"keep={keep} says how many answers to refine, so it needs a stage in refine")
+        if stage.aims_at_null if isinstance(stage, Stage) else not takes_weights(stage.forward, are_given=True):
+            raise ValueError(f"a subset is given by weights, which {type(stage).__name__} does not follow")
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        if self.refine is not None and _keeps_to_states(self.stage) and not _keeps_to_states(self.refine):
+            raise ValueError("refine would leave the surface's states; use a solver for that surface there, or none")
         found = best_of_subsets(self.stage, links, start, history, self.subsets, self.keep, self.skip)
         if (refine := self.refine) is None:
             return found
@@ -62,12 +69,18 @@ class SubsetSearch(Composite):
         return best_attempts("sum_rate", links, len(found.point) // len(links), go_on)
 
 
+def _keeps_to_states(stage: nn.Module) -> bool:
+    surface = (problem_of(stage) or PLAIN).surface
+    return surface is not None and surface.state_count is not None
+
+
 def best_of_subsets(
     stage: nn.Module, links: Links, start: Tensor | None, history: bool, subsets: int, keep: int = 1, skip: int = 0
 ) -> Solution:
     """The answers of `stage` for the likeliest `subsets`. Each sample's `keep` best ones follow one another."""
-    served = likely_subsets(links, skip + subsets)[:, -subsets:]  # a few pairs may have none to spare for skipping
-    count = served.shape[1]
+    served = likely_subsets(links, skip + subsets)[:, skip:]
+    if not (count := served.shape[1]):
+        raise ValueError(f"skip={skip} leaves no subset of the {links.users} pairs")
 
     def serve(copies: Links, attempts: Tensor) -> Solution:
         chosen = replace(copies, weights=copies.weights * served.flatten(0, 1)[attempts], pairs_are_chosen=True)
