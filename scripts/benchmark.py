@@ -2,7 +2,7 @@
 
     scripts/run python scripts/benchmark.py [PART ...]
 
-The parts are speed, cores, gpu, neighbours, schemes, scale, memory, downlink, surfaces, exhaustive, tracking,
+The parts are speed, cores, gpu, neighbours, schemes, scale, memory, few, downlink, surfaces, exhaustive, tracking,
 readings, records, newer, cells, layers, unrolled, environments, drifts, coupling, growth and limit.
 Times include all set-up, from the channel's tensors to the answer. Run it on an idle machine.
 """
@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from benchmarks import cells, cores, gpu, layers, limit, moving, newer, pairs, records, sizes, systems
+from benchmarks import cells, cores, few_elements, gpu, layers, limit, moving, newer, pairs, records, sizes, systems
 from threadpoolctl import threadpool_limits
 
 
@@ -28,6 +28,7 @@ def main() -> None:
         "schemes": partial(pairs.schemes, plots),
         "scale": sizes.scale,
         "memory": sizes.memory,
+        "few": few_elements.few_elements,
         "downlink": systems.downlink,
         "surfaces": systems.surfaces,
         "exhaustive": systems.exhaustive,

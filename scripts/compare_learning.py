@@ -36,6 +36,8 @@ SETTINGS = {
     "K=4, N=36": Scenario(4, 36),
     "K=6, N=50, 35 dBm": Scenario(6, 50, power_dbm=35),
     "K=6, N=100": Scenario(6, 100),
+    "K=8, N=64, 40 dBm": Scenario(8, 64, power_dbm=40),
+    "K=7, N=25, 45 dBm, Rayleigh": Scenario(7, 25, power_dbm=45, fading="rayleigh"),
     "K=8, N=1,024" + UNSEEN: Scenario(8, 1024),
     "K=10, N=256" + UNSEEN: Scenario(10, 256),
     "K=12, N=400" + UNSEEN: Scenario(12, 400),
@@ -51,10 +53,16 @@ def newton(seeking_steps: int, steps: int) -> Stage:
     return Pipeline(SignalSeekingAP(seeking_steps), risnet.GaussNewtonAscent(steps, tolerance=0, patience=100))
 
 
+def for_a_subset(noise_steps: float, steps: int) -> Stage:
+    """The model's own choice of pairs, with Gauss-Newton steps in the network's place."""
+    ascent = risnet.GaussNewtonAscent(steps, int(noise_steps * steps), tolerance=0, patience=100)
+    return risnet.SubsetSearch(ascent, subsets=1)
+
+
 # Each family's candidates, and a number of steps whose time can be measured well.
 FAMILIES: list[tuple[list[Rival], int]] = [
     ([partial(seeking, *c) for c in itertools.product((0.003, 0.03, 0.2, 1.0), (0, 0.15), (1.0, 2.7))], 100),
-    ([partial(newton, n) for n in (4, 16, 40)], 6),
+    ([*(partial(newton, n) for n in (4, 16, 40)), *(partial(for_a_subset, x) for x in (0.5, 0.9))], 6),
 ]
 
 
@@ -71,7 +79,7 @@ def fitting_steps(rival: Rival, probe: int, channel: Channel, seconds: float) ->
 def tuned(channel: Channel, model: Stage) -> list[tuple[Rival, int]]:
     seconds, winners = run(model, channel, 3).seconds, []
     for candidates, probe in FAMILIES:
-        timed_on = candidates if len(candidates) < 4 else [candidates[0]] * len(candidates)
+        timed_on = candidates if len(candidates) < 6 else [candidates[0]] * len(candidates)
         steps = {rival: fitting_steps(rival, probe, channel, seconds) for rival in set(timed_on)}
         rates = [
             run(rival(steps[like]), channel).sum_rate.mean() for rival, like in zip(candidates, timed_on, strict=True)
@@ -82,7 +90,10 @@ def tuned(channel: Channel, model: Stage) -> list[tuple[Rival, int]]:
 
 def row(channel: Channel, model: Stage, rivals: list[tuple[Rival, int]], mlp: Stage) -> list[str]:
     ours = run(model, channel, 3)
-    stages = [risnet.LearnedInit(), *(rival(fitting_steps(rival, n, channel, ours.seconds)) for rival, n in rivals)]
+    stages = [
+        risnet.LearnedInit(subsets=1),
+        *(rival(fitting_steps(rival, n, channel, ours.seconds)) for rival, n in rivals),
+    ]
     fits_mlp = (channel.users, channel.elements) == (Scenario.users, Scenario.elements)
     outcomes = [run(stage, channel, 2) for stage in stages + [mlp] * fits_mlp]
     leads = [mean_interval("lead", ours.sum_rate - outcome.sum_rate) for outcome in outcomes]
@@ -109,7 +120,7 @@ def main() -> None:
         lines.append([name, *row(scenario.sample(256 if small else 64, generator=2), model, rivals[scenario], mlp)])
     for file in arguments.files:
         lines.append([file.stem + UNSEEN, *row(risnet.load_channel(file).flatten(), model, rivals[Scenario()], mlp)])
-    leads = ["over untrained", "over seeking AP", "over seeking + Gauss-Newton", "over MLP"]
+    leads = ["over untrained", "over seeking AP", "over Gauss-Newton", "over MLP"]
     print(markdown(["setting", "learned", "ms", *leads], lines))
 
 

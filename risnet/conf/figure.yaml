@@ -33,7 +33,7 @@ hydra:
       Names: convergence, nulling_probability, nulling_threshold, sum_rate_power, sum_rate_elements,
         min_rate_power, direct_elements, direct_ratio, direct_sum_rate, sum_rate_bits, sum_rate_csi_error,
         downlink_power, pairs_frames, downlink_frames, power_frames, tracking, bandwidth, downlink_elements,
-        least_power, nulling_connected, surfaces_elements, aging, spacing
+        least_power, nulling_connected, surfaces_elements, aging, spacing, few_elements
 
       Main keys, with the default first: size=default|paper   ours=false|true   data.samples=S   scheme=[NAME,...]
         device=cpu|cuda|cuda:1|auto   workers=1|W|-1   hydra/launcher=NAME

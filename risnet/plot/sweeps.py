@@ -42,6 +42,7 @@ class Plot:
         x_label: in place of the usual words. Like the next two, it may hold formulas between dollars.
         y_label: likewise.
         names: what the legend calls each scheme.
+        mark_null: whether to draw a line at N = 2K(K-1), where x is the elements.
     """
 
     x: str
@@ -54,6 +55,7 @@ class Plot:
     x_label: str | None = None
     y_label: str | None = None
     names: Mapping[str, str] = field(default_factory=dict)
+    mark_null: bool = False
 
     def __post_init__(self) -> None:
         one_of("figure.plot.kind", self.kind, _KINDS)
@@ -77,6 +79,8 @@ class Plot:
             _KINDS[self.kind](self, axes, _grouped(part, keys, self.names))
             axes.set_title(title, fontsize=10)
             axes.set(xlabel=self.x_label or axes.get_xlabel(), ylabel=self.y_label or axes.get_ylabel())
+            if self.mark_null:
+                _mark_null(axes, part)
             if self.log_x:
                 _log_axis(axes, sorted({row[self.x] for row in part}))
             elif all(isinstance(row[self.x], int) for row in part):
@@ -111,6 +115,13 @@ def _check_formulas(text: str) -> None:
             MathTextParser("path").parse(text)
     except ValueError as error:
         raise ValueError(f"the label {text!r} holds a formula that Matplotlib cannot draw") from error
+
+
+def _mark_null(axes: Axes, rows: Sequence[Row]) -> None:
+    for users in {row["users"] for row in rows}:
+        least = 2 * users * (users - 1)
+        axes.axvline(least, color="grey", linewidth=0.8)
+        axes.text(least, 0.03, " N = 2K(K-1)", color="grey", fontsize=9, transform=axes.get_xaxis_transform())
 
 
 def _log_axis(axes: Axes, values: Sequence[float]) -> None:
