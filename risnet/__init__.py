@@ -51,9 +51,10 @@ from risnet.solve import (
     solver as solver,
 )
 from risnet.solvers.ascent.fractional_programming import FractionalProgramming as FractionalProgramming
+from risnet.solvers.ascent.rate_ascents import GaussNewtonAscent as GaussNewtonAscent, SmoothedMaxMin as SmoothedMaxMin
 from risnet.solvers.ascent.riemannian_cg import RiemannianCG as RiemannianCG
 from risnet.solvers.ascent.subgradient import Subgradient as Subgradient
-from risnet.solvers.ascent.utilities import GaussNewtonAscent as GaussNewtonAscent, SmoothedMaxMin as SmoothedMaxMin
+from risnet.solvers.composition.alternating import AlternatingOptimization as AlternatingOptimization
 from risnet.solvers.composition.error_aware import ErrorAware as ErrorAware
 from risnet.solvers.composition.on_surface import OnSurface as OnSurface
 from risnet.solvers.composition.pipeline import Pipeline as Pipeline
@@ -62,6 +63,7 @@ from risnet.solvers.composition.subsets import SubsetSearch as SubsetSearch
 from risnet.solvers.convex.penalty_sca import PenaltySCA as PenaltySCA
 from risnet.solvers.convex.semidefinite_relaxation import SemidefiniteRelaxation as SemidefiniteRelaxation
 from risnet.solvers.core.driver import Iterate as Iterate, IterativeSolver as IterativeSolver
+from risnet.solvers.core.initializers import EigenInit as EigenInit, RandomInit as RandomInit
 from risnet.solvers.core.stage import Stage as Stage
 from risnet.solvers.discrete.exhaustive import ExhaustiveSearch as ExhaustiveSearch
 from risnet.solvers.discrete.quantization import (
@@ -70,7 +72,6 @@ from risnet.solvers.discrete.quantization import (
     StraightThroughQuantizer as StraightThroughQuantizer,
 )
 from risnet.solvers.discrete.tabu_search import DiscreteSearch as DiscreteSearch
-from risnet.solvers.downlink.alternating import AlternatingOptimization as AlternatingOptimization
 from risnet.solvers.downlink.best_precoder import best_precoder as best_precoder
 from risnet.solvers.downlink.precoders import (
     WMMSE as WMMSE,
@@ -78,7 +79,6 @@ from risnet.solvers.downlink.precoders import (
     NoSurface as NoSurface,
     ZeroForcing as ZeroForcing,
 )
-from risnet.solvers.initializers import EigenInit as EigenInit, RandomInit as RandomInit
 from risnet.solvers.nulling.alternating_projection import (
     AlternatingProjection as AlternatingProjection,
     MomentumAP as MomentumAP,
@@ -98,6 +98,7 @@ from risnet.systems.aging import with_age as with_age
 from risnet.systems.channel import Channel as Channel
 from risnet.systems.csi_error import with_csi_error as with_csi_error
 from risnet.systems.downlink import Downlink as Downlink
+from risnet.systems.features import Feature as Feature
 from risnet.systems.mimo import MimoDownlink as MimoDownlink
 from risnet.systems.mimo_pairs import MimoChannel as MimoChannel
 from risnet.systems.mutual_coupling import coupling_from_impedances as coupling_from_impedances

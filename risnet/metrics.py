@@ -20,6 +20,7 @@ from risnet.systems.rates import max_isr_db_of, powers, times_blocks
 from risnet.systems.system import System
 
 NULLED_DB = -60.0
+TARGET_DB = NULLED_DB - 0.5  # what solvers aim at, so that a null is still one after rounding
 _PARTS = WeakIdKeyDictionary()  # see `mark_as_part`
 
 Answer: TypeAlias = Array | Record  # coefficients v, `[..., N]`, or a `Solution`

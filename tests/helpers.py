@@ -12,7 +12,7 @@ from hydra import compose, initialize_config_module
 from hypothesis import strategies
 
 import risnet
-from risnet.recipes import initial_points
+from risnet.recipes import models
 from risnet.support import combinations
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -139,8 +139,8 @@ def weights(path):
 
 def forget_the_released_models():
     """So that the next call loads them, as a first one does."""
-    initial_points.load_released.cache_clear()
-    initial_points._converted.cache_clear()
+    models.load_released.cache_clear()
+    models._converted.cache_clear()
 
 
 def gaussian(*shape, seed=0, power=1.0):
@@ -287,3 +287,9 @@ def cells(surfaces, objectives=("sum_rate", "min_rate", "min_power")):
 
 def with_hops(channel, tx, rx):
     return type(channel)(tx, rx, channel.direct, channel.power, channel.noise, channel.mutual_coupling)
+
+
+def last_weights(run):
+    """Those after a run's last step. Its `model.pt` holds the ones that validated best, which may be the untrained."""
+    state = torch.load(run / "checkpoints" / "last.ckpt", weights_only=False)["state_dict"]
+    return {name.removeprefix("model."): tensor for name, tensor in state.items() if name.startswith("model.")}

@@ -5,6 +5,8 @@ import os
 import sys
 import sysconfig
 import zipfile
+from collections import defaultdict
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -22,15 +24,32 @@ def layer(place):
     return LAYERS.index(place)
 
 
-def test_imports_follow_the_layers():
+def imports():
+    """Each import within risnet, as the dotted parts of the module that makes it and of the one that it names."""
     for path in (ROOT / "risnet").rglob("*.py"):
-        own = layer(path.relative_to(ROOT / "risnet").parts[0].removesuffix(".py"))
+        own = path.relative_to(ROOT / "risnet").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
                 modules = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                for package, place, *_ in (f"{module}.__init__".split(".") for module in modules):
-                    assert package != "risnet" or layer(place) <= own, f"{path} imports risnet.{place}"
+                for package, *other in (f"{module}.__init__".split(".") for module in modules):
+                    if package == "risnet":
+                        yield own, tuple(other)
+
+
+def test_imports_follow_the_layers():
+    for own, other in imports():
+        assert layer(other[0]) <= layer(own[0]), f"{'.'.join(own)} imports {'.'.join(other)}"
+
+
+def test_the_parts_of_no_folder_import_each_other_in_a_circle():
+    needs = defaultdict(set)
+    for own, other in imports():
+        depth = next((level for level in range(1, len(own) + 1) if own[:level] != other[:level]), None)
+        if depth is not None:  # that of the folder's parts in which the two paths differ
+            needs[own[:depth]].add(other[:depth])
+    assert max(map(len, needs)) >= 3
+    TopologicalSorter(needs).prepare()  # it raises a CycleError that names the circle
 
 
 def test_the_library_loads_only_torch_and_numpy(tmp_path):

@@ -25,7 +25,6 @@ from risnet.cli.runs import Result
 from risnet.cli.schema import unknown_key, validate
 from risnet.cli.unused_settings import warn_of_unused_settings
 from risnet.support.errors import READERS
-from risnet.support.threads import sharing_cores
 from risnet.version import __version__
 
 Job = Callable[[DictConfig, Path], Result]
@@ -76,7 +75,7 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
     # A user's own classes may sit in the working directory, or beside their configs.
     sys.path += [runtime.cwd, *(s.path for s in runtime.config_sources if s.provider == "command-line")]
     try:
-        with warnings.catch_warnings(), sharing_cores(), _printing_what_is_read():
+        with warnings.catch_warnings(), _printing_what_is_read():
             warnings.showwarning = _show_warning
             if cfg.get("resume") is None:  # a resumed run's config is checked once it is known
                 validate(cfg, command, OmegaConf.to_yaml(settings))

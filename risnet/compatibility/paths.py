@@ -18,35 +18,43 @@ MOVED = {
     "scenarios.distribution": "channels.sampling",
     "files.reading": "channels.files.reading",
     "files.writing": "channels.files.writing",
-    "solvers.ascent.utilities": "solvers.gauss_newton_ascent",
+    "learned.description": "learned.architecture",
+    "pilots.estimators.kalman": "pilots.kalman pilots.control.kalman",
+    "pilots.estimators.from_powers": "pilots.phaseless.estimator pilots.estimators.phaseless.estimator",
+    "pilots.estimators.phaseless.rounds": "pilots.phaseless.rounds",
+    "pilots.control.policy_strategy": "pilots.policies.policy_strategy",
+    "solvers.composition.alternating": "solvers.downlink.alternating",
+    "solvers.composition.answers": "solvers.core.answers",
+    "solvers.composition.modules": "solvers.core.modules",
+    "solvers.ascent.rate_ascents": "solvers.gauss_newton_ascent solvers.ascent.utilities",
     "solvers.nulling.gauss_newton": "solvers.gauss_newton_nulling",
     "solvers.discrete.tabu_search": "solvers.discrete.search solvers.discrete_search",
     "solvers.discrete.quantization": "solvers.quantization learned.quantizer",
     "compatibility.stages": "solvers.fallbacks solvers.nulling.as_a_start solvers.ascent.cooling "
     "solvers.ascent.warm_start solvers.objectives solvers.shared solvers.on_architecture "
-    "solvers.downlink.least_power surfaces.architecture",
+    "solvers.downlink.least_power surfaces.architecture solvers.high_snr solvers.composition.high_snr",
 }
 INTO_FOLDERS = {  # modules that were one folder higher
     "solvers.ascent": "fractional_programming riemannian_cg subgradient",
     "solvers.convex": "penalty_sca semidefinite_relaxation",
     "solvers.nulling": "alternating_projection feasibility line_of_sight projected_gradient signal_seeking",
-    "solvers.core": "stage driver search",
-    "solvers.composition": "pipeline selection on_surface error_aware high_snr stand_ins",
+    "solvers.core": "stage driver search initializers",
+    "solvers.composition": "pipeline selection on_surface error_aware",
     "pilots.radios": "frames radio_setup",
     "pilots.estimators": "bilinear calibration linear phaseless",
     "pilots.verdicts": "misfit",
-    "pilots.control": "controller cohorts strategies probing one_link problem kalman",
-    "pilots.policies": "policy power_policy site_filter policy_strategy",
+    "pilots.control": "controller cohorts strategies probing one_link problem policy_strategy",
+    "pilots.policies": "policy power_policy site_filter",
 }
-MOVED["pilots.estimators.phaseless.rounds"] = "pilots.phaseless.rounds"
 RETIRED = {  # names that `compatibility.stages` has, by the module that had them
-    "solvers.composition.selection": "Improve BySystem",
-    "solvers.core.modules": "AsItIs",
+    "solvers.composition.selection": "Improve BySystem BestOf",
+    "solvers.composition.on_surface": "OnCircle",
+    "solvers.composition.modules": "AsItIs",
     "solution": "Reflection",
     "metrics": "rates_of",
     "pilots.verdicts.misfit": "MisfitWarning",
     "solvers.nulling.fallbacks": "UntilNulled",
-    "solvers.nulling.alternating_projection": "Settling",
+    "solvers.nulling.alternating_projection": "Settling FinishNull",
     "solvers.nulling.signal_seeking": "Approaching ApproachNull",
 }
 

@@ -3,7 +3,7 @@
 from torch import nn
 
 from risnet.solution import Solution
-from risnet.solvers.core.modules import check_stage
+from risnet.solvers.composition.modules import check_stage
 from risnet.systems.system import System
 
 

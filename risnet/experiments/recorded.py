@@ -6,10 +6,10 @@ from typing import Any, cast
 
 from risnet.experiments.data import HeldChannels, watts
 from risnet.files.frames import Recording, read_frames
+from risnet.pilots.control.best_measured import unless_in_doubt
 from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.estimation import as_patterns, estimate_and_judge
 from risnet.pilots.radios.feedback import as_gains
-from risnet.pilots.verdicts.best_measured import unless_in_doubt
 from risnet.solution import Solution
 from risnet.support.errors import warn
 from risnet.support.units import PAPER_NOISE

@@ -28,8 +28,8 @@ from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
 from risnet.problem import sample_axes
 from risnet.solution import History
+from risnet.solvers.core.initializers import RandomInit
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.initializers import RandomInit
 from risnet.support.arrays import Array
 from risnet.support.errors import holding_warnings
 from risnet.support.grouping import Grouping

@@ -11,7 +11,7 @@ import torch
 
 from risnet.runner.cache import seconds_of_recording
 from risnet.support.checks import whole
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import one_thread
 
 TIMES_OF_WORKERS = "Times are the processor time of one thread, which other workers do not add to."
 
@@ -42,7 +42,7 @@ def as_a_worker() -> Iterator[None]:
     """Run a block on one thread, and by a worker's `clock`."""
     token = _IS_A_WORKER.set(True)
     try:
-        with sharing_cores(most=1):
+        with one_thread(throughout=True):
             yield
     finally:
         _IS_A_WORKER.reset(token)

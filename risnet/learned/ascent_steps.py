@@ -7,15 +7,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risnet.learned.initializer import strong_signals
 from risnet.objectives.objective import Objective
+from risnet.objectives.rates import SUM_RATE
+from risnet.runner.loop import repeat
 from risnet.solvers.ascent.gauss_newton import TINY, AscentState, StepModel, Utility
-from risnet.solvers.ascent.utilities import GaussNewtonAscent, soft_minimum
+from risnet.solvers.ascent.rate_ascents import GaussNewtonAscent, soft_minimum
+from risnet.solvers.core.initializers import random_start
+from risnet.solvers.core.views import linear_part, mean_channel
 from risnet.support.blocks import constant
 from risnet.systems.links import Links
 from risnet.systems.rates import powers, rates_of
 
 OF_A_USER, OF_A_SAMPLE = 4, 4  # the figures that the network reads
 CONSTANTS = 6  # of a step
+DEEPENING_STEPS = 3  # that follow where the aim is a null
 
 # A schedule has the constants of the first step, of the middle one and of the last.
 Schedule = Sequence[Sequence[float]]
@@ -38,6 +44,16 @@ class GaussNewtonSteps:
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
 
+    @torch.no_grad()
+    def initial_points(self, links: Links, count: int | None) -> Tensor:
+        """`[B, S, P]`. Pairs of single antennas get one with strong signals, and the others are random."""
+        if links.model.has_precoder:
+            return _random_points(links, count or 2)
+        count = count or (4 if links.shared else 1)
+        centre = mean_channel(links.thinned(1)).then(linear_part).links
+        strong = links.point(links.geometry.setting_of(strong_signals(centre))).unsqueeze(1)
+        return strong if count == 1 else torch.cat([strong, _random_points(links, count - 1)], 1)
+
     def start(self, links: Links, point: Tensor) -> AscentState:
         return GaussNewtonAscent().start(links, point)
 
@@ -59,7 +75,12 @@ class GaussNewtonSteps:
         point = links.move(state.point, move)
         return replace(state, point=point, gains=links.gains(point), move=move)
 
-    def deepening(self, of_users: Tensor, of_sample: Tensor, tuned: Schedule) -> Tensor:
+    def finished(self, state: AscentState) -> Tensor:
+        """The last point, which is at a deep null if that is the aim."""
+        count = DEEPENING_STEPS if self.objective.aims_at_null else 0
+        return repeat(self.step, state, [self._deepening] * count)[-1].point
+
+    def _deepening(self, of_users: Tensor, of_sample: Tensor, tuned: Schedule) -> Tensor:
         """The `Steering` of a step toward the nearest null."""
         return constant(self.DEEPENING, of_users).expand(*of_users.shape[:2], -1)
 
@@ -122,7 +143,19 @@ class GradientSteps:
     SCHEDULE = ((2.5, -1.0, 0, 1.5, -0.2, 0.7), (0.5, -1.9, 0, -0.3, 0.3, 0.6), (-1.6, -2.8, 0, -2.0, 0.8, 0.6))
 
     def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+        self.objective = objective if objective.is_smooth else SUM_RATE  # a single pair has no null to aim at
+
+    def initial_points(self, links: Links, count: int | None) -> Tensor:
+        """`[B, S, P]`, at random."""
+        return _random_points(links, count or 2)
+
+    def settled(self, state: GradientState, share: float) -> GradientState:
+        """Rounding ruins no null here, so it waits for the end."""
+        return state
+
+    def finished(self, state: GradientState) -> Tensor:
+        """The last point."""
+        return state.point
 
     def start(self, links: Links, point: Tensor) -> GradientState:
         return GradientState(links, point, torch.zeros_like(links.influence(point)))
@@ -148,11 +181,11 @@ class GradientSteps:
     def _shares(self, links: Links, rates: Tensor, weights: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
         """The slope in each rate of what this step raises, and `[B, 1]` about its curvature."""
         if self.objective.sets_precoder:  # then the rates are minus the powers, and there is no user to favour
-            shares, bend = self.objective.smooth(links, rates, 1.0)[1], rates.abs()
+            shares, growth = self.objective.smooth(links, rates, 1.0)[1], rates.abs()
         else:
             shares = self.objective.smooth(links, rates, temperature)[1] * links.spread(weights)
-            bend = rates / (1 + math.log(2) * rates)
-        return shares, (shares * bend).flatten(1).sum(-1, keepdim=True) + 1e-15
+            growth = rates / (1 + math.log(2) * rates)
+        return shares, (shares * growth).flatten(1).sum(-1, keepdim=True) + 1e-15
 
     def _figures(self, links: Links, rates: Tensor, last_moves: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         each = links.mean(rates).abs().clamp_max(1e3)
@@ -162,6 +195,10 @@ class GradientSteps:
         crowding = min(links.direct.shape[-2] / links.senders, 2)
         sizes = constant([crowding, _log_count(links.channels)], each)
         return of_users, torch.cat([strides, sizes.expand(len(links), -1)], -1)
+
+
+def _random_points(links: Links, count: int) -> Tensor:
+    return random_start(links, 0, count).unflatten(0, (-1, count))
 
 
 def _stride(state: AscentState, move: Tensor) -> Tensor:

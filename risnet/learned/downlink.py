@@ -10,12 +10,12 @@ from risnet.learned.layers import GradientLimit, Perceptron
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution
 from risnet.solvers.core.stage import Stage
-from risnet.support.batching import take
+from risnet.support.batching import best_rows, repeated, take
 from risnet.support.blocks import constant
 from risnet.support.checks import flag, one_of, whole
 from risnet.support.phasors import project, squared, tangent
 from risnet.support.renamed import also_called_v
-from risnet.systems.downlink import DOWNLINK
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.uplink import Uplink
 
@@ -53,7 +53,7 @@ class UnrolledDownlink(Stage):
         objective: "sum_rate" or "min_rate".
     """
 
-    systems = (DOWNLINK,)
+    features = Feature.DOWNLINK
 
     def __init__(
         self,
@@ -80,13 +80,12 @@ class UnrolledDownlink(Stage):
     def _path(self, links: Links, start: Tensor | None, history: bool) -> list[Tensor]:
         """Take `scouting` steps from every initial point, and the others from each sample's best."""
         starts = aimed_starts(links) if start is None else links.split(start)[0].unsqueeze(1)
-        batch, count, _ = starts.shape
-        samples = torch.arange(batch, device=starts.device)
-        copies = take(links, samples.repeat_interleave(count)) if count > 1 else links
+        count = starts.shape[1]
+        copies = repeated(links, count)
         state, path, scouting = self._first_state(copies, starts.flatten(0, 1)), [], self.scouting * (count > 1)
         if count > 1:
             *earlier, state = self._steps(copies, state, range(scouting), history)
-            best = samples * count + self._merit(state).view(-1, count).argmax(-1)
+            best = best_rows(self._merit(state).view(-1, count)).flatten()
             path = [copies.point(past.v, past.uplink.precoder())[best] for past in earlier if history]
             uplink = Uplink(links.received(state.v[best]), state.uplink.powers[best])
             state = replace(take(state, best), uplink=uplink)

@@ -9,11 +9,12 @@ from torch import Tensor
 from risnet.learned.layers import GradientLimit
 from risnet.learned.soft_projection import SoftProjection
 from risnet.learned.steering import ELEMENT_MEMORY, USER_MEMORY, ElementNetwork, UserNetwork
+from risnet.objectives.rates import SUM_RATE
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution
-from risnet.solvers.composition.subsets import best_of_subsets
+from risnet.solvers.composition.subsets import for_likely_subsets
+from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.initializers import fixed_answer
 from risnet.solvers.nulling.signal_seeking import signal_start
 from risnet.support.checks import whole
 from risnet.support.phasors import project, squared
@@ -36,7 +37,7 @@ class _Setup(NamedTuple):
 class _State(NamedTuple):
     v: Tensor  # [B, N]
     previous: Tensor  # [B, N]: v one step earlier
-    pull: Tensor  # [B, N]
+    overshoot: Tensor  # [B, N]
     user_memory: Tensor  # [B, K, USER_MEMORY]
     element_memory: Tensor  # [B, ELEMENT_MEMORY, N]
 
@@ -83,7 +84,7 @@ class LearnedInit(Stage):
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if self.subsets and not (links.has_room_for_a_null or links.pairs_are_chosen):
-            return best_of_subsets(self, links, start, history, self.subsets)
+            return for_likely_subsets(Search(links, SUM_RATE, history, start), self.subsets, self).winner
         return Solution.along(links, self._path(links, start, history), self.steps, history)
 
     @block
@@ -108,13 +109,13 @@ class LearnedInit(Stage):
         """With the settings of `steering.StepSettings`:
 
         ascent = sum_k push_k importance_k * (the gradient of log signal_k)
-        wanted = ascent - pull v + (a bias that the element network remembers)
+        wanted = ascent - overshoot v + (a bias that the element network remembers)
         move   = wanted - (the least change that cancels the interference, old and new)
-        target = (1 + pull + correction) v + stride move + momentum (v - previous)
-        v      = target / |target|,    pull = carry (|target| - 1)
+        target = (1 + overshoot + correction) v + stride move + momentum (v - previous)
+        v      = target / |target|,    overshoot = carry (|target| - 1)
         """
         projection, toward_signals, own, weights, plans = setup
-        links, (v, previous, pull, user_memory, element_memory) = projection.links, state
+        links, (v, previous, overshoot, user_memory, element_memory) = projection.links, state
         gains = links.gains(v)
         signal, interference = powers(gains)
         signal = signal.add(own, alpha=0.05)  # keeps the push finite as a signal passes through zero
@@ -127,28 +128,24 @@ class LearnedInit(Stage):
         slopes = gains.diagonal(dim1=-2, dim2=-1) * (settings.push * importance / signal)
         ascent = toward_signals.weighted_by(slopes)
         radial_bias, tangential_bias = element_memory[:, 0], element_memory[:, 1]
-        wanted = ascent + v * torch.complex(radial_bias - pull, tangential_bias)
+        wanted = ascent + v * torch.complex(radial_bias - overshoot, tangential_bias)
         leakage = links.paths.reflect(wanted) + settings.cancel.unsqueeze(-1) * gains
         move = wanted - projection.excess(leakage)
 
         # In each element's own frame, v is 1.
         framed = torch.stack([move, v - previous, ascent], 1) * v.conj().unsqueeze(1)
         framed_move, framed_last_move = framed[:, 0], framed[:, 1]
-        correction, element_memory = self.element_network(t, framed, pull, element_memory, user_memory)
-        target = v * (correction + (1 + pull) + settings.stride * framed_move + settings.momentum * framed_last_move)
+        correction, element_memory = self.element_network(t, framed, overshoot, element_memory, user_memory)
+        target = v * (
+            correction + (1 + overshoot) + settings.stride * framed_move + settings.momentum * framed_last_move
+        )
         moved = project(target)
         return _State(moved, v, settings.carry * ((target * moved.conj()).real - 1), user_memory, element_memory)
 
 
-class SignalInit(Stage):
-    """The point at which a `LearnedInit` starts by itself, for equal weights. Any v passed in is ignored."""
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        return fixed_answer(links, _strong_signals(links), history)
-
-
 @block
-def _strong_signals(links: Links) -> Tensor:
+def strong_signals(links: Links) -> Tensor:
+    """The point at which a `LearnedInit` starts by itself, for equal weights."""
     return signal_start(*_first_projection(links, torch.ones_like(links.weights)).surviving_links())
 
 

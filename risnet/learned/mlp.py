@@ -5,8 +5,8 @@ from torch import Tensor
 
 from risnet.learned.layers import Perceptron
 from risnet.solution import Solution
+from risnet.solvers.core.initializers import fixed_answer
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.initializers import fixed_answer
 from risnet.support.checks import whole
 from risnet.support.phasors import project, squared
 from risnet.support.renamed import also_called_v

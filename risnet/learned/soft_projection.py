@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from risnet.support.modes import traced
-from risnet.support.products import divide, inverse_of_lower
+from risnet.support.products import inverse_of_lower
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
 
@@ -58,5 +58,5 @@ class SoftProjection:
 
     def _conjugate_solve(self, columns: Tensor) -> Tensor:
         """conj(system^-1 columns)."""
-        half = divide(self.factor.mT, columns, upper=False)
-        return divide(self.factor, half.conj_physical(), upper=True)
+        half = torch.linalg.solve_triangular(self.factor.mT, columns, upper=False)
+        return torch.linalg.solve_triangular(self.factor, half.conj_physical(), upper=True)

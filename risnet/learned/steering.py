@@ -26,7 +26,7 @@ class StepSettings(NamedTuple):
     tolerated: Tensor  # the share of that interference which is there to stay
     stride: Tensor  # how much of the projected move to make
     momentum: Tensor  # how much of the last move to repeat
-    carry: Tensor  # how much of the last `pull` to remember
+    carry: Tensor  # how much of the last `overshoot` to remember
 
 
 # The settings' logs and logits before the network has its say: a quadratic curve from the first step to the
@@ -98,15 +98,19 @@ class ElementNetwork(nn.Module):
         self.read = nn.Parameter(torch.randn(width, 7 + ELEMENT_MEMORY).div_(3))
         self.write = nn.Parameter(torch.zeros(2 + ELEMENT_MEMORY, width))
 
-    def forward(self, step: int, moves: Tensor, pull: Tensor, memory: Tensor, users: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, step: int, moves: Tensor, overshoot: Tensor, memory: Tensor, users: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The correction, `[B, N]`, and the new memory, `[B, ELEMENT_MEMORY, N]`.
 
         `moves` is complex, `[B, 3, N]`; `users` is the pairs' memory. Elements lie along the last axis,
         where these thin products run fastest.
         """
-        features = torch.cat([moves.real, moves.imag, pull.unsqueeze(1), memory], 1).clamp(-4, 4)
-        context = self.briefing(users.mean(1)) + self.clock[step].to(pull)
-        read, write = (weights.to(pull).expand(pull.shape[0], -1, -1) for weights in (self.read, 0.2 * self.write))
+        features = torch.cat([moves.real, moves.imag, overshoot.unsqueeze(1), memory], 1).clamp(-4, 4)
+        context = self.briefing(users.mean(1)) + self.clock[step].to(overshoot)
+        read, write = (
+            weights.to(overshoot).expand(overshoot.shape[0], -1, -1) for weights in (self.read, 0.2 * self.write)
+        )
         output = torch.bmm(write, torch.baddbmm(context.unsqueeze(-1), read, features).relu_())
         return torch.complex(output[:, 0], output[:, 1]), output[:, 2:].add(memory, alpha=0.75)
 

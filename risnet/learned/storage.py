@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from risnet.files.formats import read_torch
-from risnet.learned.architecture import build, check_limits, describe, is_ours
+from risnet.learned.description import build, check_limits, describe, is_ours
 from risnet.objectives.rates import MIN_RATE
 from risnet.solvers.composition.boundary import Bound, bind
 from risnet.solvers.composition.pipeline import Pipeline

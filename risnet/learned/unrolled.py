@@ -14,10 +14,11 @@ from risnet.metrics import NULLED_DB
 from risnet.objectives.rates import SUM_RATE
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution, Status
+from risnet.solvers.core.initializers import eigen_start
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.initializers import eigen_start
 from risnet.solvers.nulling.projection_step import ProjectionState, SignalPush, StepSizes, projection_step
 from risnet.solvers.nulling.signal_seeking import signal_starts
+from risnet.support.batching import best_rows
 from risnet.support.blocks import constant, is_readable
 from risnet.support.checks import flag, number, whole
 from risnet.support.phasors import straight_through
@@ -139,7 +140,7 @@ class UnrolledAP(Stage):
             limit.watch(later.v for later in states[1:] if is_limited)
             path, state = path + [past.v for past in states[:-1] if history], states[-1]
         path.append(state.v)
-        return path if self.starts == 1 else _of_the_best_end(links, path)
+        return path if self.starts == 1 else _path_to_the_best_end(links, path)
 
     def _first_state(self, links: Links, nullspace: Nullspace, v: Tensor | None) -> ProjectionState:
         """With several `starts`, its v is `[S, B, N]`."""
@@ -149,8 +150,8 @@ class UnrolledAP(Stage):
             points = signal_starts(signals.rows.detach(), signals.direct.detach(), self.starts)
             points = points if v is None else torch.cat([v.unsqueeze(1), points[:, 1:]], 1)
             v = points.squeeze(1) if self.starts == 1 else points.transpose(0, 1)
-        pull = torch.zeros_like(v.real) if self.regularization else None
-        return ProjectionState(links, v, nullspace, v, signals if self.push else None, pull)
+        overshoot = torch.zeros_like(v.real) if self.regularization else None
+        return ProjectionState(links, v, nullspace, v, signals if self.push else None, overshoot)
 
     def _soft_nullspace(self, links: Links) -> Nullspace:
         projection = SoftProjection(links)
@@ -176,8 +177,7 @@ class UnrolledAP(Stage):
         return list(map(StepSizes, *(column.tolist() if as_numbers else column.unbind() for column in columns)))
 
 
-def _of_the_best_end(links: Links, path: list[Tensor]) -> list[Tensor]:
-    """Each sample's own path, `[B, N]` at every step, from the `path` of all its starts."""
-    rates = torch.stack([SUM_RATE.score(links, end) for end in path[-1].detach()])
-    winners = rates.argmax(0).view(1, -1, 1).expand(-1, -1, links.elements)
-    return [points.gather(0, winners).squeeze(0) for points in path]
+def _path_to_the_best_end(links: Links, path: list[Tensor]) -> list[Tensor]:
+    """Each sample's own path, `[B, N]` at every step, from the `path` of all its starts, `[S, B, N]`."""
+    best = best_rows(torch.stack([SUM_RATE.score(links, end) for end in path[-1].detach()], 1)).flatten()
+    return [points.transpose(0, 1).flatten(0, 1)[best] for points in path]

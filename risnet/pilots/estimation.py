@@ -10,11 +10,11 @@ from torch import Tensor
 from risnet.pilots.estimators.baselines import with_site
 from risnet.pilots.estimators.choice import METHODS, estimator_for
 from risnet.pilots.estimators.linear import Frames, has_arrived
-from risnet.pilots.estimators.search_estimate import Piece, from_a_search
 from risnet.pilots.estimators.search_logs import is_a_search
 from risnet.pilots.radios.feedback import FEEDBACKS, as_gains
 from risnet.pilots.radios.frames import surface_for_pilots
 from risnet.pilots.radios.radio_setup import RadioSetup
+from risnet.pilots.search_estimate import Piece, from_a_search
 from risnet.pilots.verdicts.misfit import judge
 from risnet.pilots.verdicts.verdict import Verdict
 from risnet.solvers.core.chunks import chunk_size

@@ -18,10 +18,10 @@ from risnet.pilots.radios.frames import measure, surface_for_pilots
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.solution import Solution
 from risnet.solvers.composition.boundary import bind
+from risnet.solvers.composition.modules import check_stage
 from risnet.solvers.composition.on_surface import problems_in
-from risnet.solvers.core.modules import check_stage
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage, point_of
-from risnet.solvers.initializers import fixed_answer
+from risnet.solvers.core.initializers import fixed_answer
+from risnet.solvers.core.stage import Stage, point_of
 from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
 from risnet.support.combinations import check_combination
@@ -30,6 +30,7 @@ from risnet.support.limits import check_frames
 from risnet.support.randomness import keyed
 from risnet.support.renamed import also_called_v
 from risnet.surfaces.surface import Surface
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.system import System
 
@@ -37,7 +38,8 @@ from risnet.systems.system import System
 class Loop(Stage):
     """What the two loops share. Any v passed in is ignored."""
 
-    systems, divisible = ANY_SYSTEM, False  # the errors of a whole chunk come from one random stream
+    features = Feature.ANY_SYSTEM
+    divisible = False  # the errors of a whole chunk come from one random stream
     feedback = "gain"  # for a loop that was pickled without it
 
     def __init__(
@@ -60,8 +62,8 @@ class Loop(Stage):
         return super().settings() | {"surface": self.surface and self.surface.settings()}
 
     @property
-    def native(self) -> bool:  # type: ignore[override]
-        return all(isinstance(part, Stage) and part.native for part in self.children())
+    def works_on_links(self) -> bool:  # type: ignore[override]
+        return all(isinstance(part, Stage) and part.works_on_links for part in self.children())
 
     def check_system(self, links: Links) -> None:
         inner = {feature for problem in problems_in(self) for feature in problem.features}

@@ -28,7 +28,7 @@ class Predictor(Wrapper):
     """Each receiver's present paths are a mix of its own past ones. Subclasses supply that mix, its *taps*."""
 
     stage: GeneralSolver
-    native = False
+    works_on_links = False
 
     def __init__(self, stage: GeneralSolver | None, history: int) -> None:
         super().__init__()

@@ -19,7 +19,6 @@ from risnet.support.randomness import keyed, uniform
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.layout import array_shape, checked_shape
 from risnet.surfaces.surface import Surface, as_surface
-from risnet.systems.model import PAIRS
 from risnet.systems.system import System
 
 
@@ -35,8 +34,6 @@ class Rival(Loop):
         seed: of the patterns and the errors.
         feedback: what the radios report, as in `risnet.measure`.
     """
-
-    systems = (PAIRS,)
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from risnet.recipes.recipe import EFFORTS
+from risnet.recipes.rule import EFFORTS
 from risnet.support.atomic import atomic_write
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777"]

@@ -1,6 +1,4 @@
-"""What the one-call functions do. A recipe is a function that takes a `Search` through some stages, top to bottom.
+"""What the one-call functions do. `rule.py` has the one rule, and the plans beside it feed that with initial points.
 
-Each level of effort goes on from the one below, and keeps its answer unless it finds a better one. The numbers were
-chosen on generated channels, from K = 3 to 10 and 0 to 90 dBm. A count of steps or starts is mostly where doubling it
-gained less than 0.1%. The searches over states, and the quick null, stop earlier to save time.
+The numbers were chosen on generated channels: the cells of `scripts/benchmark.py cells`, but with other seeds.
 """

@@ -11,22 +11,23 @@ from risnet.metrics import Answer
 from risnet.objectives.objective import Objective
 from risnet.objectives.rates import MIN_RATE
 from risnet.problem import Problem
-from risnet.recipes.ascents import MOST_STEPS, cooling
+from risnet.recipes.rule import MOST_STEPS
 from risnet.solution import Solution, Status
 from risnet.solvers.ascent.levelling import NewtonLevelling
 from risnet.solvers.ascent.quasi_newton import LBFGS
-from risnet.solvers.ascent.utilities import GaussNewtonAscent
-from risnet.solvers.composition.pipeline import Pipeline, follow
+from risnet.solvers.ascent.rate_ascents import GaussNewtonAscent
+from risnet.solvers.composition.modules import run
 from risnet.solvers.core.general import GeneralSolver
-from risnet.solvers.core.modules import run
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage, Wrapper
-from risnet.solvers.downlink.dual import OnDualUplink
+from risnet.solvers.core.search import Search, Step, follow, in_view
+from risnet.solvers.core.stage import Stage, Wrapper
+from risnet.solvers.core.views import dual_uplink
 from risnet.solvers.implicit.newton import Newton
+from risnet.solvers.methods.choice import method_for
+from risnet.solvers.methods.method import cooling
 from risnet.support.errors import warn
-from risnet.systems.downlink import DOWNLINK
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.system import System
-from risnet.systems.uplink import max_min_precoder
 
 FROM_NEARBY, MOST_HESSIANS = 6, 400  # Newton steps: that a start next to a maximum needs, and that any sample gets
 
@@ -35,7 +36,7 @@ class Differentiable(Wrapper):
     """Run `stage`, a recipe, and take its answer to the exact maximum, which is differentiable in the channel."""
 
     stage: GeneralSolver
-    native = False
+    works_on_links = False
 
     def __init__(self, stage: GeneralSolver) -> None:
         super().__init__()
@@ -115,7 +116,7 @@ def _with_a_finite_gradient(part: Tensor) -> Tensor:
 
 
 class _ToTheMaximum(Stage):
-    systems, universal, native = ANY_SYSTEM, True, False
+    features, works_on_links = Feature.ALL, False
 
     def __init__(self, objective: Objective, hessians: int = MOST_HESSIANS) -> None:
         super().__init__()
@@ -124,18 +125,17 @@ class _ToTheMaximum(Stage):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         objective, newton = self.objective, Newton(self.objective, self.hessians)
         if not (links.has_a_dual and objective.is_smooth):
-            found = Pipeline(*self._cheaper_steps(links), newton).solve(links.smoothed(), start, history)
+            found = Search(links.smoothed(), objective, history, start).run(*self._cheaper_steps(links), newton)
             return found.at(links.point(*links.split(found.point)))
         # The way to the dual is exact only for the sum rate, so the minimum rate first finds its powers again.
-        levelling = [cooling(objective, 100, 1e-7, only_precoder=True)] * (objective == MIN_RATE)
-        on_dual = Pipeline(*levelling, *self._cheaper_steps(links), newton)
-        found = OnDualUplink(on_dual, objective, exact=True).solve(links, start, history)
-        if objective != MIN_RATE or links.model is not DOWNLINK or links.shared:
-            return found
-        setting = links.split(found.point)[0]
-        return found.at(links.point(setting, max_min_precoder(links.received(setting))))
+        powers = cooling(objective, 100, 1e-7, only_precoder=True) if objective == MIN_RATE else []
+        dual = partial(dual_uplink, objective=objective, exact=True)
+        on_dual = in_view(dual, *powers, *self._cheaper_steps(links), newton)
+        search = Search(links, objective, history, start)
+        status = search.run(on_dual).status
+        return replace(search.run(*method_for(links, objective).levelling()), status=status)
 
-    def _cheaper_steps(self, links: Links) -> list[Stage]:
+    def _cheaper_steps(self, links: Links) -> list[Step]:
         """They go most of the way, at a small part of a Hessian's cost. But they also drift where no rate changes."""
         objective = self.objective
         if self.hessians <= FROM_NEARBY or not objective.is_smooth:
@@ -144,4 +144,5 @@ class _ToTheMaximum(Stage):
             return [GaussNewtonAscent(MOST_STEPS, tolerance=1e-8, patience=5)]
         if links.are_interfering_pairs and not links.shared:
             return [NewtonLevelling(MOST_STEPS // 3, tolerance=1e-8)]
-        return [LBFGS(objective, MOST_STEPS // 3, tolerance=1e-11)] * (links.has_a_dual and not objective.is_fair)
+        has_cheap_gradients = links.has_a_dual and not objective.is_fair
+        return [LBFGS(objective, MOST_STEPS // 3, tolerance=1e-11)] if has_cheap_gradients else []

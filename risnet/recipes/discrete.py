@@ -1,100 +1,108 @@
-"""The recipe for any system and objective on elements with a finite set of states."""
+"""The plan for any system and objective on elements with a finite set of states."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from risnet.objectives.named import as_objective
 from risnet.objectives.objective import Objective
-from risnet.recipes.ascents import cooling, first_steps
-from risnet.recipes.continuous import find_initial_point
-from risnet.recipes.initial_points import first_guess, has_a_guess
-from risnet.recipes.streams import new_precoders
+from risnet.recipes.rule import BALANCED, BEST, FAST, MANY_ELEMENTS, Budget, Plan
 from risnet.solution import Solution
-from risnet.solvers.ascent.streams import has_streams
+from risnet.solvers.composition.alternating import AlternatingOptimization
+from risnet.solvers.composition.modules import as_step
 from risnet.solvers.composition.pipeline import Pipeline
-from risnet.solvers.composition.selection import Multistart, best_answer
-from risnet.solvers.composition.stand_ins import MANY, OnFewChannels
-from risnet.solvers.core.search import Search
+from risnet.solvers.core.initializers import fixed_answer
+from risnet.solvers.core.pool import from_random_points
+from risnet.solvers.core.search import Search, Step, in_view
 from risnet.solvers.core.stage import Composite, Stage
-from risnet.solvers.discrete.exact_link import ExactLink, has_an_exact_answer
+from risnet.solvers.core.views import MANY, few_channels
+from risnet.solvers.discrete.exact_link import exact_answer, has_an_exact_answer
 from risnet.solvers.discrete.quantization import GradualQuantization, Rounding, states_of
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
-from risnet.solvers.downlink.alternating import AlternatingOptimization
-from risnet.solvers.downlink.best_precoder import BestPrecoder
-from risnet.solvers.downlink.dual import OnDualUplink
+from risnet.solvers.methods.choice import method_for
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.model import SystemModel
 
-STARTS = 6  # of `best`, for each of its ways to round
 
+class Patience(NamedTuple):
+    """The moves without a new best that end a search over states, and the rounds of gradual rounding."""
 
-@dataclass(frozen=True)
-class Budget:
-    """How long to search. A patience counts the moves without a new best, and the rounds are of gradual rounding."""
-
-    patience: dict[str, int]  # by the level of effort
-    patience_of_a_start: int
+    first: int
+    usual: int
+    last: int
     rounds: int
-    ways_to_round: tuple[tuple[int, float], ...]  # the rounds and the caution of each that `best` tries
 
 
-CHEAP_MOVES = Budget({"fast": 10, "balanced": 100, "best": 1500}, 200, 12, ((24, 0.1), (12, 0.4)))
-COSTLY_MOVES = Budget({"fast": 3, "balanced": 10, "best": 100}, 20, 8, ((12, 0.3),))
+CAUTION = 0.1  # as in `GradualQuantization`
+CHEAP_MOVES, COSTLY_MOVES = Patience(10, 80, 1500, 12), Patience(3, 10, 100, 8)
 
 
-def discrete(search: Search, effort: str, refine: bool) -> None:
+class OnStates(Plan):
     """Rounding ruins a null. `fast` repairs that by a search, and the others round a few elements at a time."""
-    search.links = links = search.links.stacked()
-    objective = search.objective
-    is_cheap = has_a_guess(links, objective)
-    budget, guess = CHEAP_MOVES if is_cheap else COSTLY_MOVES, first_guess if is_cheap else first_steps
-    if refine:
+
+    def __init__(self, continuous: Plan, effort: str) -> None:
+        links, objective = continuous.method.links, continuous.objective
+        super().__init__(links, objective, effort)
+        self.continuous = continuous
+        self.patience = CHEAP_MOVES if has_cheap_moves(links, objective) else COSTLY_MOVES
+
+    def first_answer(self, search: Search) -> None:
+        self.continuous.first_answer(search)
+        self.unrounded = replace(search)
+        search.run(self._moves(self.patience.first))
+
+    def doubts(self, search: Search) -> Tensor:
+        """The mean of measured states acts as direct links, which leaves more to be cautious of."""
+        is_measured = states_of(search.links, None).measured
+        patience, caution = (4 * self.patience.usual, 0.6) if is_measured else (self.patience.first, CAUTION)
+        self.unrounded.run(self._moves(patience, self._gradually(caution)))
+        self.compare(search, self.unrounded)
+        return super().doubts(search) & (search.links.elements < MANY_ELEMENTS)
+
+    def race(self, search: Search, budget: Budget) -> Tensor:
+        unrounded = in_view(self.method.stand_in, self.method.first_steps())
+        rounded = self._moves(self.patience.first, self._gradually(CAUTION))
+        pool = from_random_points(search, budget.starts_for(search.links) // 2, budget.seed, unrounded, rounded)
+        pool = pool.best(budget.keep).after(self._moves(self.patience.usual))
+        search.take(pool.winner)
+        return pool.scores
+
+    def finish(self, search: Search, budget: Budget) -> None:
         search.run(Rounding())
-    else:
-        search.run(guess(links, objective) if is_cheap else find_initial_point)
-    unrounded = replace(search)
-    (search.improve if refine else search.run)(state_search(links, objective, budget.patience["fast"]))
-    if effort == "fast":
-        return
+        patience = {FAST: self.patience.first, BALANCED: self.patience.usual, BEST: self.patience.last}[budget]
+        search.improve(self._moves(patience))
 
-    patience = budget.patience["balanced"]
-    if refine:
-        search.improve(state_search(links, objective, patience if is_cheap else budget.patience_of_a_start))
-    else:  # the mean of measured states acts as direct links, which leaves more to search for
-        patience, caution = (4 * patience, 0.6) if is_cheap and states_of(links, None).measured else (patience, 0.1)
-        unrounded.run(
-            state_search(links, objective, patience, GradualQuantization(None, objective, budget.rounds, 2, caution))
-        )
-        search.found = best_answer(objective, links, [search.best, unrounded.best])
-    if has_streams(links):
-        search.improve(BestPrecoder(objective))
-    if effort == "balanced":
-        return
+    def _gradually(self, caution: float) -> Step:
+        return GradualQuantization(None, self.objective, self.patience.rounds, caution=caution)
 
-    for seed, (rounds, caution) in enumerate(budget.ways_to_round, 1):
-        rounding = GradualQuantization(None, objective, rounds, caution=caution)
-        whole = Pipeline(guess(links, objective), state_search(links, objective, budget.patience_of_a_start, rounding))
-        search.improve(Multistart(whole, STARTS, objective, seed), afresh=True)
-    search.improve(state_search(links, objective, budget.patience["best"]))
+    def _moves(self, patience: int, *rounding: Step) -> Step:
+        return partial(state_search, patience=patience, rounding=rounding)
 
 
-def state_search(links: Links, objective: Objective, patience: int, *rounding: Stage) -> Stage:
+def has_cheap_moves(links: Links, objective: Objective) -> bool:
+    """Whether these are the rates of single channels, on which a move is a change of rank one."""
+    return links.are_within(Feature.ANY_SYSTEM) and not objective.sets_precoder
+
+
+def state_search(search: Search, patience: int, rounding: Sequence[Step] = ()) -> None:
     """A search over the states, after the `rounding`, and then the precoder for them."""
-    if has_a_guess(links, objective):
-        return Pipeline(*rounding, search_of_one_channel(links.model, objective, patience))
+    links, objective = search.links, search.objective
+    if has_cheap_moves(links, objective):
+        search.run(*rounding, search_of_one_channel(links.model, objective, patience))
+        return
 
     def moves(patience: int) -> Stage:
         return DiscreteSearch(None, objective, max_iterations=20 * patience + 200, patience=patience)
 
-    stages: list[Stage] = [OnFewChannels(OnDualUplink(Pipeline(*rounding, moves(patience)), objective), MANY)]
+    method = method_for(links, objective)
+    search.run(in_view(lambda every: few_channels(every, MANY).then(method.dual), *rounding, moves(patience)))
     if links.channels > MANY:  # all of them have the last word
-        stages.append(OnDualUplink(moves(patience=1), objective))
-    if has_streams(links):  # their nulls lie mostly in the precoders, which L-BFGS is slow to mend
-        stages += [new_precoders(links, objective, True), moves(patience=2), new_precoders(links, objective, False)]
-    if links.model.has_precoder and not objective.sets_precoder:
-        stages.append(OnDualUplink(cooling(objective, steps=40, tolerance=1e-4, only_precoder=True), objective))
-    return Pipeline(*stages)
+        search.run(in_view(method.dual, moves(patience=1)))
+    method.after_a_jump(search, moves(patience=2))
 
 
 def search_of_one_channel(model: SystemModel, objective: Objective, patience: int) -> Stage:
@@ -120,12 +128,11 @@ class GroupedStates(Composite):
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if has_an_exact_answer(links):
-            return ExactLink().solve(links, start, history)
-        objective = as_objective(self.objective)
-        search = Search(links, objective, history, start)
+            return fixed_answer(links, exact_answer(links), history)
+        search = Search(links, as_objective(self.objective), history, start)
         if self.refine:
             search.run(Rounding())
-        on_elements = state_search(links, objective, patience=50 if has_a_guess(links, objective) else 10)
+        on_elements = partial(state_search, patience=50 if has_cheap_moves(links, search.objective) else 10)
         for level in self.levels:
-            search.improve(level, on_elements, afresh=not self.refine)
+            search.improve(as_step(level), on_elements, afresh=not self.refine)
         return search.best

@@ -10,34 +10,36 @@ from torch import Tensor
 
 from risnet.metrics import Answer
 from risnet.objectives.named import RATES
-from risnet.objectives.objective import Objective
 from risnet.objectives.own import ObjectiveFunction
 from risnet.problem import Problem
 from risnet.recipes.differentiable import check_differentiable, with_derivative
-from risnet.recipes.recipe import EFFORTS, Recipe
+from risnet.recipes.recipe import Recipe
+from risnet.recipes.rule import EFFORTS
 from risnet.solution import Solution
 from risnet.solvers.ascent.quasi_newton import QuasiNewton
-from risnet.solvers.composition.pipeline import Pipeline
-from risnet.solvers.composition.selection import BestOf, Multistart
+from risnet.solvers.composition.modules import as_step
 from risnet.solvers.core.general import GeneralSolver, problem_settings
+from risnet.solvers.core.pool import best_of, from_random_points
+from risnet.solvers.core.search import Search, Step
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.discrete.tabu_search import DiscreteSearch
-from risnet.solvers.downlink.best_precoder import OwnPrecoder
+from risnet.solvers.downlink.best_precoder import BestPrecoder
 from risnet.solvers.downlink.less_power import solve_own
 from risnet.support.checks import flag, one_of
 from risnet.support.grouping import SharedAxes
 from risnet.surfaces.surface import Surface
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.system import System, check_channel
 
 # By effort: the most steps up the gradient, the moves among states without a new best, and the random initial points.
-BUDGETS = {"fast": (50, 3, 0), "balanced": (1000, 12, 0), "best": (1000, 40, 8)}
+OWN_BUDGETS = {"fast": (50, 3, 0), "balanced": (1000, 12, 0), "best": (1000, 40, 8)}
 
 
 class OwnSolver(GeneralSolver):
     """The stage behind `risnet.maximize`, whose arguments these are. With `refine`, it goes on from its start alone."""
 
-    native = divisible = False
+    works_on_links = divisible = False
     data: Any = None  # for the one channel that it is called with
 
     def __init__(
@@ -72,7 +74,7 @@ class OwnSolver(GeneralSolver):
         self, problem: Problem, channel: System, v: Answer | None, history: bool = False, progress: bool = False
     ) -> Solution:
         def solve(posed: Problem, link: System, start: Answer | None) -> Solution:
-            stage = self._stage(posed.objective, posed.surface, link.model.has_precoder)
+            stage = _OwnSearch(posed, self.effort, self.refine)
             search = partial(stage.solve_problem, posed, link, start, history, progress)
             return with_derivative(posed, link, search, start, history) if self.differentiable else search()
 
@@ -86,15 +88,29 @@ class OwnSolver(GeneralSolver):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         raise ValueError("a solver for an objective of your own cannot run inside another stage, except a Pipeline")
 
-    def _stage(self, objective: Objective, surface: Surface | None, has_precoder: bool) -> Stage:
-        """The answers for the sum rate and for the minimum rate are the initial points, and the better end counts."""
-        steps, patience, starts = BUDGETS[self.effort]
-        onward: Stage = QuasiNewton(objective, steps)
-        if surface is not None and surface.state_count:  # the moves keep the precoder, so they take turns with it
-            moves = DiscreteSearch(None, objective, max_iterations=20 * patience, patience=patience)
-            onward = Pipeline(moves, *[OwnPrecoder(objective), moves, OwnPrecoder(objective)] * has_precoder)
+
+class _OwnSearch(Stage):
+    """The answers for the sum rate and for the minimum rate are the initial points, and the better end counts."""
+
+    features, works_on_links = Feature.ALL, False
+
+    def __init__(self, problem: Problem, effort: str, refine: bool) -> None:
+        super().__init__()
+        self.objective, self.surface, self.effort, self.refine = problem.objective, problem.surface, effort, refine
+
+    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
+        objective, search = self.objective, Search(links, self.objective, history, start)
+        steps, patience, starts = OWN_BUDGETS[self.effort]
+        onward: list[Step] = [QuasiNewton(objective, steps)]
+        if self.surface is not None and self.surface.state_count:  # the moves keep the precoder, so they take turns
+            onward = [DiscreteSearch(None, objective, max_iterations=20 * patience, patience=patience)]
+            if links.model.has_precoder:
+                onward = [*onward, BestPrecoder(objective)] * 2
         if self.refine:
-            return onward
+            return search.run(*onward)
         efforts = ["balanced", "best"] if self.effort == "best" else [self.effort]
-        tries: list[Stage] = [Pipeline(Recipe(x, effort, surface=surface), onward) for x in RATES for effort in efforts]
-        return BestOf(*tries, *([Multistart(onward, starts, objective)] if starts else []), objective=objective)
+        solvers = [Recipe(name, effort, surface=self.surface) for name in RATES for effort in efforts]
+        search.run(best_of(*([as_step(solver), *onward] for solver in solvers)))
+        if starts:
+            search.improve(lambda part: part.take(from_random_points(part, starts, 0, *onward).winner), afresh=True)
+        return search.best

@@ -1,48 +1,57 @@
-"""Which recipe serves which problem."""
+"""The stage behind the one-call functions, and which plan serves which problem."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from risnet.objectives.named import OBJECTIVES
+from risnet.objectives.objective import Objective
+from risnet.objectives.rates import MIN_RATE, SUM_RATE
 from risnet.problem import Problem
-from risnet.recipes.continuous import continuous
-from risnet.recipes.discrete import GroupedStates, discrete
-from risnet.recipes.downlink import downlink_rates
-from risnet.recipes.initial_points import load_released
-from risnet.recipes.min_rate import min_rate_of_pairs
+from risnet.recipes.discrete import GroupedStates, OnStates
+from risnet.recipes.downlink import DownlinkMinRate, DownlinkSumRate
+from risnet.recipes.ideal_pairs import ideal_plan
+from risnet.recipes.models import load_released
 from risnet.recipes.nulling import null
-from risnet.recipes.streams import AtFullPower, have_single_antennas
-from risnet.recipes.sum_rate import sum_rate_of_pairs
+from risnet.recipes.pairs import ALL_AT_ONCE, LossyPairs, ManySharedPairs, Pairs, PairsOfArrays
+from risnet.recipes.rule import EFFORTS, Plan, seek_maximum
 from risnet.solution import Solution
 from risnet.solvers.composition.on_surface import OnSurface
 from risnet.solvers.core.general import GeneralSolver, problem_settings
-from risnet.solvers.core.search import Search
+from risnet.solvers.core.initializers import fixed_answer
+from risnet.solvers.core.search import Search, in_view
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.discrete.exact_link import ExactLink, has_an_exact_answer
+from risnet.solvers.core.views import at_full_power
+from risnet.solvers.discrete.exact_link import exact_answer, has_an_exact_answer
 from risnet.support.arrays import Array
 from risnet.support.checks import flag, one_of
 from risnet.support.grouping import SharedAxes
 from risnet.surfaces.surface import Surface
-from risnet.systems.downlink import DOWNLINK
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
-from risnet.systems.model import PAIRS
+from risnet.systems.taps import as_taps
 
-EFFORTS = ("fast", "balanced", "best")
 MODELS = {  # that the recipes use
     "sum_rate": ["sum_rate", "general_sum_rate"],
     "min_rate": ["min_rate", "min_rate_scout", "general_min_rate"],
 }
 
-# Recipes that are tuned for one system and objective, on ideal elements with a setting for each channel.
-TUNED = {
-    (PAIRS, "sum_rate"): sum_rate_of_pairs,
-    (PAIRS, "min_rate"): min_rate_of_pairs,
-    (DOWNLINK, "sum_rate"): downlink_rates,
-    (DOWNLINK, "min_rate"): downlink_rates,
-}
+
+def plan_for(links: Links, objective: Objective, effort: str) -> Plan:
+    """The one that knows the most about this problem, for continuous phases."""
+    kind: Callable[[Links, Objective, str], Plan] = Plan
+    if links.are_interfering_pairs and links.are_within(Feature.PAIRS):
+        kind = ideal_plan if links.is_ideal else LossyPairs
+    elif links.are_interfering_pairs:
+        kind = ManySharedPairs if links.channels > ALL_AT_ONCE else Pairs
+    elif links.model.as_streams() is not None:
+        kind = PairsOfArrays
+    elif links.are_within(Feature.DOWNLINK):
+        kind = {SUM_RATE: DownlinkSumRate, MIN_RATE: DownlinkMinRate}.get(objective, Plan)
+    return kind(links, objective, effort)
 
 
 class Recipe(GeneralSolver):
@@ -85,35 +94,35 @@ class Recipe(GeneralSolver):
         own = {name: getattr(self, name) for name in ("objective", "effort", "refine", "discrete")}
         return own | problem_settings(self.problem)
 
+    @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if self.own_problem is not None and self.own_problem.by_element:
             return self._by_element(self.own_problem.surface).solve(links, start, history)
-        search = Search(links, OBJECTIVES[self.objective], history, start)
-        self._recipe(links)(search, self.effort, self.refine)
-        if have_single_antennas(links) and not self.refine:
+        objective = OBJECTIVES[self.objective]
+        objective.check_system(links)
+        if self.discrete and not self.aims_at_null and has_an_exact_answer(links):
+            return fixed_answer(links, exact_answer(links), history)
+        search = Search(links, objective, history, start)
+        if self.aims_at_null:
+            null(search, self.effort, self.refine)
+            return search.best
+        search.links = as_taps(links.stacked())
+        self._maximize(search, self.effort, self.refine)
+        if links.model.as_streams() is not None and links.direct.shape[-2:].numel() == links.users**2:
             self._from_plain_pairs(search)
         return search.best
 
+    def _maximize(self, search: Search, effort: str, refine: bool) -> None:
+        plan = plan_for(search.links, search.objective, "fast" if self.discrete else effort)
+        seek_maximum(search, OnStates(plan, effort) if self.discrete else plan, refine)
+
     def _from_plain_pairs(self, search: Search) -> None:
         """So that power control is never worse than none. Each lower effort is tried too, or it could do better."""
-        for effort in EFFORTS[: EFFORTS.index(self.effort) + 1]:
-            onward = partial(self._recipe(search.links), effort=effort, refine=True)
-            search.improve(AtFullPower(Recipe(self.objective, effort, False, self.discrete)), onward, afresh=True)
+        for effort in EFFORTS[: 0 if self.refine else EFFORTS.index(self.effort) + 1]:
+            without = in_view(at_full_power, Recipe(self.objective, effort, False, self.discrete))
+            search.improve(without, partial(self._maximize, effort=effort, refine=True), afresh=True)
 
     def _by_element(self, surface: Any) -> Stage:
         efforts = EFFORTS[: EFFORTS.index(self.effort) + 1]
         levels = (OnSurface(Recipe(self.objective, x, self.refine, True), surface, aware=True) for x in efforts)
         return GroupedStates(self.objective, self.refine, *levels)
-
-    def _recipe(self, links: Links) -> Callable[..., None]:
-        OBJECTIVES[self.objective].check_system(links)
-        if self.aims_at_null:
-            return null
-        if self.discrete:
-            return _exactly if has_an_exact_answer(links) else discrete
-        is_tuned = links.is_ideal and not links.special_case
-        return TUNED.get((links.model, self.objective), continuous) if is_tuned else continuous
-
-
-def _exactly(search: Search, effort: str, refine: bool) -> None:
-    search.run(ExactLink())

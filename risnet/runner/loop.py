@@ -9,7 +9,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from risnet.runner.cache import replay
-from risnet.support.threads import fit_threads
+from risnet.support.threads import stop_if_asked
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,7 +21,7 @@ def repeat(step: Callable[[State, Any], State], state: State, steps: Iterable[An
     The list that comes back ends in the last state. With `keep` it holds all of them, from the first on. So histories
     and limits on the gradient are made beside the loop, and no step knows of them.
     """
-    fit_threads()
+    stop_if_asked()
     earlier = []
     for settings in steps:
         if keep:

@@ -12,7 +12,7 @@ from risnet.support.checks import whole
 from risnet.support.devices import present
 from risnet.support.limits import check_bytes
 from risnet.support.randomness import Seed, as_generator, keyed
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import one_thread
 from risnet.systems.system import AnySystem
 
 
@@ -58,7 +58,7 @@ class Distribution(Generic[AnySystem]):
         check_bytes(f"a batch of {samples} samples", whole("samples", samples) * self.entries * dtype.itemsize)
         if generator is NO_SEED:
             self._warn_of_repeats(samples)
-        with sharing_cores():
+        with one_thread():
             rng = as_generator(generator, target)
             channel = self.draw(samples, rng, dtype, rng)
         return channel if target is None else channel.to(target)

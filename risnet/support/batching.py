@@ -40,6 +40,20 @@ def take(record: Record, index: Tensor) -> Record:
     return map_tensors(lambda tensor: tensor.index_select(0, index), record, common=False)
 
 
+def best_rows(scores: Tensor, keep: int = 1) -> Tensor:
+    """`[B, keep]`: where the highest of each sample's `scores`, `[B, S]`, lie among all B S. Ties go to the earlier."""
+    batch, count = scores.shape
+    ranks = scores.masked_fill(scores.isnan(), -torch.inf).argsort(stable=True, descending=True)
+    return ranks[:, :keep] + count * torch.arange(batch, device=scores.device).unsqueeze(-1)
+
+
+def repeated(record: Record, count: int) -> Record:
+    """With each sample so many times in a row."""
+    if count == 1:
+        return record
+    return map_tensors(lambda tensor: tensor.repeat_interleave(count, 0), record, common=False)
+
+
 def put(record: Record, index: Tensor, some: Record) -> Record:
     """A copy of `record` that has the samples of `some` at `index`."""
     return map_tensors(lambda whole, part: whole.index_copy(0, index, part), record, some, common=False)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from risnet.support.modes import traced
 from risnet.support.precision import callers_products
+from risnet.support.threads import callers_threads
 
 Value = TypeVar("Value")
 
@@ -64,10 +65,10 @@ def refuse_a_capture(what: str) -> None:
 
 @contextmanager
 def users_code() -> Iterator[None]:
-    """Run a user's own module or function: under their setting for products, and never as a part of a graph."""
+    """Run a user's own module or function: under their settings, and never as a part of a graph."""
     if not traced() and _NOTES.get() is not None:
         raise CannotReplay("it calls code of the user's own")
-    with callers_products():
+    with callers_products(), callers_threads():
         yield
 
 

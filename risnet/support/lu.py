@@ -9,14 +9,14 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import one_thread
 
 LARGEST_SAFE = 128  # rows
 
 
 def _safely(matrices: Tensor) -> AbstractContextManager[None]:
     is_at_risk = matrices.shape[-1] > LARGEST_SAFE and matrices.shape[:-2].numel() > 1
-    return sharing_cores(most=1) if is_at_risk else nullcontext()
+    return one_thread() if is_at_risk else nullcontext()
 
 
 def solve(matrices: Tensor, sides: Tensor, left: bool = True) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 
 from risnet.support.internals import inside_vmap
 from risnet.support.precision import exact_products
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import one_thread
 
 
 def traced() -> bool:
@@ -17,9 +17,9 @@ def traced() -> bool:
 
 @contextmanager
 def numerics(device: torch.device) -> Iterator[None]:
-    """How risnet's arithmetic runs: in its input's precision, whatever autocast and TF32 allow, on the free cores."""
+    """How risnet's arithmetic runs: in its input's precision, whatever autocast and TF32 allow, on one thread."""
     cast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    with sharing_cores(), exact_products(), torch.autocast(device.type, enabled=False) if cast else nullcontext():
+    with one_thread(), exact_products(), torch.autocast(device.type, enabled=False) if cast else nullcontext():
         yield
 
 

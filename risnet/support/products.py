@@ -1,7 +1,6 @@
 """The batched linear algebra of alternating projection."""
 
 import platform
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from risnet.support.modes import traced
-from risnet.support.threads import sharing_cores
 
 
 def _on_intel() -> bool:
@@ -77,18 +75,7 @@ class Matrices:
         return torch.view_as_real(matrices).flatten(2).flatten(0, 1), index.flatten().int(), offsets.int()
 
 
-def divide(factor: Tensor, columns: Tensor, upper: bool) -> Tensor:
-    """factor^-1 columns, for triangular factors.
-
-    MKL rounds a solve for several columns differently on each number of threads, which follows the load. Small
-    factors gain little from threads, so they get one, and an answer does not depend on the neighbours.
-    """
-    with sharing_cores(most=1) if columns.shape[-1] > 1 and factor.shape[-1] <= 128 else nullcontext():
-        return torch.linalg.solve_triangular(factor, columns, upper=upper)
-
-
 def inverse_of_lower(factor: Tensor) -> Tensor:
-    """The inverse of lower triangular factors, on threads as in `divide`. Solving from the right is the faster."""
+    """The inverse of lower triangular factors. Solving from the right is the faster."""
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device).expand_as(factor)
-    with sharing_cores(most=1) if factor.shape[-1] <= 128 else nullcontext():
-        return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
+    return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)

@@ -181,7 +181,7 @@ class ConnectedBlocks(Connected):
         both = turned.index_select(2, rows * size + others) + turned.index_select(2, others * size + rows)
         return both.flatten(1, 2) * factor.unsqueeze(-1)
 
-    def bend(self, setting: Tensor, pull: Tensor) -> Tensor:
+    def concavity(self, setting: Tensor, pull: Tensor) -> Tensor:
         root, (*_, rows, others) = self._square(setting), self._entries(pull.real)
         diagonal = (root * (self._square(pull) @ root)).real.sum(-2)
         return ((diagonal[..., rows] + diagonal[..., others]) / 2).flatten(-2)

@@ -137,7 +137,7 @@ class Geometry:
         """`[B, P, R]`: the derivative of R gains in the step, times `scale`, from theirs in the coefficients."""
         return columns * (scale * self.slope(setting)).unsqueeze(-1)
 
-    def bend(self, setting: Tensor, pull: Tensor) -> Tensor:
+    def concavity(self, setting: Tensor, pull: Tensor) -> Tensor:
         """`[B, P]`: minus the second derivative of Re(pull . coefficients) in each entry of the step."""
         return (pull * self.curvature(setting)).real
 

@@ -129,7 +129,7 @@ class FreeSides(TwoSided):
         along, across = (_dot(columns.mT, x.unsqueeze(1)).mT for x in (setting, _orthogonal(setting).flatten(-2)))
         return torch.cat([1j * along, across, 1j * across], 1).contiguous() * scale.unsqueeze(-1)
 
-    def bend(self, setting: Tensor, pull: Tensor) -> Tensor:
+    def concavity(self, setting: Tensor, pull: Tensor) -> Tensor:
         return _dot(pull, setting).real.tile(3)
 
 

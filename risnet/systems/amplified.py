@@ -12,9 +12,12 @@ from risnet.support.phasors import squared
 from risnet.surfaces.active import Amplifiers, unit_of, whitener
 from risnet.surfaces.geometry import Geometry
 from risnet.surfaces.paths import Hops
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
+from risnet.systems.model import normalized
 from risnet.systems.rates import by_user, times_blocks
 
+RELIEF = 0.3  # of the mean load: a direction below it is not worth avoiding
 SHARPNESS = 200.0  # a soft maximum of C outputs is at most C^(1 / SHARPNESS) times the highest
 
 
@@ -35,8 +38,8 @@ class AmplifiedLinks(Links):
     sharpness: float | None = None  # the budget holds for this norm of the channels' outputs, not just for the highest
 
     @property
-    def special_case(self) -> str | None:
-        return self.geometry.name if self.model.has_precoder else super().special_case
+    def needs(self) -> dict[Feature, str]:
+        return super().needs | ({Feature.RATES_ONLY: self.geometry.name} if self.model.has_precoder else {})
 
     @property
     def has_a_dual(self) -> bool:
@@ -62,6 +65,19 @@ class AmplifiedLinks(Links):
         left = (self.geometry.power - (self.spread(squared(setting)) * load).sum(-1)) / load[..., -1].clamp_min(1e-36)
         slack = (left.amin(-1) if self.shared else left).clamp_min(1e-30).sqrt()
         return self.point(torch.cat([setting[..., :-1], slack.unsqueeze(-1)], -1), precoder)
+
+    def relieved(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """A point whose precoder avoids what loads the amplifiers most; and the share of the load left, `[B]`.
+
+        The amplifiers can then gain more. Small steps take very long to find that, since it breaks the nulls at first.
+        """
+        setting, precoder = self.split(point)
+        coupling = (self.paths.tx @ self.paths.tx.mH).conj()
+        mean = squared(self.paths.tx).sum(-1).mean(-1)[..., None, None].clamp_min(1e-36)
+        identity = torch.eye(self.senders, device=self.device)
+        other = normalized(torch.linalg.solve_ex(coupling / mean + RELIEF * identity, precoder).result)
+        before, after = (self._load(each).flatten(1).sum(-1) for each in (precoder, other))
+        return self.point(setting, other), after / before
 
     def received(self, setting: Tensor) -> Tensor:
         return times_blocks(self._whitener(setting), super().received(setting))
@@ -104,7 +120,7 @@ class AmplifiedLinks(Links):
         across = -lengths * torch.view_as_real(point).mT.unsqueeze(-1)
         return torch.addcmul(along * own.unsqueeze(1), across.to(v.dtype), shrinking.unsqueeze(1)).flatten(1, 2)
 
-    def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
+    def concavity(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
         white, _, noise, cost = self._sensitivities(point)
         of_noise = (noise * (slopes * gains).real.unsqueeze(1)).flatten(2).sum(-1)
         reflected = (slopes * (gains - white * self.direct)).real.flatten(1).sum(-1, keepdim=True)

@@ -10,14 +10,14 @@ from risnet.support.checks import number
 from risnet.support.combinations import check_combination
 from risnet.support.phasors import squared
 from risnet.support.randomness import Seed, as_generator, gaussian
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import one_thread
 from risnet.surfaces.paths import Cascade
 from risnet.systems.links import Links, Origin
 from risnet.systems.rank_one import rank_one
 from risnet.systems.system import AnySystem
 
 
-@sharing_cores()
+@one_thread()
 def with_csi_error(channel: AnySystem, csi_error: float, generator: Seed = 0) -> AnySystem:
     """An estimate of `channel`, as a cascaded channel.
 

@@ -11,6 +11,7 @@ from risnet.support.precision import exact_products
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
 from risnet.surfaces.paths import Paths
 from risnet.systems.channel import Channel
+from risnet.systems.features import Feature
 from risnet.systems.model import SystemModel, normalized
 from risnet.systems.precoded import PrecodedSystem
 from risnet.systems.system import shared_hops
@@ -21,6 +22,10 @@ class DownlinkModel(SystemModel):
     """gains = H @ precoder. The precoder has norm 1, since the links hold the power."""
 
     name, has_a_dual = "a downlink", True
+
+    @property
+    def feature(self) -> Feature:
+        return Feature.DOWNLINK if type(self) is DownlinkModel else Feature.OTHER_SYSTEM
 
     def gains(self, received: Tensor, precoder: Tensor) -> Tensor:
         if received.ndim <= precoder.ndim:
@@ -65,7 +70,7 @@ class DownlinkModel(SystemModel):
         along = torch.view_as_real(precoder).reshape(batch, -1, 1) * (received @ precoder).view(batch, 1, -1)
         return torch.stack([added, 1j * added], 2).flatten(1, 2) - along
 
-    def bend(self, gains: Tensor, slopes: Tensor) -> Tensor:
+    def concavity(self, gains: Tensor, slopes: Tensor) -> Tensor:
         return (slopes * gains).real.sum((1, 2)).unsqueeze(-1)
 
 

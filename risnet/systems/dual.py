@@ -16,7 +16,7 @@ from risnet.support.phasors import squared
 from risnet.systems.downlink import DownlinkModel
 from risnet.systems.model import Pullback, normalized
 from risnet.systems.rates import by_user, log_determinant, own_blocks, times_blocks
-from risnet.systems.uplink import Uplink
+from risnet.systems.uplink import Uplink, error_covariance
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,7 @@ class DualModel(DownlinkModel):
         """With S = T H and E = (I + S S^H)^-1, user k's rate is -log det of its block of E."""
         size, h, sending = self.antennas, received.to(torch.complex128), precoder.to(torch.complex128)
         sent = times_blocks(by_user(sending, size), h)
-        gram = sent @ sent.mH
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        error = torch.linalg.inv_ex(gram * (1 + 1e-13 * identity) + identity).inverse  # the factor outweighs rounding
+        error = error_covariance(sent)
         own = error.diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-300) if size == 1 else own_blocks(error, size)
 
         def pullback(shares: Tensor) -> tuple[Tensor, Any]:

@@ -85,7 +85,7 @@ class FilteredStreams(SystemModel):
         by_beams = torch.einsum("brjm,bpjmd->bprdj", filtered, self.whole.beams(of_sending))
         return by_beams.flatten(2) + torch.einsum("bpkda,bkac->bpdkc", of_filters, sent).flatten(2)
 
-    def bend(self, gains: Tensor, slopes: Tensor) -> Tensor:
+    def concavity(self, gains: Tensor, slopes: Tensor) -> Tensor:
         """A unit vector bends by the worth of the gains that it scales."""
         worth, whole = (slopes * gains).real, self.whole
         of_sending = worth.sum(1).unflatten(-1, (whole.streams, -1)).sum(1).unsqueeze(-1)

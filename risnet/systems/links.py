@@ -15,6 +15,7 @@ from risnet.support.batching import map_tensors
 from risnet.surfaces.controls import Controls
 from risnet.surfaces.geometry import IDEAL, Geometry
 from risnet.surfaces.paths import Cascade, Hops, Paths, Stack
+from risnet.systems.features import Feature
 from risnet.systems.model import SystemModel
 from risnet.systems.nullspace import Nullspace, find_nullspace, joint_rows
 from risnet.systems.rates import max_isr_db_of
@@ -80,9 +81,22 @@ class Links:
         return self.direct.device
 
     @property
-    def special_case(self) -> str | None:
-        """What keeps these from being one K x K matrix of gains, whose Jacobian is known, if anything."""
-        return "shared=" if self.shared else self.model.name if self.model.has_arrays else None
+    def needs(self) -> dict[Feature, str]:
+        """What a stage must serve to solve these links, each with the words for a refusal."""
+        needs = {self.model.feature: self.model.name}
+        if self.shared:
+            needs[Feature.SHARED] = "shared="
+        if self.model.has_arrays or (self.shared and self.model.has_precoder):
+            needs[Feature.RATES_ONLY] = "shared=" if self.shared else self.model.name
+        if not self.is_linear:
+            needs[Feature.OTHER_SURFACE] = combinations.MUTUAL_COUPLING
+        elif not (self.geometry.is_plain or self.geometry.is_ideal):
+            needs[Feature.OTHER_SURFACE] = self.geometry.name
+        return needs
+
+    def are_within(self, features: Feature) -> bool:
+        """Whether they need no other `features` than these."""
+        return all(need in features for need in self.needs)
 
     @property
     def is_linear(self) -> bool:
@@ -261,14 +275,16 @@ class Links:
         of_setting = self.geometry.jacobian(setting, by_coefficient.flatten(2), scale[:, :-own])
         return torch.cat([of_setting, of_precoder * scale[:, -own:, None]], 1)
 
-    def bend(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
+    def concavity(self, point: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:
         """`[B, P]`: minus the second derivative of Re sum(slopes * gains) in each entry of the step, `around` it."""
         setting, precoder = self.split(point)
-        bend = self.geometry.bend(setting, self.around(point).pull(self.model.carry_back(slopes, precoder)))
+        concavity = self.geometry.concavity(setting, self.around(point).pull(self.model.carry_back(slopes, precoder)))
         if precoder is None:
-            return bend
-        each = self.model.bend(gains.flatten(0, -3), slopes.flatten(0, -3)).expand(-1, 2 * precoder.shape[-2:].numel())
-        return torch.cat([bend, each.reshape(len(bend), -1)], -1)
+            return concavity
+        each = self.model.concavity(gains.flatten(0, -3), slopes.flatten(0, -3)).expand(
+            -1, 2 * precoder.shape[-2:].numel()
+        )
+        return torch.cat([concavity, each.reshape(len(concavity), -1)], -1)
 
     def adjoint(self, slopes: Tensor) -> Tensor:
         """Carry a gradient in what is received, `[..., K, J]`, back to a gradient in v, `[..., N]`."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from risnet.support.phasors import squared
 from risnet.surfaces.paths import Paths
+from risnet.systems.features import Feature
 from risnet.systems.rates import cross_only, rate_slopes, rates_of
 
 Pullback = Callable[[Tensor], tuple[Tensor, Any]]
@@ -21,7 +22,7 @@ class SystemModel:
     """K pairs, whose gains are what is received. They have no precoder, so that argument is always None.
 
     Another system overrides `gains` and `carry_back`. One that has a precoder also overrides those from
-    `initial_precoder` to `bend`.
+    `initial_precoder` to `concavity`.
     """
 
     name = "pairs"  # for messages
@@ -108,13 +109,18 @@ class SystemModel:
         """`[B, 2 J K, K K]`: the derivative of the gains in that step."""
         raise NotImplementedError
 
-    def bend(self, gains: Tensor, slopes: Tensor) -> Tensor:
+    def concavity(self, gains: Tensor, slopes: Tensor) -> Tensor:
         """`[B, 1]`: minus the second derivative of Re sum(slopes * gains) along that step."""
         raise NotImplementedError
 
     def as_streams(self) -> Any:
         """A model in which each stream is a pair of its own, if Gauss-Newton steps can serve it in that form."""
         return None
+
+    @property
+    def feature(self) -> Feature:
+        """What a stage declares in order to serve it. One for pairs does not serve a system that derives from them."""
+        return Feature.PAIRS if type(self) is SystemModel else Feature.OTHER_SYSTEM
 
     @property
     def has_arrays(self) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risnet.support.blocks import is_readable, usually
 from risnet.support.modes import traced
-from risnet.support.products import Matrices, divide, inverse_of_lower
+from risnet.support.products import Matrices, inverse_of_lower
 
 # One Cholesky pass leaves the basis orthonormal to about eps * cond^2. This is the most that we accept.
 ORTHOGONALITY = {torch.complex64: 2e-3, torch.complex128: 1e-10}
@@ -48,7 +48,7 @@ class Nullspace:
         basis, offset = whitener @ rows, whitener @ direct.unsqueeze(-1)
         dropped = torch.arange(rows.shape[1], device=rows.device) >= self.rank.unsqueeze(-1)
         factor = torch.linalg.cholesky_ex(basis @ basis.mH + torch.diag_embed(dropped.to(rows.dtype))).L
-        basis, offset = (divide(factor, x, upper=False) for x in (basis, offset))
+        basis, offset = (torch.linalg.solve_triangular(factor, x, upper=False) for x in (basis, offset))
         return Nullspace.of(basis, offset.squeeze(-1), whitener, self.rank)
 
 

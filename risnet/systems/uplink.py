@@ -12,6 +12,14 @@ from risnet.support.phasors import squared
 from risnet.systems.rates import by_user, cross_only, own_blocks
 
 
+def error_covariance(sent: Tensor) -> Tensor:
+    """E = (I + S S^H)^-1, that of the base station's MMSE filters, for what arrives from the users' streams, S."""
+    gram = sent @ sent.mH
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    inverse: Tensor = torch.linalg.inv_ex(gram * (1 + 1e-13 * identity) + identity).inverse  # 1e-13 outweighs rounding
+    return inverse
+
+
 class Uplink:
     """For H, `[B, K, M]` in units of the noise, and `powers` q, `[B, K]`. The K x K work is in double precision.
 
@@ -25,11 +33,7 @@ class Uplink:
         self.amplitudes = self.powers.sqrt().unsqueeze(-1)
         self.received = received.to(torch.complex128)
         self.sent = self.amplitudes * self.received
-        identity = torch.eye(received.shape[-2], dtype=torch.complex128, device=received.device)
-        gram = self.sent @ self.sent.mH
-        self.error = torch.linalg.inv_ex(
-            gram * (1 + 1e-13 * identity) + identity
-        ).inverse  # the factor outweighs rounding
+        self.error = error_covariance(self.sent)
         self.filters = self.error @ self.sent  # [B, K, M], conjugated
         self.mse = self.error.diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-300)
 

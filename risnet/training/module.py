@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,13 +29,13 @@ from risnet.runner.gradient import replayed_loss
 from risnet.solution import Solution
 from risnet.solvers.composition.boundary import bind
 from risnet.solvers.composition.pipeline import Pipeline
-from risnet.solvers.core.stage import Stage
+from risnet.solvers.core.stage import Stage, is_divisible
 from risnet.support.arrays import Array, NonFiniteError, as_tensor
 from risnet.support.checks import number, one_of
 from risnet.support.errors import warn
 from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.support.modes import evaluating
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import callers_threads, one_thread
 from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.system import System
 from risnet.training.losses import OBJECTIVES, Objective
@@ -118,7 +119,7 @@ class Learner(lightning.LightningModule):
         self.build_optimizer, self.build_scheduler = optimizer, scheduler
         self.interval = one_of("the scheduler's interval", interval, ("step", "epoch"))
         self.through = through
-        self.threads: int | None = None
+        self.threads: Callable[[], AbstractContextManager[None]] = callers_threads
         self.best: dict[str, Any] = {"objective": -math.inf, "weights": None}
 
     @classmethod
@@ -162,10 +163,11 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: Batch | WeightedBatch | System, batch_idx: int) -> Tensor:
         seen, true = self.as_batch(batch)
-        size = len(true) * true.users**2 * true.elements + sum(p.numel() for p in self.parameters())
-        self.threads = 1 if size < SMALL else None  # on one thread, rounding does not follow the machine's load
+        entries = 0 if is_divisible(self.scheme()) else len(true) * true.users**2 * true.elements  # ours take chunks
+        is_small = entries + sum(p.numel() for p in self.parameters()) < SMALL
+        self.threads = partial(one_thread, throughout=True) if is_small else callers_threads
         try:
-            with sharing_cores(self.threads):
+            with self.threads():
                 loss = self._loss(seen, true, batch.weights if isinstance(batch, WeightedBatch) else None)
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
@@ -180,7 +182,7 @@ class Learner(lightning.LightningModule):
         return replayed_loss(_loss_of, seen, true, shares, self.scheme(), self.objective)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        with sharing_cores(self.threads):
+        with self.threads():
             super().backward(loss, *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

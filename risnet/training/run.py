@@ -76,7 +76,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     record = record | {"surface": conditions.surface and conditions.surface.settings()}  # its files may change
     first_model, model = (x.train() for x in _models(cfg, conditions, resume, isinstance(test.true, Downlink)))
     through = conditions.as_it_is_run
-    if model.native:  # risnet's stages keep their own precision, so a mixed one would change nothing
+    if model.works_on_links:  # risnet's stages keep their own precision, so a mixed one would change nothing
         precision = str(cfg.trainer.precision)
         one_of("trainer.precision", {"32": "32-true", "64": "64-true"}.get(precision, precision), PRECISIONS)
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
@@ -197,7 +197,7 @@ def _forms(model: Pipeline, conditions: Conditions, bits: int | None, downlink: 
     """The model on the run's surface: first as a new run keeps it, and then as a stored one may."""
     kept = [stage for stage in model.stages if bits is None or not isinstance(stage, StraightThroughQuantizer)]
     bare = model if len(kept) == len(model.stages) else Pipeline(*kept)
-    is_classical = model.native and not any(isinstance(stage, UnrolledAscent | OnSurface) for stage in kept)
+    is_classical = model.works_on_links and not any(isinstance(stage, UnrolledAscent | OnSurface) for stage in kept)
     if bits is not None and conditions.surface == Surface(bits) and is_classical and not downlink:
         yield Pipeline(*kept, StraightThroughQuantizer(bits))  # for pairs, it does all that the surface would
     yield from (conditions.bound(bare), bare)

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 import yaml
 
 import risnet
 from risnet import Surface
-from tests.helpers import assert_within_limits, events, read_csv, weights
+from tests.helpers import assert_within_limits, events, last_weights, read_csv, weights
 
 SIZES = ["data.users=3", "data.elements=20", "data.samples=8"]
 PROBLEMS = {
@@ -68,7 +69,9 @@ def test_a_model_is_trained_and_its_file_gives_the_same_figures(name, model, com
     table, column = rows_of(run), "power_dbm" if objective == "min_power" else objective
     assert {f"{objective}_fast", f"{objective}_balanced"} < table.keys()
     assert table["model"]["samples"] == "8"
-    assert table["model"][column] != table["untrained"][column] or name in ("bits", "states")
+    kept = torch.load(run / "checkpoints" / "last.ckpt", weights_only=False)["risnet_best"]["weights"]
+    untrained_won = any(not torch.equal(kept[key], last) for key, last in last_weights(run).items())
+    assert table["model"][column] != table["untrained"][column] or untrained_won or name in ("bits", "states")
 
     stored = [*own, *keys, *SIZES, f"checkpoint={run / 'model.pt'}", "allow=[networks.PerElement]"]
     again = rows_of(command("compare", *stored, "scheme=[]"))["checkpoint"]

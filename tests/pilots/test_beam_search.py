@@ -7,7 +7,7 @@ import torch
 import risnet
 from risnet.objectives.received_power import RECEIVED_POWER
 from risnet.support.grouping import Grouping
-from tests.helpers import read_csv
+from tests.helpers import last_weights, read_csv
 
 
 def policy():
@@ -80,8 +80,7 @@ def test_it_trains_on_a_file_of_another_array(command, tmp_path):
     short = ["trainer.max_epochs=1", "steps_per_epoch=3", "batch_size=4", "trainer.enable_progress_bar=false"]
     small = [f"data.path={tmp_path / 'site.npz'}", "model.policy.elements=[4,4]", "model.policy.width=8"]
     run = command("train", "experiment=link_pilots", *short, *small, "model.policy.least_frames=5")  # for the search
-    model = risnet.load_model(run / "model.pt")
-    assert any(weight.any() for name, weight in model.named_parameters() if name.endswith("log_odds"))
+    assert any(weight.any() for name, weight in last_weights(run).items() if name.endswith("log_odds"))
     powers = {row["scheme"]: row["mean_power_db"] for row in read_csv(run / "results.csv")}
     assert float(powers["known_channel"]) == pytest.approx(10 * np.log10(16**2), abs=0.01)
     assert float(powers["site_lmmse"]) < float(powers["known_channel"])

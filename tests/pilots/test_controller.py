@@ -112,7 +112,7 @@ def test_a_sample_that_loses_its_early_frames_does_as_well_as_alone(lost):
 @pytest.mark.parametrize("dense", [True, False])
 def test_tracking_keeps_the_size_of_the_direct_links(dense, monkeypatch):
     monkeypatch.setattr("risnet.pilots.control.strategies.fits_densely", lambda *sizes: dense)
-    monkeypatch.setattr("risnet.pilots.control.kalman.RANK", 24)
+    monkeypatch.setattr("risnet.pilots.estimators.kalman.RANK", 24)
     first = draw(2, 8, 8, direct_db=-105, power_dbm=40)
     controller = Controller(2, 8, 24, power=10.0, direct=True, drift=1e-2)
     for seed, channel in enumerate(islice(drifting(first, 1e-2, torch.Generator().manual_seed(0)), 150)):

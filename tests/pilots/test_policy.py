@@ -4,7 +4,7 @@ import pytest
 
 import risnet
 from risnet import ClosedLoop, Controller
-from tests.helpers import read_csv, weights
+from tests.helpers import last_weights, read_csv
 from tests.pilots.loops import control, db_from_the_best
 
 SITE = {
@@ -47,7 +47,7 @@ def test_a_policy_trains_on_a_file_and_is_compared_from_its_checkpoint(command, 
     sizes = ["model.policy.users=2", "model.policy.antennas=2", "model.policy.elements=[3,3]", "model.policy.width=8"]
     short = ["trainer.max_epochs=1", "steps_per_epoch=2", "batch_size=4", "trainer.enable_progress_bar=false"]
     run = command("train", "experiment=downlink_pilots", *data, *sizes, *short, "scheme=[]", "model.policy.horizon=4")
-    assert weights(run / "model.pt")["stages.0.clocks"].any()
+    assert last_weights(run)["stages.0.clocks"].any()
     rows = read_csv(command("compare", *data, f"checkpoint={run / 'model.pt'}", "scheme=[site_lmmse]") / "results.csv")
     assert [row["scheme"] for row in rows] == ["site_lmmse", "checkpoint", "known_channel", "no_surface"]
     with pytest.raises(SystemExit, match=r"needs data\.frames"):
@@ -68,4 +68,4 @@ def test_a_policy_for_powers_trains(command):
     short = ["trainer.max_epochs=1", "steps_per_epoch=3", "batch_size=4", "trainer.enable_progress_bar=false"]
     small = ["data.elements=[4,4]", "data.samples=4", "data.validation_samples=4", "model.policy.horizon=8"]
     run = command("train", "experiment=link_powers", *short, *small, "model.policy.width=8")
-    assert any(weight.any() for name, weight in weights(run / "model.pt").items() if name.endswith("log_odds"))
+    assert any(weight.any() for name, weight in last_weights(run).items() if name.endswith("log_odds"))

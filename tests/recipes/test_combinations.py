@@ -10,8 +10,8 @@ import risnet
 from risnet import Surface
 from risnet.objectives.least_power import MinPower
 from risnet.problem import Problem
+from risnet.solvers.composition.answers import AsItIs
 from risnet.solvers.composition.on_surface import LeastPowerUnder
-from risnet.solvers.core.modules import AsItIs
 from risnet.support import combinations as names
 from risnet.support.combinations import REFUSED
 from tests.helpers import ROOT, SYSTEMS, assert_within_limits, is_refused, numpy_any_rates, small

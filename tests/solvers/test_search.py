@@ -3,6 +3,7 @@
 import torch
 
 import risnet
+from risnet.objectives.rates import SUM_RATE
 from risnet.solvers.core.search import Search
 from tests.helpers import draw
 
@@ -11,7 +12,7 @@ SOME = torch.tensor([True, False, True, False])
 
 
 def search_after(stage):
-    search = Search(CHANNEL.links(), "sum_rate", history=True)
+    search = Search(CHANNEL.links(), SUM_RATE, history=True)
     search.run(stage)
     return search
 

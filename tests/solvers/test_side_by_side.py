@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import risnet
+from risnet.runner.loop import repeat
 from risnet.solution import Solution
 from risnet.solvers.core import chunks
 from risnet.support import threads as cores
@@ -20,9 +21,6 @@ PATIENCE = 120  # seconds, after which a wait counts as a hang
 @pytest.fixture(autouse=True)
 def _two_cores_and_small_chunks(monkeypatch):
     monkeypatch.setattr(chunks, "CPU_CHUNK_BYTES", 2**13)
-    if cores._load is not None:
-        monkeypatch.setattr(cores._load, "quota", 2)
-        monkeypatch.setattr(cores.os, "sched_getaffinity", lambda process: {0, 1})
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
@@ -50,7 +48,7 @@ def test_two_chunks_are_under_way_at_once_on_one_thread_each():
     meeting, counts = threading.Barrier(2, timeout=PATIENCE), []
     doing(lambda: (meeting.wait(), counts.append(torch.get_num_threads())))(draw(3, 16, 64))
     assert len(counts) >= 4
-    assert set(counts) == {1} or cores._load is None
+    assert set(counts) == {1} or not hasattr(cores._library, "omp_set_num_threads")
     assert torch.get_num_threads() == 2
 
 
@@ -61,14 +59,6 @@ def test_one_thread_one_channel_a_gradient_or_a_stage_of_your_own_stays_in_the_c
     assert threads_of(lambda work: doing(work, ours=False), channel) == here
     torch.set_num_threads(1)
     assert threads_of(doing, channel) == here
-
-
-@pytest.mark.skipif(cores._load is None, reason="the load cannot be read here")
-def test_a_containers_quota_limits_the_threads_but_an_earlier_load_does_not(monkeypatch):
-    monkeypatch.setattr(cores._load, "free_cores", lambda: 1)
-    assert threading.current_thread() not in threads_of(doing, draw(3, 16, 64))
-    monkeypatch.setattr(cores._load, "quota", 1)
-    assert threads_of(doing, draw(3, 16, 64)) == {threading.current_thread()}
 
 
 @pytest.mark.parametrize(
@@ -116,7 +106,7 @@ def test_ctrl_c_and_errors_stop_the_chunks_that_are_under_way(trouble, kind, cul
         if threading.current_thread().name.endswith(str(culprit)):
             trouble()
         for _ in range(100 * PATIENCE):
-            threading.Event().wait(0.01)
+            repeat(lambda state, _: threading.Event().wait(0.01), None, range(1))
         ended.append(1)
 
     with pytest.raises(kind):

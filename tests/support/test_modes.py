@@ -8,7 +8,7 @@ import torch
 
 import risnet
 from risnet import Channel
-from risnet.recipes.initial_points import released
+from risnet.recipes.models import released
 from tests.helpers import draw, forget_the_released_models, small
 
 

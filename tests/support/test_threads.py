@@ -1,104 +1,76 @@
+"""risnet's own steps take one of torch's threads, and leave the caller's setting alone."""
+
 import threading
 
 import pytest
 import torch
 
 import risnet
+from risnet.solvers.core import chunks
 from risnet.solvers.core.driver import Iterate, IterativeSolver
-from risnet.support import threads as cores
+from risnet.support import threads
 from tests.helpers import draw
 
-pytestmark = pytest.mark.skipif(cores._load is None, reason="the load cannot be read here")
+pytestmark = pytest.mark.skipif(not hasattr(threads._library, "omp_set_num_threads"), reason="torch has no OpenMP")
 
 
-@pytest.fixture
-def machine(monkeypatch):
-    """Eight cores, of which the caller asks for four, with a clock and neighbours that the test moves."""
-
-    class Machine:
-        now = used = 0.0
-
-        def work(self, busy_cores):
-            self.now, self.used = self.now + 1, self.used + busy_cores
-
-    machine = Machine()
-    monkeypatch.setattr(cores, "time", type("Clock", (), {"monotonic": lambda: machine.now}))
-    monkeypatch.setattr(cores, "_core_seconds", lambda: (8, machine.used))
-    monkeypatch.setattr(cores, "_load", cores._Load())
-    cores._load.quota = 8
+@pytest.fixture(autouse=True)
+def _four_threads():
     torch.set_num_threads(4)
-    yield machine
+    yield
     torch.set_num_threads(1)
 
 
-def test_a_solver_follows_the_load_and_leaves_the_setting_alone(machine):
-    loads, seen, elsewhere = iter([5, 6.5, 8, 0.1, 0]), [], []
+class Watcher(IterativeSolver):
+    """It notes the threads of each step, and those that another Python thread has meanwhile."""
 
-    class Watcher(IterativeSolver):
-        def start(self, links, v):
-            return Iterate(links, v)
+    def __init__(self):
+        super().__init__(3, tolerance=0, patience=9)
+        self.seen, self.elsewhere = set(), set()
 
-        def progress(self, state):
-            return state.v.real[:, 0]
+    def start(self, links, v):
+        return Iterate(links, v)
 
-        def step(self, state, iteration):
+    def progress(self, state):
+        return state.v.real[:, 0]
+
+    def step(self, state, iteration):
+        self.seen.add(torch.get_num_threads())
+        other = threading.Thread(target=lambda: self.elsewhere.add(torch.get_num_threads()))
+        other.start()
+        other.join()
+        return state
+
+
+def test_a_solver_takes_one_thread_and_leaves_the_setting_alone():
+    watcher = Watcher()
+    watcher(draw())
+    assert (watcher.seen, watcher.elsewhere, torch.get_num_threads()) == ({1}, {4}, 4)
+
+
+def test_a_sample_that_fills_a_chunk_gets_the_callers_threads(monkeypatch):
+    monkeypatch.setattr(chunks, "CPU_CHUNK_BYTES", 1)
+    watcher = Watcher()
+    watcher(draw()[0])
+    assert watcher.seen == {4}
+
+
+@pytest.mark.parametrize(("throughout", "expected"), [(False, 4), (True, 1)])
+def test_a_users_module_gets_the_callers_threads_unless_it_runs_in_a_worker(throughout, expected):
+    seen = []
+
+    class Network(torch.nn.Module):
+        def forward(self, channel, v=None):
             seen.append(torch.get_num_threads())
-            other = threading.Thread(target=lambda: elsewhere.append(torch.get_num_threads()))
-            other.start()
-            other.join()
-            machine.work(next(loads))
-            return state
+            return torch.ones(*channel.batch_shape, channel.elements, dtype=channel.dtype)
 
-    machine.work(0)
-    Watcher(5, tolerance=0, patience=9)(draw())
-    assert seen == [4, 3, 1, 1, 4]
-    assert elsewhere == [4] * 5
-    assert torch.get_num_threads() == 4
+    with threads.one_thread(throughout):
+        risnet.Pipeline(Network(), risnet.MomentumAP())(draw())
+    assert seen == [expected]
 
 
-def test_the_setting_comes_back_after_an_error(machine):
-    machine.work(8)
+def test_the_setting_comes_back_after_an_error():
     before = torch.__config__.parallel_info()
     with pytest.raises(ValueError, match="K=2, N=8 only"):
         risnet.MLPInit(2, 8)(draw())
     assert torch.__config__.parallel_info() == before
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "expected"),
-    [
-        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, 2.5),
-        ("2:cpu,cpuacct:/docker/x\n1:memory:/", {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "25000"}, 2),
-        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, float("inf")),
-    ],
-)
-def test_a_containers_quota_is_read(tmp_path, membership, files, expected):
-    for name, text in (files | {"cgroup": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert cores._quota(tmp_path, tmp_path / "cgroup") == expected
-
-
-def test_the_quota_is_shared_among_python_threads(machine):
-    cores._load.quota = 4
-    machine.work(0)
-    inside, leave = threading.Event(), threading.Event()
-
-    def neighbour():
-        with cores.sharing_cores():
-            inside.set()
-            leave.wait()
-
-    other = threading.Thread(target=neighbour)
-    other.start()
-    inside.wait()
-    with cores.sharing_cores():
-        beside = torch.get_num_threads()
-        leave.set()
-        other.join()
-        cores.fit_threads()
-        assert (beside, torch.get_num_threads()) == (2, 4)
-        cores._load.quota = 2
-        machine.work(0)
-        cores.fit_threads()
-        assert torch.get_num_threads() == 2

@@ -7,8 +7,8 @@ from hypothesis import given, strategies
 
 import risnet
 from risnet import Channel, MimoChannel, Solution, Surface
-from risnet.solvers.ascent.streams import as_streams, point_of_streams
-from risnet.solvers.initializers import random_start
+from risnet.solvers.core.initializers import random_start
+from risnet.solvers.core.views import streams
 from tests.helpers import assert_within_limits, gaussian, numpy_any_rates, phases, seeds, small
 
 sizes = strategies.integers(1, 3)
@@ -42,7 +42,7 @@ def test_the_rates_follow_the_formula(users, sending, hearing, seed):
 def test_a_users_streams_add_up_to_its_rate(users, sending, hearing, seed):
     links = rayleigh(users, sending, hearing, seed=seed).links()
     point = random_start(links, 0)
-    of_streams = as_streams(links).rates(point_of_streams(links, point))
+    of_streams = streams(links).links.rates(streams(links).forth(point))
     torch.testing.assert_close(of_streams.unflatten(-1, (-1, users)).sum(1), links.rates(point), rtol=1e-4, atol=1e-4)
 
 

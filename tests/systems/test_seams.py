@@ -8,8 +8,8 @@ import torch
 
 import risnet
 from risnet.problem import Problem
-from risnet.solvers.ascent.streams import as_streams
-from risnet.solvers.initializers import random_start
+from risnet.solvers.core.initializers import random_start
+from risnet.solvers.core.views import streams
 from risnet.systems.dual import DualModel
 from risnet.systems.least_power import LeastPower
 from tests.helpers import draw, is_refused, phases, small
@@ -50,7 +50,7 @@ FORMS += ["mutual pairs", "mutual mimo, dual", "mutual downlink, power", "mutual
 def test_the_gradient_matches_finite_differences(form, shared, surface):
     channel = small(form.partition(",")[0], *(2, 3)[: 1 + shared])
     links = on((SURFACES | ACTIVE)[surface], channel.links(shared=shared))
-    links = as_streams(links) if "streams" in form else links
+    links = streams(links).links if "streams" in form else links
     if "dual" in form:
         links = replace(links, model=DualModel(links.model.antennas))
     if "power" in form:
@@ -71,12 +71,12 @@ def test_the_gradient_matches_finite_differences(form, shared, surface):
 def test_the_derivatives_match_finite_differences(system, surface):
     channel = SYSTEMS[system]
     links = on((SURFACES | ACTIVE)[surface], channel.links())
-    links = as_streams(links) if system == "streams" else links
+    links = streams(links).links if system == "streams" else links
     point = random_start(links, seed=0)
     gains, ones = links.gains(point), torch.ones_like(links.influence(point))
     slopes = torch.randn(gains.shape, dtype=gains.dtype, generator=torch.Generator().manual_seed(0))
     jacobian = links.jacobian(point, links.dense().permute(0, 3, 1, 2).contiguous(), ones)
-    bend, size = links.bend(point, gains, slopes), float(gains.abs().max())
+    concavity, size = links.concavity(point, gains, slopes), float(gains.abs().max())
     for entry, step in enumerate(STEP * torch.eye(ones.shape[1], dtype=torch.float64)):
         ahead, behind = (links.gains(links.move(point, sign * step * ones)) for sign in (1, -1))
         torch.testing.assert_close(
@@ -85,9 +85,9 @@ def test_the_derivatives_match_finite_differences(system, surface):
         is_rough = surface in ACTIVE or not links.is_linear  # it leaves out how the elements' changes act on each other
         if (
             not is_rough and entry < links.geometry.influence(links.split(point)[0]).shape[1]
-        ):  # the precoder's bend is only a rough one
+        ):  # the precoder's concavity is only a rough one
             second = (slopes * (ahead + behind - 2 * gains)).real.sum((1, 2)) / STEP**2
-            torch.testing.assert_close(bend[:, entry], -second, atol=1e-4 * size, rtol=0)
+            torch.testing.assert_close(concavity[:, entry], -second, atol=1e-4 * size, rtol=0)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)

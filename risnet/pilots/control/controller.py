@@ -13,18 +13,18 @@ from torch import Tensor, nn
 from risnet.pilots.control import cohorts
 from risnet.pilots.control.cohorts import Cohort
 from risnet.pilots.control.one_link import OneLinkStrategy
+from risnet.pilots.control.policy_strategy import strategy_for
 from risnet.pilots.control.probing import ProbingStrategy
 from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.control.state import load_state, save_state
 from risnet.pilots.control.strategies import ControllerState, Strategy
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.policies.policy import policy_in
-from risnet.pilots.policies.policy_strategy import strategy_for
 from risnet.pilots.radios.feedback import as_gains, check_feedback
 from risnet.pilots.radios.frames import surface_for_pilots
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.solution import Solution
-from risnet.solvers.core.modules import check_stage
+from risnet.solvers.composition.modules import check_stage
 from risnet.support.arrays import Array, as_tensor, per_user
 from risnet.support.batching import concatenate, unflatten
 from risnet.support.checks import number, one_of, whole

@@ -6,14 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from risnet.pilots.control.kalman import Kalman
 from risnet.pilots.control.probing import ProbingStrategy
 from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.control.strategies import ControllerState
 from risnet.pilots.control.tracking import follow_frame
 from risnet.pilots.estimators.fit import Fit
+from risnet.pilots.estimators.from_powers import PhaselessEstimator
+from risnet.pilots.estimators.kalman import Kalman
 from risnet.pilots.estimators.linear import Frames
-from risnet.pilots.estimators.phaseless.estimator import PhaselessEstimator
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.pilots.verdicts.chance import FEW
 from risnet.solution import Solution, Status

@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from risnet.pilots.control.kalman import Kalman
+from risnet.pilots.control.best_measured import frame_scores
 from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.control.strategies import ControllerState, Strategy
 from risnet.pilots.estimators.coherent import GainEstimator
 from risnet.pilots.estimators.fit import Estimator, Fit
+from risnet.pilots.estimators.from_powers import PhaselessEstimator
+from risnet.pilots.estimators.kalman import Kalman
 from risnet.pilots.estimators.linear import Frames
-from risnet.pilots.estimators.phaseless.estimator import PhaselessEstimator
 from risnet.pilots.estimators.phaseless.rounds import PhaselessState
 from risnet.pilots.radios.radio_setup import RadioSetup
-from risnet.pilots.verdicts.best_measured import frame_scores
 from risnet.pilots.verdicts.chance import FEW
 from risnet.pilots.verdicts.misfit import judge
 from risnet.solution import Solution

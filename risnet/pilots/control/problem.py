@@ -13,7 +13,7 @@ from risnet.problem import PLAIN
 from risnet.recipes.discrete import search_of_one_channel
 from risnet.solution import Solution, SurfaceSolution, at_power
 from risnet.solve import solver
-from risnet.solvers.ascent.short_steps import ShortSteps
+from risnet.solvers.ascent.rate_ascents import short_steps
 from risnet.solvers.composition.on_surface import OnSurface
 from risnet.solvers.core.stage import Stage
 from risnet.support.batching import choose
@@ -105,7 +105,7 @@ class ControlProblem:
     def step(self, estimate: System, start: Solution, steps: int, where: Tensor) -> Solution:
         """Short steps for the samples in `where`. This runs every frame, so it goes past `Stage.forward`."""
         links = estimate.links(self.weights)
-        stage = _short_steps(links.model, self.objective, self.surface, steps, links.direct.shape[1:] == (1, 1))
+        stage = _stage_of_a_frame(links.model, self.objective, self.surface, steps, links.direct.shape[1:] == (1, 1))
         first = Solution(start.v, precoder=None if start.precoder is None else normalized(start.precoder))
         moved = at_power(
             stage.answer(stage.own_problem or PLAIN, links, first, history=False), links.model, estimate.power
@@ -118,14 +118,16 @@ class ControlProblem:
 
 
 @lru_cache(maxsize=32)
-def _short_steps(model: SystemModel, objective: str, surface: Surface | None, steps: int, is_one_link: bool) -> Stage:
+def _stage_of_a_frame(
+    model: SystemModel, objective: str, surface: Surface | None, steps: int, is_one_link: bool
+) -> Stage:
     """The estimate is good only near the last pattern, so the steps are strongly damped."""
     if surface is not None and surface.state_count and is_one_link:
         return solver(objective, "fast", surface=surface)  # which is exact, and as quick as a step
     if surface is not None and surface.state_count:
         stage = search_of_one_channel(model, as_objective(objective), patience=steps)
     else:
-        stage = ShortSteps(objective, steps, damping=8.0, corrections=0)
+        stage = short_steps(objective, steps, damping=8.0, corrections=0)
     return stage if surface is None else OnSurface(stage, surface, aware=True, reduce=reduces_exactly(surface))
 
 

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from risnet.pilots.control.cohorts import Cohort
-from risnet.pilots.control.kalman import DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.control.strategies import ControllerState
 from risnet.pilots.estimators.bilinear import Hop, HopEstimate
 from risnet.pilots.estimators.calibration import Calibration
+from risnet.pilots.estimators.kalman import DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.estimators.phaseless.rounds import PhaselessState
 from risnet.pilots.policies.policy import PolicyState

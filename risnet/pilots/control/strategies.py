@@ -7,11 +7,11 @@ from typing import Self, TypeVar
 import torch
 from torch import Tensor
 
-from risnet.pilots.control.kalman import Kalman, fits_densely
 from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.control.tracking import MISFIT_SURPRISE, MOVING, exploring_period, follow_frame, toward_hops
 from risnet.pilots.estimators.bilinear import HopEstimate
 from risnet.pilots.estimators.calibration import Calibration
+from risnet.pilots.estimators.kalman import Kalman, fits_densely
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.estimators.phaseless.rounds import PhaselessState
 from risnet.pilots.policies.policy import PolicyState

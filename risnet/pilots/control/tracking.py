@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risnet.pilots.control.kalman import Kalman
+from risnet.pilots.estimators.kalman import Kalman
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.estimators.phaseless.unknown_phases import Message, amplitude_error
 from risnet.pilots.radios.radio_setup import RadioSetup

@@ -15,7 +15,7 @@ from risnet.pilots.estimators.line_of_sight import find_frequencies, fit_wave, l
 from risnet.pilots.estimators.linear import Regression
 from risnet.pilots.estimators.waves import Waves
 from risnet.support.phasors import phasor, squared
-from risnet.support.threads import fit_threads
+from risnet.support.threads import stop_if_asked
 from risnet.systems.rank_one import rank_one
 
 DAMPING = 0.6
@@ -102,7 +102,7 @@ def refine(estimate: HopEstimate, frames: Regression, shape: tuple[int, int] | N
     power = frames.power()
     most = 4 * torch.maximum(power, power.mean(1, keepdim=True))  # with far too few frames the turns would run away
     for _ in range(rounds):
-        fit_threads()
+        stop_if_asked()
         estimate = replace(estimate, variance=frames.calibrated(estimate.links, estimate.variance))
         estimate = fit_hops(estimate, *frames.update(estimate.links, estimate.variance), most, places)
     return estimate

@@ -3,7 +3,7 @@
 from risnet.pilots.estimators.baselines import PerLinkEstimator
 from risnet.pilots.estimators.coherent import GainEstimator
 from risnet.pilots.estimators.fit import Estimator
-from risnet.pilots.estimators.phaseless.estimator import PhaselessEstimator
+from risnet.pilots.estimators.from_powers import PhaselessEstimator
 from risnet.pilots.radios.radio_setup import RadioSetup
 
 METHODS = ("bilinear", "least_squares", "lmmse")

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from risnet.support.phasors import project, squared
 from risnet.support.randomness import gaussian, keyed, uniform
-from risnet.support.threads import fit_threads
+from risnet.support.threads import stop_if_asked
 
 DRAWS, ROUNDS = 16, 24
 MOST_ROWS = 1024  # that are fitted; the others lie farther from the best pattern, and say less about it
@@ -115,7 +115,7 @@ def _fit_link(rows: Tensor, readings: Tensor, repeats: Tensor, may_be_direct: bo
     path_variance, noise = variation / gram.diagonal().real.mean(), 0.01 * variation + LEAST_NOISE
     gains = readings + 0.3j * path_variance.sqrt() * reflected.imag
     for done in range(ROUNDS):
-        fit_threads()
+        stop_if_asked()
         phases = None if has_phases else project(gains)
         kernel, variances = path_variance * gram + may_be_direct, noise * share / trust
         prior = path_variance.sqrt() * reflected + direct

@@ -19,11 +19,12 @@ from risnet.pilots.policies.site_filter import PACE, SiteFilter, WavePosterior, 
 from risnet.pilots.radios.feedback import POWERS
 from risnet.pilots.radios.radio_setup import RadioSetup
 from risnet.solution import Solution
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.core.stage import Stage
 from risnet.support.checks import flag, one_of, whole
 from risnet.support.phasors import project, squared
 from risnet.support.renamed import also_called_v
 from risnet.surfaces.layout import array_shape
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.system import System
 
@@ -61,7 +62,7 @@ class PilotPolicy(Stage):
         one_link: for complex gains of a single link, make a `FewFrames` and a `BeamSearch`, which need far fewer.
     """
 
-    systems = ANY_SYSTEM
+    features = Feature.ANY_SYSTEM
     feedback, one_link = "gain", False  # for a policy that was pickled without them
 
     def __init__(

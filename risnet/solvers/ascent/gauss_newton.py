@@ -10,18 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risnet.objectives.named import OBJECTIVES
 from risnet.solution import Solution
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.core.driver import IterativeSolver, PointIterate, State
-from risnet.solvers.core.stage import ANY_SYSTEM
-from risnet.solvers.initializers import eigen_start
+from risnet.solvers.core.initializers import eigen_start
 from risnet.support.batching import choose
 from risnet.support.blocks import is_readable
 from risnet.support.phasors import inner, project
 from risnet.support.renamed import also_called_v
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
-from risnet.systems.rates import by_link, rates_of
+from risnet.systems.rates import by_link
 
 TINY = 1e-20  # keeps the log of a zero gain finite
 COSTLY_CORRECTIONS = 2  # of a step, where the gains at each point take a factorization
@@ -53,7 +52,7 @@ class AscentState(PointIterate):
 class SecondOrderSolver(IterativeSolver[State]):
     """It begins at the eigen start, and ends by taking out the rounding that its moves have gathered."""
 
-    systems, any_surface = ANY_SYSTEM, True
+    features = Feature.ANY_SYSTEM | Feature.OTHER_SURFACE
 
     def default_start(self, links: Links) -> Tensor:
         return links.point(links.geometry.setting_of(eigen_start(links)))
@@ -68,11 +67,8 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
     """The step. Subclasses say what is maximized, and how that changes with the iteration."""
 
     objective: str
+    features = SecondOrderSolver.features | Feature.SHARED  # shared pairs are just more rows of the same least squares
     momentum, first_damping, corrections = 0.5, 0.3, 6
-
-    def serves(self, links: Links) -> bool:
-        """Shared pairs are just more rows of the same least squares."""
-        return super().serves(links) or not (links.model.has_precoder or links.model.has_arrays)
 
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         """The function that step number `iteration` raises."""
@@ -88,13 +84,6 @@ class GaussNewtonSolver(SecondOrderSolver[AscentState]):
         """The state from which to go on at another point, moving only the entries that are marked `free`."""
         damping = state.damping.clamp(max=1)
         return replace(state, point=point, gains=state.links.gains(point), move=0 * free, damping=damping, free=free)
-
-    def progress(self, state: AscentState) -> Tensor:
-        objective, links = OBJECTIVES[self.objective], state.links
-        if not links.shared:
-            return objective.of_gains(state.gains, links.weights)
-        rates = rates_of(state.gains)
-        return rates.mean(1).amin(-1) if objective.is_fair else (links.weights * rates).sum(-1).mean(1)
 
     def model_at(self, state: AscentState) -> "StepModel":
         """The model that a step from there would solve."""
@@ -162,11 +151,11 @@ class StepModel:
         self.residual = (by_link(-own.sqrt() * heading, (cross / (guarded + TINY)).to(gains.dtype)) * gains).flatten(1)
 
         # An element moves on a curve, so a long step gains less than the Jacobian promises.
-        bend = links.bend(state.point, gains, gains.conj() * by_link(own, -cross))
+        concavity = links.concavity(state.point, gains, gains.conj() * by_link(own, -cross))
         damping = state.damping.unsqueeze(-1) * (
             utility.shares.flatten(1).sum(-1, keepdim=True) * links.influence(state.point) + TINY
         )
-        curvature = bend.clamp_min(0) + damping
+        curvature = concavity.clamp_min(0) + damping
         self.scale = curvature.rsqrt() * state.free  # in these units every parameter's curvature is 1
         self.inverse_scale = curvature.sqrt() * state.free
         self.system = DampedLeastSquares(self._rows(links.jacobian(state.point, columns, self.scale)))

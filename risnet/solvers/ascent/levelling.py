@@ -85,8 +85,8 @@ class _Model:
         gains, shares = state.gains, state.multipliers + 0.01 / links.users
         self.state, (signal, interference) = state, powers(gains)
         own, cross, is_own = shares / (signal + TINY), shares / (interference + 1), own_links(gains)
-        bend = links.bend(state.point, gains, gains.conj() * by_link(own, -cross))
-        self.scale = (bend.clamp_min(0) + state.damping * links.influence(state.point)).rsqrt()
+        concavity = links.concavity(state.point, gains, gains.conj() * by_link(own, -cross))
+        self.scale = (concavity.clamp_min(0) + state.damping * links.influence(state.point)).rsqrt()
         weights = by_link(own.sqrt() * project(gains.diagonal(dim1=-2, dim2=-1)).conj(), cross.sqrt())
         rows = links.jacobian(state.point, columns, self.scale).mul_(weights.flatten(1).unsqueeze(1))
         rows[:, :, :: links.users + 1].imag.zero_()  # a signal's phase does not count

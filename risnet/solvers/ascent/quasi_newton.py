@@ -11,10 +11,10 @@ from risnet.objectives.own import slope_by_autograd
 from risnet.runner.loop import block
 from risnet.solution import Solution
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.stage import ANY_SYSTEM
-from risnet.solvers.initializers import random_start
+from risnet.solvers.core.initializers import random_start
 from risnet.support.batching import choose
 from risnet.support.blocks import is_readable
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
 LONGEST_STEP = 1.5  # about the radians by which a typical element may turn at once
@@ -28,7 +28,7 @@ class QuasiNewtonState(PointIterate):
     value: Tensor  # [B]
     gradient: Tensor  # [B, P]
     moves: Tensor  # [B, memory, P]: the last steps, oldest first
-    bends: Tensor  # [B, memory, P]: how far the gradient fell over each
+    falls: Tensor  # [B, memory, P]: how far the gradient fell over each
     scale: Tensor  # [B, 1]: the inverse curvature along the newest
     length: Tensor  # [B, 1]: the share of the full step to try
 
@@ -40,8 +40,8 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
     evaluation, and no sample waits for another's line search.
     """
 
-    systems, universal = ANY_SYSTEM, True
-    native = False  # autograd does not work in inference mode
+    features = Feature.ALL
+    works_on_links = False  # autograd does not work in inference mode
     memory, first_step, only_precoder = 12, 0.1, False
 
     def __init__(
@@ -92,21 +92,21 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
         gained = value - state.value > 1e-4 * (move * state.gradient).sum(-1)
 
         # Even a step that is not taken shows the curvature along it.
-        bend = state.gradient - gradient
-        curvature = (move * bend).sum(-1, keepdim=True)
+        fall = state.gradient - gradient
+        curvature = (move * fall).sum(-1, keepdim=True)
         taught = (curvature > 1e-30) & (gained | (state.length[:, 0] == 1)).unsqueeze(-1)
         moves = torch.cat([state.moves[:, 1:], move.unsqueeze(1)], 1)
-        bends = torch.cat([state.bends[:, 1:], bend.unsqueeze(1)], 1)
+        falls = torch.cat([state.falls[:, 1:], fall.unsqueeze(1)], 1)
         if not (is_readable() and taught.all()):
-            moves, bends = choose(taught, moves, state.moves), choose(taught, bends, state.bends)
+            moves, falls = choose(taught, moves, state.moves), choose(taught, falls, state.falls)
         scale = torch.where(
-            taught, curvature / bend.square().sum(-1, keepdim=True), state.scale * (1 + gained[:, None])
+            taught, curvature / fall.square().sum(-1, keepdim=True), state.scale * (1 + gained[:, None])
         )
         length = torch.where(gained.unsqueeze(-1), (4 * state.length).clamp(max=1), state.length / 4)
         if not (is_readable() and gained.all()):
             point, gradient = choose(gained, point, state.point), choose(gained, gradient, state.gradient)
             value = torch.where(gained, value, state.value)
-        return QuasiNewtonState(state.links, point, state.reach, value, gradient, moves, bends, scale, length)
+        return QuasiNewtonState(state.links, point, state.reach, value, gradient, moves, falls, scale, length)
 
     def _evaluate(self, links: Links, point: Tensor) -> tuple[Tensor, Tensor]:
         return slope_by_autograd(as_objective(self.objective), links, point)
@@ -124,7 +124,7 @@ class LBFGS(QuasiNewton):
         only_precoder: leave the surface as it is.
     """
 
-    native = True
+    works_on_links = True
     memory, first_step = 8, 0.5
 
     def __init__(
@@ -145,13 +145,13 @@ class LBFGS(QuasiNewton):
 
 def _direction(state: QuasiNewtonState) -> Tensor:
     """The two-loop recursion, with each loop as one triangular solve. Empty places in the memory change nothing."""
-    moves, bends, gradient = state.moves, state.bends, state.gradient.unsqueeze(1)
-    overlap = moves @ bends.mT
+    moves, falls, gradient = state.moves, state.falls, state.gradient.unsqueeze(1)
+    overlap = moves @ falls.mT
     curvature = overlap.diagonal(dim1=-2, dim2=-1)
     curvature.masked_fill_(curvature == 0, 1)
     first = torch.linalg.solve_triangular(overlap.mT, gradient @ moves.mT, upper=False, left=False)
-    middle = state.scale.unsqueeze(-1) * (gradient - first @ bends)
+    middle = state.scale.unsqueeze(-1) * (gradient - first @ falls)
     second = torch.linalg.solve_triangular(
-        overlap, curvature.unsqueeze(1) * first - middle @ bends.mT, upper=True, left=False
+        overlap, curvature.unsqueeze(1) * first - middle @ falls.mT, upper=True, left=False
     )
     return (middle + second @ moves).squeeze(1).nan_to_num(0, 0, 0)

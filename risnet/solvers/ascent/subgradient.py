@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from risnet.solvers.core.driver import Iterate, IterativeSolver
-from risnet.solvers.initializers import random_start
+from risnet.solvers.core.initializers import random_start
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project
 from risnet.support.renamed import also_called_v

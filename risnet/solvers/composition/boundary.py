@@ -15,9 +15,9 @@ from risnet.metrics import Answer
 from risnet.objectives.named import AnyObjective, as_objective
 from risnet.problem import PLAIN, Problem
 from risnet.solution import Solution, SurfaceSolution
+from risnet.solvers.composition.answers import held, takes_weights
 from risnet.solvers.composition.on_surface import OnSurface, problems_in
 from risnet.solvers.composition.pipeline import Pipeline
-from risnet.solvers.core.answers import held, takes_weights
 from risnet.solvers.core.call import Call, calling, this_call
 from risnet.solvers.core.general import GeneralSolver, problem_settings
 from risnet.solvers.core.stage import Stage, Wrapper, problem_of
@@ -86,7 +86,11 @@ class Bound(Pipeline):
         if is_aware or self.surface is None or not self.surface.geometry().is_plain:
             return stages
         first = len(stages)
-        while first and getattr(stages[first - 1], "native", False) and not getattr(stages[first - 1], "surface", None):
+        while (
+            first
+            and getattr(stages[first - 1], "works_on_links", False)
+            and not getattr(stages[first - 1], "surface", None)
+        ):
             first -= 1
         return stages[:first] + [OnSurface(Pipeline(*last), self.surface) for last in [stages[first:]] if last]
 
@@ -121,17 +125,17 @@ class Bound(Pipeline):
         return replace(problem, surface=None) if is_made else problem
 
     @property
-    def native(self) -> bool:  # type: ignore[override]
-        return super().native and self._left_to_hold is None
+    def works_on_links(self) -> bool:  # type: ignore[override]
+        return super().works_on_links and self._left_to_hold is None
 
     @property
     def own_problem(self) -> Problem | None:  # type: ignore[override]
         own = super().own_problem
-        return own if self.native or not self.problem.limits_answers else self.problem.within(own or PLAIN)
+        return own if self.works_on_links or not self.problem.limits_answers else self.problem.within(own or PLAIN)
 
     def settings(self) -> dict[str, Any]:
         """What its stages do not hold themselves. Only the precoder of a user's module needs the objective."""
-        if self.native:
+        if self.works_on_links:
             return {}
         names = {} if self.objective is None else {"objective": self.objective.setting}
         return names | problem_settings(replace(self.problem, objective=self.objective or PLAIN.objective))

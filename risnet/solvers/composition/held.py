@@ -7,8 +7,8 @@ from torch import Tensor
 from risnet.metrics import Answer
 from risnet.problem import PLAIN, Problem
 from risnet.solution import Solution
-from risnet.solvers.core.answers import held
-from risnet.solvers.core.modules import run
+from risnet.solvers.composition.answers import held
+from risnet.solvers.composition.modules import run
 from risnet.solvers.core.stage import Composite, Stage
 from risnet.support.arrays import Array
 from risnet.support.grouping import SharedAxes, checked_axes
@@ -19,7 +19,7 @@ from risnet.systems.system import System
 class OnCentreChannel(Composite):
     """Set the surface for the channel in the middle of the shared `axes`, and keep it for all."""
 
-    native = False
+    works_on_links = False
 
     def __init__(self, stage: Stage, axes: SharedAxes) -> None:
         super().__init__()

@@ -1,8 +1,7 @@
 """Run a stage for a real surface."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,15 +10,13 @@ from risnet.objectives.least_power import MinPower
 from risnet.objectives.rates import SUM_RATE
 from risnet.problem import PLAIN, Problem
 from risnet.solution import Solution
-from risnet.solvers.core.modules import check_stage, run, run_converted
+from risnet.solvers.composition.modules import check_stage, run
 from risnet.solvers.core.stage import Composite, Stage, problem_of
 from risnet.support.arrays import Array, as_tensor
 from risnet.support.batching import choose
 from risnet.support.checks import flag
-from risnet.support.phasors import project
 from risnet.support.renamed import also_called_v
 from risnet.surfaces.geometry import IDEAL
-from risnet.surfaces.states import enclosing_circle
 from risnet.surfaces.surface import Surface, as_surface
 from risnet.systems.links import Links
 
@@ -119,30 +116,3 @@ def surface_of(scheme: nn.Module) -> Surface | None:
         scheme = scheme.parts()[-1] if isinstance(scheme, Composite) else scheme.get_submodule("stage")
     bits = getattr(scheme, "bits", None)  # of a last stage that rounds
     return Surface(bits=bits) if isinstance(bits, int) else None
-
-
-class OnCircle(Composite):
-    """Run `stage`, which needs lossless elements, on the circle nearest to the curve of lossy ones.
-
-    The amplitude model's curve is almost a circle, off centre. That is a change of the channel.
-    """
-
-    def __init__(self, stage: nn.Module) -> None:
-        super().__init__()
-        self.stage = stage
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        geometry = links.geometry
-        if geometry.is_ideal:
-            return run(self.stage, links, start, history)
-        outline = geometry.outline(links.direct.device)
-        centre, radius = (x.to(links.direct.dtype).expand(links.elements) for x in enclosing_circle(outline))
-        circle = links.of(links.channel().through(centre, radius))
-
-        def converted(point: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
-            setting, precoder = links.split(point)
-            return links.point(project(change(setting)), precoder)
-
-        start = None if start is None else converted(start, lambda x: geometry.coefficients(x) - centre)
-        back = partial(converted, change=lambda x: centre + radius * x)
-        return run_converted(self.stage, circle, start, history, links, back)

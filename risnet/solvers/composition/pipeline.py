@@ -10,8 +10,9 @@ from risnet.metrics import Answer
 from risnet.objectives.rates import NULLING
 from risnet.problem import PLAIN, Problem
 from risnet.solution import Solution, null_verdict
-from risnet.solvers.core.answers import ask, held
-from risnet.solvers.core.modules import check_stage, run
+from risnet.solvers.composition.answers import ask, held
+from risnet.solvers.composition.modules import check_stage, run
+from risnet.solvers.core.search import follow
 from risnet.solvers.core.stage import Composite, Stage, problem_of
 from risnet.support.arrays import Array
 from risnet.support.grouping import Grouping
@@ -61,8 +62,11 @@ class Pipeline(Composite):
 
     def _in_turn(self, problem: Problem, channel: System, v: Answer | None, history: bool, progress: bool) -> Solution:
         """Stages keep to their own problems. The answers of modules are held to this one, the last of them fully."""
-        plain, weights = self if type(self) is Pipeline and self.native else Pipeline(*self.leaves()), problem.weights
-        if plain.native and len(plain._runs()) == 1:  # then all stages share one chunk and its factorizations
+        plain, weights = (
+            self if type(self) is Pipeline and self.works_on_links else Pipeline(*self.leaves()),
+            problem.weights,
+        )
+        if plain.works_on_links and len(plain._runs()) == 1:  # then all stages share one chunk and its factorizations
             return Stage.forward(plain, channel, v, weights=weights, history=history, progress=progress)
         objective = PLAIN.objective if problem.objective.sets_precoder else problem.objective
         solution, left = None, len(plain.stages)
@@ -76,7 +80,7 @@ class Pipeline(Composite):
                     latest = held(answer, posed, channel, history)
                 elif stage.own_problem is not None or not binding.limits_answers:
                     latest = stage(channel, start, weights=weights, history=history, progress=progress)
-                elif stage.native:
+                elif stage.works_on_links:
                     latest = stage.solve_problem(binding.with_weights(weights), channel, start, history, progress)
                 else:
                     latest = held(stage(channel, start, weights=weights, progress=progress), posed, channel, history)
@@ -87,7 +91,7 @@ class Pipeline(Composite):
 
     def leaves(self) -> list[nn.Module]:
         """The stages, with those of an inner pipeline of modules in its place."""
-        inner = (x.leaves() if type(x) is Pipeline and not x.native else [x] for x in self.stages)
+        inner = (x.leaves() if type(x) is Pipeline and not x.works_on_links else [x] for x in self.stages)
         return list(chain.from_iterable(inner))
 
     @also_called_v
@@ -120,16 +124,3 @@ class Pipeline(Composite):
 
 def _fits(later: Problem | None, first: Problem | None) -> bool:
     return later is None or not later.limits_answers or (first is not None and later.has_the_limits_of(first))
-
-
-def follow(earlier: Solution | None, later: Solution, stage: nn.Module) -> Solution:
-    """The `later` answer, which `stage` made from the `earlier`, with the iterations and history of both."""
-    if earlier is None:
-        return later
-    history = earlier.history.then(earlier.iterations, later.history) if earlier.history and later.history else None
-    status = earlier.status if getattr(stage, "aims_at_null", False) is None else later.status
-    if not isinstance(stage, Composite) and not getattr(stage, "unit_modulus", True):  # it has left v as it was
-        later = replace(
-            earlier, v=later.v, iterations=later.iterations, precoder=later.precoder, precoder_axes=later.precoder_axes
-        )
-    return replace(later, iterations=earlier.iterations + later.iterations, status=status, history=history)

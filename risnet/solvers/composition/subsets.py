@@ -1,21 +1,19 @@
 """Try several choices of the pairs to serve. That choice is a fork, which no small step of the phases crosses."""
 
-from dataclasses import replace
-
 from torch import Tensor, nn
 
+from risnet.objectives.rates import SUM_RATE
 from risnet.problem import PLAIN
-from risnet.solution import History, Solution
-from risnet.solvers.composition.pipeline import follow
-from risnet.solvers.composition.selection import best_attempts
-from risnet.solvers.core.answers import takes_weights
-from risnet.solvers.core.modules import check_stage, run
+from risnet.solution import Solution
+from risnet.solvers.composition.answers import takes_weights
+from risnet.solvers.composition.modules import as_step, check_stage
+from risnet.solvers.core.pool import Pool, under_weights
+from risnet.solvers.core.search import Search, Step
 from risnet.solvers.core.stage import Stage, Wrapper, problem_of
 from risnet.solvers.likely_subsets import likely_subsets
-from risnet.support.batching import take
 from risnet.support.checks import whole
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
-from risnet.systems.model import PAIRS
 
 
 class SubsetSearch(Wrapper):
@@ -39,7 +37,7 @@ class SubsetSearch(Wrapper):
     torch.Size([2, 25])
     """
 
-    systems, universal, any_surface = (PAIRS,), False, False
+    features = Feature.PAIRS
 
     def __init__(
         self, stage: nn.Module, subsets: int = 32, refine: nn.Module | None = None, keep: int = 1, skip: int = 0
@@ -58,15 +56,9 @@ class SubsetSearch(Wrapper):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         if self.refine is not None and _keeps_to_states(self.stage) and not _keeps_to_states(self.refine):
             raise ValueError("refine would leave the surface's states; use a solver for that surface there, or none")
-        found = best_of_subsets(self.stage, links, start, history, self.subsets, self.keep, self.skip)
-        if (refine := self.refine) is None:
-            return found
-
-        def go_on(copies: Links, attempts: Tensor) -> Solution:
-            earlier = take(found, attempts)
-            return follow(earlier, run(refine, copies, earlier.point, history), refine)
-
-        return best_attempts("sum_rate", links, len(found.point) // len(links), go_on)
+        search = Search(links, SUM_RATE, history, start)
+        pool = for_likely_subsets(search, self.subsets, as_step(self.stage), skip=self.skip)
+        return (pool if self.refine is None else pool.best(self.keep).after(as_step(self.refine))).winner
 
 
 def _keeps_to_states(stage: nn.Module) -> bool:
@@ -74,18 +66,10 @@ def _keeps_to_states(stage: nn.Module) -> bool:
     return surface is not None and surface.state_count is not None
 
 
-def best_of_subsets(
-    stage: nn.Module, links: Links, start: Tensor | None, history: bool, subsets: int, keep: int = 1, skip: int = 0
-) -> Solution:
-    """The answers of `stage` for the likeliest `subsets`. Each sample's `keep` best ones follow one another."""
+def for_likely_subsets(search: Search, subsets: int, *steps: Step, skip: int = 0) -> Pool:
+    """The answers of the steps for so many of the likeliest subsets, after the first `skip`."""
+    links = search.links
     served = likely_subsets(links, skip + subsets)[:, skip:]
-    if not (count := served.shape[1]):
+    if not served.shape[1]:
         raise ValueError(f"skip={skip} leaves no subset of the {links.users} pairs")
-
-    def serve(copies: Links, attempts: Tensor) -> Solution:
-        chosen = replace(copies, weights=copies.weights * served.flatten(0, 1)[attempts], pairs_are_chosen=True)
-        with History.keeping_paths(history):
-            found = run(stage, chosen, None if start is None else start[attempts // count], history)
-        return found.rescored(copies)
-
-    return best_attempts("sum_rate", links, count, serve, keep)
+    return under_weights(search, links.weights.unsqueeze(1) * served, *steps)

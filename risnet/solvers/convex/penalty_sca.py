@@ -8,8 +8,8 @@ from torch import Tensor
 
 from risnet.solution import History, Solution, Status
 from risnet.solvers.convex.programs import ONE_AT_A_TIME, ComplexArray, lifted_links, require_cvxpy, solved, worst_sinr
+from risnet.solvers.core.initializers import random_start
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.initializers import random_start
 from risnet.support.checks import number, whole
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links

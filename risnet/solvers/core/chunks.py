@@ -9,8 +9,7 @@ import torch
 
 from risnet.solution import Solution
 from risnet.support.batching import concatenate
-from risnet.support.side_by_side import MOST_THREADS, side_by_side
-from risnet.support.threads import allowed_threads
+from risnet.support.threads import MOST_THREADS, allowed_threads, side_by_side
 from risnet.systems.links import Links
 
 CPU_CHUNK_BYTES = 5 * 2**20  # the links of one chunk stay in the last-level cache
@@ -52,8 +51,7 @@ def in_chunks(
 ) -> Solution:
     """Call `solve` on even slices of about `most` samples at most, and join the answers.
 
-    With `together`, and without autograd, the slices may run side by side. How they are cut follows the caller's
-    setting of the threads, and not the machine's load.
+    With `together`, and without autograd, the slices may run side by side.
     """
     threads = min(allowed_threads(), MOST_THREADS) if together and torch.is_inference_mode_enabled() else 1
     threads = max(1, min(threads, int(total / max(1, LEAST_SHARE * most))))

@@ -10,8 +10,8 @@ from torch import Tensor
 from risnet.runner.cache import device_to_replay_on, replay
 from risnet.runner.loop import repeat
 from risnet.solution import History, Solution, Status
+from risnet.solvers.core.initializers import eigen_start
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.initializers import eigen_start
 from risnet.support.batching import put, take
 from risnet.support.blocks import is_readable, refuse_a_capture
 from risnet.support.checks import number, whole

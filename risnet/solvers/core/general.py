@@ -8,19 +8,20 @@ from typing import Any, Self
 from risnet.objectives.named import AnyObjective, as_objective
 from risnet.objectives.objective import Objective
 from risnet.problem import Problem
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.core.stage import Stage
 from risnet.support.arrays import Array, as_tensor
 from risnet.support.checks import number
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.surfaces.controls import reduces_exactly
 from risnet.surfaces.surface import Surface, as_surface
+from risnet.systems.features import Feature
 
 
 class GeneralSolver(Stage):
     """It takes the parts of its problem as arguments, which are those of `risnet.solver`."""
 
-    systems, universal = ANY_SYSTEM, True
+    features = Feature.ALL
 
     def __init__(
         self,

@@ -22,23 +22,23 @@ from risnet.support.batching import map_tensors
 from risnet.support.blocks import is_readable
 from risnet.support.checks import flag
 from risnet.support.modes import numerics, traced
-from risnet.support.threads import fit_threads
+from risnet.support.threads import callers_threads
 from risnet.surfaces.kinds import geometry_of
+from risnet.systems.downlink import DOWNLINK
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS, SystemModel
 from risnet.systems.system import System, check_channel
 
-ANY_SYSTEM: tuple[SystemModel, ...] = ()
+ANY_SYSTEM: tuple[SystemModel, ...] = ()  # for a stage's `systems`
 
 
 class Stage(nn.Module):
     """A solver: it takes a channel, and perhaps an initial point, to a `Solution`. Subclasses supply `solve`."""
 
-    native = True  # whether it works on `Links` alone, and so may run in inference mode
+    works_on_links = True  # whether it works on `Links` alone, and so may run in inference mode
     divisible = True  # False if a sample's answer depends on the others in its batch
-    systems: tuple[SystemModel, ...] = (PAIRS,)  # the kinds of system that it serves
-    universal = False  # whether it also serves links that are a `special_case`
-    any_surface = False  # whether it moves elements by `links.move`, as connected, two-sided or coupled ones need
+    features = Feature.PAIRS  # what it serves
     own_problem: Problem | None = None  # if it is for more than ideal elements and a setting for each channel
     unit_modulus = True  # whether its initial point is first scaled to unit modulus
     chooses_precoder = True  # False if it only fills one in, which a comparison replaces by the best
@@ -112,11 +112,11 @@ class Stage(nn.Module):
                 in_chunks, solve, len(flat), size, progress, flat.device.type == "cpu" and is_divisible(self)
             )
             inputs = [rows.weights, *vars(channel).values(), *(() if start is None else vars(start).values())]
-            solution = self._with_least_autograd(work, inputs)
+            with callers_threads() if size == 1 else nullcontext():  # one sample fills a chunk
+                solution = self._with_least_autograd(work, inputs)
         return solution.from_rows(groups)
 
     def _answer_for(self, problem: Problem, rows: Rows, start: Solution | None, history: bool, part: slice) -> Solution:
-        fit_threads()
         links = rows.links(part)
         solution = self.answer(problem, links, start if start is None or rows.is_whole(part) else start[part], history)
         if self.aims_at_null:
@@ -139,31 +139,23 @@ class Stage(nn.Module):
 
     def check_system(self, links: Links) -> None:
         """Refuse a system for which this stage makes no sense."""
-        if self.systems != ANY_SYSTEM and links.model not in self.systems:
-            hint = "; link.with_precoder(precoder) makes pairs of it" * links.model.has_precoder
-            served = " and ".join(model.name for model in self.systems)
-            raise ValueError(f"{type(self).__name__} serves {served} only, but got {links.model.name}{hint}")
-        if not self.serves(links):
-            raise ValueError(f"{type(self).__name__} cannot serve {links.special_case}; risnet.solver can")
-        if self.universal or self.any_surface:
-            return
-        if not links.is_linear:
-            raise ValueError(
-                f"{type(self).__name__} needs a linear channel, and cannot serve mutual coupling; risnet.solver can"
-            )
-        if not (links.geometry.is_plain or links.geometry.is_ideal):
-            raise ValueError(f"{type(self).__name__} cannot serve {links.geometry.name}; risnet.solver can")
-
-    def serves(self, links: Links) -> bool:
-        """Whether it copes with the links' `special_case`, if they are one."""
-        return self.universal or not links.special_case
+        served = _served_by(self, links.model)
+        for need, words in links.needs.items():
+            if need in served:
+                continue
+            if need not in Feature.ANY_SYSTEM:
+                raise ValueError(f"{type(self).__name__} cannot serve {words}; risnet.solver can")
+            usual = [model for model in (PAIRS, DOWNLINK) if model.feature in served]
+            systems = " and ".join(model.name for model in getattr(self, "systems", usual))
+            hint = "; link.with_precoder(precoder) makes pairs of it" if links.model.has_precoder else ""
+            raise ValueError(f"{type(self).__name__} serves {systems} only, but got {words}{hint}")
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         """Solve one non-empty chunk, whose `links` have one batch axis. `start` and the answer are points of those."""
         raise NotImplementedError
 
     def _with_least_autograd(self, work: Callable[[], Solution], inputs: list[Tensor | None]) -> Solution:
-        if not self.native:
+        if not _works_on_links(self):
             return work()
         tensors = chain((x for x in inputs if isinstance(x, Tensor)), self.parameters())
         return work() if torch.is_grad_enabled() and any(x.requires_grad for x in tensors) else without_autograd(work)
@@ -172,15 +164,15 @@ class Stage(nn.Module):
 class Composite(Stage):
     """A stage whose children are stages, or any modules that stand in for them."""
 
-    systems, universal = ANY_SYSTEM, True
+    features = Feature.ALL
 
     def parts(self) -> list[nn.Module]:
         """The children, in order."""
         return list(chain.from_iterable(c if isinstance(c, nn.ModuleList) else [c] for c in self.children()))
 
     @property
-    def native(self) -> bool:  # type: ignore[override]
-        return all(isinstance(part, Stage) and part.native for part in self.parts())
+    def works_on_links(self) -> bool:  # type: ignore[override]
+        return all(map(_works_on_links, self.parts()))
 
     @property
     def unit_modulus(self) -> bool:  # type: ignore[override]
@@ -204,6 +196,22 @@ class Wrapper(Composite):
     @property
     def own_problem(self) -> Problem | None:  # type: ignore[override]
         return problem_of(self.stage)
+
+
+def _works_on_links(module: nn.Module) -> bool:
+    """A user's stage may also say so by the older name."""
+    return isinstance(module, Stage) and getattr(module, "native", module.works_on_links)
+
+
+def _served_by(stage: Stage, model: SystemModel) -> Feature:
+    """Its `features`. A user's stage may overrule them with `systems`, `any_surface` and `universal`."""
+    served = stage.features
+    if (systems := getattr(stage, "systems", None)) is not None:
+        served = served | model.feature if model in systems or not systems else served & ~Feature.ANY_SYSTEM
+    for name, features in (("universal", Feature.SHARED | Feature.RATES_ONLY), ("any_surface", Feature.OTHER_SURFACE)):
+        if hasattr(stage, name):
+            served = served | features if getattr(stage, name) else served & ~features
+    return served | Feature.OTHER_SURFACE if getattr(stage, "universal", False) else served
 
 
 def is_divisible(scheme: nn.Module) -> bool:

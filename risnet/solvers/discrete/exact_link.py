@@ -10,10 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from risnet.solution import Solution
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
 from risnet.solvers.discrete.quantization import states_of
-from risnet.solvers.initializers import fixed_answer
 from risnet.support.limits import MAX_SHARED_STATES
 from risnet.systems.links import Links
 
@@ -27,25 +24,21 @@ def has_an_exact_answer(links: Links) -> bool:
     return is_one_link and states is not None and states.count * links.elements <= MAX_SHARED_STATES
 
 
-class ExactLink(Stage):
-    """The optimum of links that `has_an_exact_answer` accepts. It needs no initial point."""
-
-    systems, universal = ANY_SYSTEM, True
-
-    @torch.no_grad()
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        states, paths, direct = states_of(links, None), links.dense()[:, 0, 0], links.direct[:, 0, 0]
-        every = torch.arange(states.count, device=paths.device).unsqueeze(-1).expand(-1, links.elements)
-        reflected = links.geometry.coefficients(states.at(every, torch.complex128)).T  # [N, S]
-        size, chosen = max(1, POINTS_AT_ONCE // reflected.numel()), []
-        for some_paths, some_direct in zip(paths.split(size), direct.split(size), strict=True):
-            points = some_paths.unsqueeze(-1) * reflected
-            if states.groups is None:
-                chosen.append(strongest_choice(points, some_direct))
-            else:
-                by_group = torch.zeros_like(points).index_add(1, states.groups, points)
-                chosen.append(strongest_choice(by_group, some_direct)[:, states.groups])
-        return fixed_answer(links, links.point(states.at(torch.cat(chosen), paths.dtype)), history)
+@torch.no_grad()
+def exact_answer(links: Links) -> Tensor:
+    """The best point of links that `has_an_exact_answer` accepts."""
+    states, paths, direct = states_of(links, None), links.dense()[:, 0, 0], links.direct[:, 0, 0]
+    every = torch.arange(states.count, device=paths.device).unsqueeze(-1).expand(-1, links.elements)
+    reflected = links.geometry.coefficients(states.at(every, torch.complex128)).T  # [N, S]
+    size, chosen = max(1, POINTS_AT_ONCE // reflected.numel()), []
+    for some_paths, some_direct in zip(paths.split(size), direct.split(size), strict=True):
+        points = some_paths.unsqueeze(-1) * reflected
+        if states.groups is None:
+            chosen.append(strongest_choice(points, some_direct))
+        else:
+            by_group = torch.zeros_like(points).index_add(1, states.groups, points)
+            chosen.append(strongest_choice(by_group, some_direct)[:, states.groups])
+    return links.point(states.at(torch.cat(chosen), paths.dtype))
 
 
 def strongest_choice(points: Tensor, direct: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from risnet.objectives.named import RATES
 from risnet.solution import Solution
 from risnet.solvers.core.general import GeneralSolver, problem_settings
+from risnet.solvers.core.initializers import fixed_answer
 from risnet.solvers.discrete.quantization import states_of
-from risnet.solvers.initializers import fixed_answer
 from risnet.support.checks import one_of
 from risnet.support.errors import LimitError
 from risnet.support.grouping import SharedAxes

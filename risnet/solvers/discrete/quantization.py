@@ -10,14 +10,16 @@ from risnet.objectives.named import RATES, as_objective
 from risnet.objectives.objective import Objective
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution
+from risnet.solvers.ascent.gauss_newton import SecondOrderSolver
 from risnet.solvers.ascent.quasi_newton import LBFGS
-from risnet.solvers.ascent.utilities import GaussNewtonAscent, SmoothedMaxMin
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
-from risnet.solvers.initializers import eigen_start, fixed_answer
+from risnet.solvers.ascent.rate_ascents import GaussNewtonAscent, SmoothedMaxMin
+from risnet.solvers.core.initializers import eigen_start, fixed_answer
+from risnet.solvers.core.stage import Stage
 from risnet.support.checks import number, one_of, whole
 from risnet.support.phasors import squared, straight_through
 from risnet.support.renamed import also_called_v
 from risnet.surfaces.states import Grid
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
 
@@ -42,7 +44,7 @@ def rounded(states: Grid, v: Tensor) -> Tensor:
 class Rounding(Stage):
     """Round each phase to the nearest of 2^bits. It is the baseline: deep nulls do not survive it."""
 
-    systems, universal, aims_at_null = ANY_SYSTEM, True, None
+    features, aims_at_null = Feature.ALL, None
 
     def __init__(self, bits: int | None = None) -> None:
         super().__init__()
@@ -79,7 +81,7 @@ class GradualQuantization(Stage):
         caution: the share of plain rounding's leakage that is expected to remain.
     """
 
-    systems, universal = ANY_SYSTEM, True
+    features = Feature.ALL
 
     def __init__(
         self,
@@ -105,7 +107,7 @@ class GradualQuantization(Stage):
     def _ascent(self, links: Links) -> tuple[Any, int]:
         """What moves the free elements, and its steps a round. Quasi-Newton steps serve all links, but gain less."""
         objective = as_objective(self.objective)
-        if links.special_case or links.model.is_dual:
+        if not links.are_within(SecondOrderSolver.features) or links.model.is_dual:
             return LBFGS(objective, max_iterations=1, temperature=0.1), 3 * self.steps
         return (
             SmoothedMaxMin(continuation=0, last_temperature=0.2) if objective.is_fair else GaussNewtonAscent()

@@ -11,13 +11,13 @@ from torch import Tensor
 from risnet.objectives.named import RATES, AnyObjective, as_objective
 from risnet.objectives.objective import Objective
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.discrete.quantization import checked_bits, states_of
 from risnet.support.batching import take
 from risnet.support.checks import one_of
 from risnet.support.phasors import squared
 from risnet.support.renamed import also_called_v
 from risnet.surfaces.states import Grid
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
 from risnet.systems.rates import cross_only, powers
@@ -51,7 +51,7 @@ class DiscreteSearch(IterativeSolver[TabuState]):
         patience: a sample has converged after this many moves without a new best.
     """
 
-    systems, universal = ANY_SYSTEM, True
+    features = Feature.ALL
     block_steps = 8
 
     def __init__(

@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import Answer, check_coefficients, received_under
-from risnet.objectives.named import RATES, as_objective, score
+from risnet.objectives.named import RATES, as_objective
 from risnet.objectives.objective import Objective
 from risnet.objectives.own import ObjectiveFunction, OwnObjective
 from risnet.objectives.rates import MIN_RATE, SUM_RATE
 from risnet.problem import Problem
 from risnet.solution import Solution, as_solution
 from risnet.solvers.ascent.quasi_newton import LBFGS, QuasiNewton
-from risnet.solvers.ascent.streams import OnPrecoders, stream_steps
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.ascent.streams import for_the_precoders, stream_steps
+from risnet.solvers.core.initializers import fixed_answer
+from risnet.solvers.core.pool import from_points, one_attempt
+from risnet.solvers.core.search import Search
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.less_power import solve_own
 from risnet.solvers.implicit.newton import Newton
-from risnet.solvers.initializers import fixed_answer
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
-from risnet.support.batching import choose, take
 from risnet.support.checks import one_of
 from risnet.support.grouping import Grouping
 from risnet.support.modes import numerics, traced
@@ -28,6 +29,7 @@ from risnet.surfaces.kinds import geometry_of
 from risnet.surfaces.surface import Surface
 from risnet.systems.amplified import AmplifiedLinks
 from risnet.systems.dual import DualModel
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.model import SystemModel, normalized
 from risnet.systems.system import System
@@ -82,7 +84,7 @@ def with_precoder(answer: Solution, problem: Problem, channel: System) -> Soluti
     """The answer with the best precoder for this problem. Its setting stays, unless amplifiers tie the two together."""
 
     def solve(posed: Problem, link: System, start: Answer | None) -> Solution:
-        stage = (OwnPrecoder if isinstance(posed.objective, OwnObjective) else BestPrecoder)(posed.objective)
+        stage = BestPrecoder(posed.objective)
         stage.unit_modulus = False
         return stage.solve_problem(posed, link, start)
 
@@ -134,59 +136,44 @@ def with_best_precoder(links: Links, setting: Tensor, objective: Objective) -> T
 class BestPrecoder(Stage):
     """Keeps its initial point's setting, as the surface makes it, and finds the best precoder for that."""
 
-    systems, universal = ANY_SYSTEM, True
+    features = Feature.ALL
 
     def __init__(self, objective: Objective) -> None:
         super().__init__()
-        self.objective = objective
+        self.objective, self.works_on_links = objective, not isinstance(objective, OwnObjective)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         assert start is not None
+        if not self.works_on_links and not traced():
+            return fixed_answer(links, self._for_an_own_objective(links, start), history)
         setting = links.split(start)[0]
         made = setting if links.controls is None else links.controls.rounded(setting)[0]
         return fixed_answer(links, with_best_precoder(links, made, self.objective), history)
 
-
-class OwnPrecoder(BestPrecoder):
-    """The same for an objective of the user's own. The best precoders for the two rates are its initial points."""
-
-    native = False
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        assert start is not None
-        if traced():
-            return super().solve(links, start, history)
-        setting, search = links.split(start)[0], QuasiNewton(self.objective, OWN_STEPS, patience=10)
-        search.only_precoder = True
+    def _for_an_own_objective(self, links: Links, start: Tensor) -> Tensor:
+        """The best precoders for the two rates are further initial points."""
+        setting, ascent = links.split(start)[0], QuasiNewton(self.objective, OWN_STEPS, patience=10)
+        ascent.only_precoder = True
         with torch.no_grad():
-            firsts = start, *(with_best_precoder(links, setting, goal) for goal in (SUM_RATE, MIN_RATE))
-            batch = torch.arange(len(links), device=links.device)
-            copies = take(links, batch.repeat(len(firsts)))
-            ends = search.solve(copies, torch.cat(firsts), False).point
-            scores = score(self.objective, copies, ends).nan_to_num(-torch.inf).view(len(firsts), len(links))
-            best = ends[scores.argmax(0) * len(links) + batch]
-        point = links.point(setting, links.split(best)[1])
-        if torch.is_grad_enabled():  # these steps give the maximum's derivative
-            point = Newton(self.objective, OWN_HESSIANS, only_precoder=True).solve(links, point, False).point
-        return fixed_answer(links, point, history)
+            firsts = [start, *(with_best_precoder(links, setting, goal) for goal in (SUM_RATE, MIN_RATE))]
+            best = from_points(Search(links, self.objective, False), torch.stack(firsts, 1), ascent).winner
+        point = links.point(setting, links.split(best.point)[1])
+        if not torch.is_grad_enabled():
+            return point
+        return (
+            Newton(self.objective, OWN_HESSIANS, only_precoder=True).solve(links, point, False).point
+        )  # its derivative
 
 
-class OtherPrecoders(Stage):
-    """Under a shared setting, each channel may do better by serving other users. This tries that for the sum rate."""
-
-    systems, universal, unit_modulus = ANY_SYSTEM, True, False
-
-    @torch.no_grad()
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        assert start is not None
-        setting, precoder = links.split(start)
-        received, model = links.received(setting).flatten(0, 1), DualModel(links.model.antennas)
-        alone = Links.of_received(received, links.weights.flatten(0, 1), model)
-        other = model.to_downlink(received, alone.split(_search(alone, SUM_RATE, 9, 1e-3))[1]).view_as(precoder)
-        gain = (links.weights * (links.rates(links.point(setting, other)) - links.rates(start))).sum(-1)
-        return fixed_answer(
-            links, links.point(setting, torch.where(gain[..., None, None] > 0, other, precoder)), history
-        )
+def other_precoders(search: Search) -> None:
+    """Under the same setting, a channel of a downlink may get a higher sum rate by serving other users."""
+    links, start = search.links, search.best.point
+    setting, precoder = links.split(start)
+    received, model = links.received(setting).flatten(0, -3), DualModel(links.model.antennas)
+    alone = Links.of_received(received, links.weights.flatten(0, -2), model)
+    other = model.to_downlink(received, alone.split(_search(alone, SUM_RATE, 9, 1e-3))[1]).view_as(precoder)
+    gain = (links.weights * (links.rates(links.point(setting, other)) - links.rates(start))).sum(-1)
+    search.jump(links.point(setting, torch.where(gain[..., None, None] > 0, other, precoder)))
 
 
 def heard_under(link: System, answer: Answer) -> Tensor:
@@ -225,16 +212,13 @@ def _precoder_for(received: Tensor, weights: Tensor, system: SystemModel, object
 def _search(links: Links, objective: Objective, steps: int = 100, tolerance: float = 1e-6) -> Tensor:
     """From equal powers; and for the sum rate, from each user's having most of the power."""
     count = links.users + 1 if not objective.is_fair and links.users > 1 else 1
-    batch = torch.arange(len(links), device=links.direct.device)
-    favour = 1 + 3 * torch.eye(links.users + 1, links.users, device=batch.device).flip(0)[:count]
-    copies = take(links, batch.repeat_interleave(count))
-    factors = copies.spread(favour.repeat_interleave(links.model.antennas, -1).tile(len(links), 1)).unsqueeze(-1)
-    point = copies.point(
-        copies.direct.new_ones(len(copies), 1), normalized(factors * links.model.initial_precoder(copies.direct))
-    )
-    for temperature in FAIR_TEMPERATURES if objective.is_fair else objective.temperatures:
-        point = LBFGS(objective, steps, tolerance, 3, temperature, only_precoder=True).solve(copies, point, False).point
-    return point[batch * count + score(objective, copies, point).view(-1, count).argmax(-1)]
+    favours = 1 + 3 * torch.eye(links.users + 1, links.users, device=links.device).flip(0)[:count]
+    even, setting = links.model.initial_precoder(links.direct), links.direct.new_ones(len(links), 1)
+    factors = favours.repeat_interleave(links.model.antennas, -1).unsqueeze(-1)
+    points = torch.stack([links.point(setting, normalized(factor * even)) for factor in factors], 1)
+    temperatures = FAIR_TEMPERATURES if objective.is_fair else objective.temperatures
+    ascents = (LBFGS(objective, steps, tolerance, 3, heat, only_precoder=True) for heat in temperatures)
+    return from_points(Search(links, objective, False), points, *ascents).winner.point
 
 
 def _precoder_of_pairs(links: Links, objective: Objective) -> Tensor:
@@ -244,23 +228,15 @@ def _precoder_of_pairs(links: Links, objective: Objective) -> Tensor:
         return links.model.initial_precoder(links.direct)
     with torch.no_grad():
         ones, setting = torch.ones_like(links.weights), links.direct.new_ones(len(links), 1)
-        all_alike = OnPrecoders(stream_steps(links, objective, 60, 2e-3, continuation=8, cold=True), objective)
-        point = all_alike.solve(links, first := links.point(setting), False).point
+        search = Search(links, objective, False, first := links.point(setting))
+        pool = one_attempt(search, for_the_precoders(stream_steps(objective, 60, 2e-3, continuation=8, cold=True)))
         if objective.is_fair:
-            point = (
-                LBFGS(objective, 60, 1e-5, 3, FAIR_TEMPERATURES[-1], only_precoder=True)
-                .solve(links, point, False)
-                .point
-            )
+            pool = pool.after(LBFGS(objective, 60, 1e-5, 3, FAIR_TEMPERATURES[-1], only_precoder=True))
         elif links.users > 1:
             alone = torch.eye(links.users, dtype=ones.dtype, device=ones.device)
             levels = [*alone, *(1 - alone)[: links.users * (links.users > 2)]]
             beams = (model.beams(links.split(first)[1]) * level.clamp_min(0.03)[:, None, None] for level in levels)
-            others = torch.stack([links.point(setting, model.from_caller(x, ones)) for x in beams], 1).flatten(0, 1)
-            batch = torch.arange(len(links), device=ones.device)
-            copies = take(links, batch.repeat_interleave(len(levels)))
-            others = OnPrecoders(stream_steps(links, objective, 20, 0.02), objective).solve(copies, others, False).point
-            other = others[batch * len(levels) + score(objective, copies, others).view(len(links), -1).argmax(-1)]
-            point = choose(score(objective, links, other) > score(objective, links, point), other, point)
-    found = Newton(objective, MOST_HESSIANS, only_precoder=True).solve(links, point, False)
+            others = torch.stack([links.point(setting, model.from_caller(x, ones)) for x in beams], 1)
+            pool += from_points(search, others, for_the_precoders(stream_steps(objective, 20, 0.02)))
+    found = Newton(objective, MOST_HESSIANS, only_precoder=True).solve(links, pool.winner.point, False)
     return cast(Tensor, links.split(found.point)[1])

@@ -6,11 +6,11 @@ from torch import Tensor
 from risnet.objectives.rates import SUM_RATE
 from risnet.solution import Solution
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
-from risnet.solvers.initializers import fixed_answer, random_start
+from risnet.solvers.core.initializers import fixed_answer, random_start
+from risnet.solvers.core.stage import Stage
 from risnet.support.phasors import squared
 from risnet.support.renamed import also_called_v
-from risnet.systems.downlink import DOWNLINK
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.model import normalized
 from risnet.systems.rates import powers
@@ -41,7 +41,7 @@ class WMMSE(IterativeSolver[PointIterate]):
         tolerance: a sample has converged once five steps gain no more than this many bit/s/Hz.
     """
 
-    systems, unit_modulus, any_surface = (DOWNLINK,), False, True
+    features, unit_modulus = Feature.DOWNLINK | Feature.OTHER_SURFACE, False
 
     def __init__(self, max_iterations: int = 500, tolerance: float = 1e-4) -> None:
         super().__init__(max_iterations, tolerance, patience=5, check_every=5)
@@ -63,7 +63,7 @@ class WMMSE(IterativeSolver[PointIterate]):
 
 
 class _ClosedForm(Stage):
-    systems, unit_modulus, any_surface = (DOWNLINK,), False, True
+    features, unit_modulus = Feature.DOWNLINK | Feature.OTHER_SURFACE, False
 
     def precoder(self, received: Tensor, weights: Tensor) -> Tensor:
         raise NotImplementedError
@@ -122,7 +122,7 @@ def _water_filling(cost: Tensor, weights: Tensor) -> Tensor:
 class NoSurface(Stage):
     """v = 0, so that only the direct links are left. It is the baseline of what a surface is worth."""
 
-    systems, universal, chooses_precoder = ANY_SYSTEM, True, False
+    features, chooses_precoder = Feature.ALL, False
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:

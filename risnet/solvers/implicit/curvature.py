@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from risnet.solvers.ascent.utilities import GaussNewtonAscent
+from risnet.solvers.ascent.rate_ascents import GaussNewtonAscent
 from risnet.solvers.implicit.neighbourhood import Neighbourhood
 
 MOST_DENSE = 400  # entries of a step, up to which the whole matrix is cheaper than products with it
@@ -139,9 +139,9 @@ class IterativeCurvature(Curvature):
             if not running.any():
                 break
             product = self.times(direction) + damping * direction
-            bend = _dot(direction, product)
-            is_upward = is_upward | (running & (bend <= 0))
-            length = torch.where(running & ((bend > 0) | (count == 0)), error / bend.abs(), 0).nan_to_num(0, 0, 0)
+            along = _dot(direction, product)
+            is_upward = is_upward | (running & (along <= 0))
+            length = torch.where(running & ((along > 0) | (count == 0)), error / along.abs(), 0).nan_to_num(0, 0, 0)
             solution, residual = solution + length * direction, residual - length * product
             preconditioned = self.precondition(residual)
             error, before = _dot(residual, preconditioned), error
@@ -152,7 +152,7 @@ class IterativeCurvature(Curvature):
 def _preconditioner(around: Neighbourhood, point: Tensor) -> Callable[[Tensor], Tensor]:
     """Steps that add interference are far more curved than the others. The Gauss-Newton model knows them."""
     links, ascent = around.links.thinned(FEW_CHANNELS), GaussNewtonAscent()
-    if around.held or links.model.is_dual or links.users == 1 or not ascent.serves(around.links):
+    if around.held or links.model.is_dual or links.users == 1 or not around.links.are_within(ascent.features):
         return Tensor.clone
     model = ascent.model_at(ascent.start(links, point))
     return lambda vector: model.inverse(vector / around.reach) / around.reach

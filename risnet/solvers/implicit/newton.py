@@ -14,12 +14,12 @@ from torch import Tensor
 from risnet.objectives.objective import Objective
 from risnet.solution import Solution, Status
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.stage import ANY_SYSTEM
 from risnet.solvers.implicit.corrections import Corrections
 from risnet.solvers.implicit.curvature import Curvature, curvature_at
 from risnet.solvers.implicit.neighbourhood import Neighbourhood
 from risnet.support.batching import choose, map_tensors
 from risnet.support.precision import exact_products
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
 TRIES = 3  # of a long step
@@ -45,7 +45,7 @@ class Newton(IterativeSolver[NewtonState]):
     With `only_precoder`, the surface stays as it is, and the answer is also differentiable in its setting.
     """
 
-    systems, universal, native, unit_modulus = ANY_SYSTEM, True, False, False
+    features, works_on_links, unit_modulus = Feature.ALL, False, False
     plateau = Status.STALLED
 
     def __init__(self, objective: Objective, max_iterations: int, only_precoder: bool = False) -> None:

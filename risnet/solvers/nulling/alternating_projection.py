@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
+from risnet.metrics import TARGET_DB
+from risnet.solvers.nulling.base import NullingSolver
 from risnet.solvers.nulling.projection_step import ProjectionState, StepSizes, projection_step
 from risnet.support.checks import number
 from risnet.support.renamed import also_called_v
@@ -62,14 +63,3 @@ class MomentumAP(AlternatingProjection):
         patience: int = 100,
     ) -> None:
         super().__init__(max_iterations, target_db, step_size, momentum, tolerance, patience)
-
-
-class FinishNull(MomentumAP):
-    """From near a null to a full one. A check costs ten steps, so the first waits until most samples are done."""
-
-    block_steps = 24
-    first_check = 28  # for one that was pickled without it
-
-    def __init__(self, first_check: int = 28, check_every: int = 8) -> None:
-        super().__init__(max_iterations=120)
-        self.first_check, self.check_every = first_check, check_every

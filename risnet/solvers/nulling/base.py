@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from risnet.metrics import NULLED_DB
+from risnet.metrics import NULLED_DB, TARGET_DB
 from risnet.solution import Solution, Status
 from risnet.solvers.core.driver import Iterate, IterativeSolver
 from risnet.solvers.nulling.feasibility import is_infeasible
@@ -15,8 +15,6 @@ from risnet.support.phasors import squared
 from risnet.support.renamed import also_called_v
 from risnet.systems.links import Links
 from risnet.systems.nullspace import Nullspace
-
-TARGET_DB = NULLED_DB - 0.5  # a margin, so that a null is still one after rounding
 
 
 @dataclass(frozen=True)

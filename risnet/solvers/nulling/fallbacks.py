@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
+from risnet.objectives.rates import NULLING
 from risnet.runner.loop import block
 from risnet.solution import History, Solution, Status, null_verdict
-from risnet.solvers.core.search import Search
-from risnet.solvers.core.stage import Stage
+from risnet.solvers.core.search import Search, Step
 from risnet.solvers.nulling.single_precision import round_keeping_null
 from risnet.support.batching import take
 from risnet.surfaces.paths import Hops
@@ -43,14 +43,14 @@ def _has_a_margin(links: Links, point: Tensor) -> Tensor:
     return interference.sqrt() + rounding < 10 ** (NULLED_DB / 20) * signal.sqrt()
 
 
-def retry_null(search: Search, stage: Stage, even_if_infeasible: bool = False) -> None:
-    """Run `stage` in double precision on the samples that are not nulled. Each keeps its lowest maximum ISR."""
+def retry_null(search: Search, step: Step, even_if_infeasible: bool = False) -> None:
+    """Take the `step` in double precision on the samples that are not nulled. Each keeps its lowest maximum ISR."""
     best, status = search.best, search.best.status
     index = (~search.converged & ((status != Status.INFEASIBLE) | even_if_infeasible)).nonzero().squeeze(-1)
     if not len(index):
         return
     links, old = take(search.links, index).double(), take(best, index)
-    new = stage.solve(links, old.v.to(torch.complex128), False)
+    new = Search(links, NULLING, False, old.v.to(torch.complex128)).run(step)
     needs_care = links.geometry.is_ideal and not links.shared and old.v.dtype != new.v.dtype
     v = round_keeping_null(links, new.v) if needs_care else new.v.to(old.v.dtype)
     before, after = _isr_db(links, old.v), _isr_db(links, v)

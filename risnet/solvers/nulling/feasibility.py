@@ -11,13 +11,13 @@ from risnet.objectives.rates import NULLING
 from risnet.problem import Problem
 from risnet.solution import least_isr_db
 from risnet.solvers.core.chunks import chunk_size
-from risnet.solvers.initializers import random_start
+from risnet.solvers.core.initializers import random_start
 from risnet.support.batching import concatenate, take, unflatten
 from risnet.support.combinations import check_combination
 from risnet.support.grouping import SharedAxes, checked_axes
 from risnet.support.phasors import squared
 from risnet.support.precision import exact_products
-from risnet.support.threads import sharing_cores
+from risnet.support.threads import one_thread
 from risnet.surfaces.surface import Surface
 from risnet.systems.links import Links
 from risnet.systems.model import PAIRS
@@ -120,7 +120,7 @@ class Feasibility:
         return "\n".join(lines) or f"Nothing rules out nulling, and the surface has {self.unit} to spare."
 
 
-@sharing_cores()
+@one_thread()
 @exact_products()
 def feasibility(channel: System, surface: Surface | None = None, shared: SharedAxes = None) -> Feasibility:
     """Check the conditions for nulling a channel's interference, on an ideal surface or a real one of any phase.

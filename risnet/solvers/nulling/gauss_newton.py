@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from risnet.metrics import TARGET_DB
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
-from risnet.solvers.nulling.base import TARGET_DB, NullingIterate, NullingSolver
+from risnet.solvers.nulling.base import NullingIterate, NullingSolver
 from risnet.support.checks import number
 from risnet.support.renamed import also_called_v
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
 
@@ -23,7 +25,7 @@ class GaussNewtonNulling(NullingSolver[NullingIterate]):
         damping: the damping over the norm of the residual.
     """
 
-    universal = True
+    features = Feature.PAIRS | ~Feature.ANY_SYSTEM
 
     def __init__(self, max_iterations: int = 100, target_db: float = TARGET_DB, damping: float = 0.02) -> None:
         super().__init__(max_iterations, target_db, tolerance=0.1, patience=15, check_every=1)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from risnet.metrics import NULLED_DB
+from risnet.objectives.rates import NULLING
 from risnet.solution import History, Solution, Status
-from risnet.solvers.composition.selection import best_answer
+from risnet.solvers.core.pool import from_points
+from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Stage
 from risnet.support.checks import whole
 from risnet.support.phasors import phasor
@@ -76,8 +78,8 @@ class LineOfSightNulling(Stage):
             phase = torch.zeros(len(links), links.elements, dtype=torch.float64, device=n.device)
             for link, (distance, flipped) in zip(order, factors, strict=False):
                 phase += flipped * (-rows[:, link, :1] * rows[:, link, distance : distance + 1].conj()).angle()
-            candidates.append(Solution.of(phasor(phase).to(links.direct.dtype)))
-        best = best_answer("nulling", links, candidates)
+            candidates.append(phasor(phase).to(links.direct.dtype))
+        best = from_points(Search(links, NULLING, False), torch.stack(candidates, 1)).winner
         status = best.status.masked_fill(max_isr_db_of(links.gains(best.v)) >= NULLED_DB, Status.STALLED)
         return replace(best, status=status, history=History.along(links, [best.v]) if history else None)
 

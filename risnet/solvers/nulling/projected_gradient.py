@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from risnet.metrics import TARGET_DB
 from risnet.solvers.core.driver import Iterate
-from risnet.solvers.nulling.base import TARGET_DB, NullingSolver
+from risnet.solvers.nulling.base import NullingSolver
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project, squared
 from risnet.support.renamed import also_called_v

@@ -28,8 +28,9 @@ class SignalPush:
 
     rows: Tensor  # [B, K, N]: the desired links as they act after the projection, at unit power
     direct: Tensor  # [B, K]: their direct parts
-    columns: Matrices  # the rows, laid out for the signals
-    conjugated: Matrices  # and for the way back
+    stacked: Matrices  # [B, N, M + K]: the null space's basis and those rows, so that one product serves both
+    offset: Tensor  # [B, M + K]
+    conjugated: Matrices  # [B, M + K, N]: the same for the way back
     floor: Tensor  # [B, K]: it keeps the gradient finite as a signal passes through zero
 
     @staticmethod
@@ -37,47 +38,56 @@ class SignalPush:
         """It is kept with the null space, so that the stages of a pipeline share it too."""
         if "push" not in vars(nullspace):
             rows, direct = unit_links(*surviving_links(links, nullspace))
-            laid_out = Matrices.of(rows.mT), Matrices.of(rows.conj())
-            vars(nullspace)["push"] = SignalPush(rows, direct, *laid_out, torch.full_like(direct, 1e-3))
+            stacked = Matrices(torch.cat([nullspace.transposed.dense, rows.mT], -1))
+            conjugated = Matrices(torch.cat([nullspace.conjugated.dense, rows.conj()], 1))
+            offset, floor = torch.cat([nullspace.offset, direct], -1), torch.full_like(direct, 1e-3)
+            vars(nullspace)["push"] = SignalPush(rows, direct, stacked, offset, conjugated, floor)
         push: SignalPush = vars(nullspace)["push"]
         return push
 
-    def add(self, target: Tensor, v: Tensor, size: Tensor | float) -> Tensor:
-        """target + size * (the gradient at v)."""
-        signal = self.columns.weighted_by(v, plus=self.direct)
-        slope = signal / torch.addcmul(self.floor, signal, signal.conj())
-        if isinstance(size, Tensor):
-            slope, size = slope * size, 1.0
-        users, elements = self.rows.shape[1:]
-        return self.conjugated.weighted_by(slope, plus=target, alpha=size * (elements / users))
+    def residual_and_slope(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The null space's residual, `[B, M]`; and the weights `[B, K]` under which the rows add up to the gradient."""
+        users = self.rows.shape[1]
+        residual, signal = self.stacked.weighted_by(v, plus=self.offset).tensor_split([-users], -1)
+        return residual, signal / torch.addcmul(self.floor, signal, signal.conj())
 
 
 @dataclass(frozen=True)
 class ProjectionState(NullingIterate):
     previous: Tensor  # [B, N]: v one step earlier
     signals: SignalPush | None = None  # for steps that push
-    pull: Tensor | None = None  # [B, N]: the last step's |target| - 1, for steps that carry it
+    overshoot: Tensor | None = None  # [B, N]: the last step's |target| - 1, for steps that carry it
 
 
 def projection_step(state: ProjectionState, sizes: StepSizes) -> ProjectionState:
     """With `excess` the way from the null space to a point, and `ascent` the gradient of the signals' logs:
 
-    target = v - step_size excess(v (1 - carry pull)) + momentum (v - previous) + push ascent(v)
+    target = v - step_size excess(v (1 - carry overshoot)) + momentum (v - previous) + push ascent(v)
     v      = target / |target|
     """
     step_size, momentum, push, carry = sizes
-    v, nullspace, signals, pull = state.v, state.nullspace, state.signals, state.pull
-    residual = nullspace.residual(v if pull is None else v * (1 - carry * pull))
-    if isinstance(step_size, Tensor) or isinstance(momentum, Tensor):
-        target = v - step_size * nullspace.conjugated.weighted_by(residual) + momentum * (v - state.previous)
+    v, nullspace, signals, overshoot = state.v, state.nullspace, state.signals, state.overshoot
+    pushing = signals if isinstance(push, Tensor) or push else None
+    if pushing is not None:
+        residual, slope = pushing.residual_and_slope(v)
+    if pushing is None or overshoot is not None:
+        residual = nullspace.residual(v if overshoot is None else v * (1 - carry * overshoot))
+
+    if isinstance(momentum, Tensor):
+        ahead = v + momentum * (v - state.previous)
     else:
         ahead = v.add(v - state.previous, alpha=momentum) if momentum else v  # `lerp` is slow on complex numbers
+    if pushing is not None:
+        users, elements = pushing.rows.shape[1:]
+        weights = torch.cat([residual * -step_size, slope * (push * (elements / users))], -1)
+        target = pushing.conjugated.weighted_by(weights, plus=ahead)
+    elif isinstance(step_size, Tensor):
+        target = ahead - step_size * nullspace.conjugated.weighted_by(residual)
+    else:
         target = nullspace.conjugated.weighted_by(residual, plus=ahead, alpha=-step_size)
-    if signals is not None and (isinstance(push, Tensor) or push):
-        target = signals.add(target, v, push)
     moved = project(target)
-    pull = None if pull is None else (target * moved.conj()).real - 1
-    return ProjectionState(state.links, moved, nullspace, v, signals, pull)
+    overshoot = None if overshoot is None else (target * moved.conj()).real - 1
+    return ProjectionState(state.links, moved, nullspace, v, signals, overshoot)
 
 
 def surviving_links(links: Links, nullspace: Nullspace) -> tuple[Tensor, Tensor]:

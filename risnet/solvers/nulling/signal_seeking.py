@@ -7,8 +7,11 @@ from torch import Tensor
 
 from risnet.runner.loop import block, repeat
 from risnet.solution import Solution
+from risnet.solvers.core.pool import Pool
+from risnet.solvers.core.search import Search
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.nulling.projection_step import ProjectionState, SignalPush, StepSizes, projection_step, unit_links
+from risnet.support.batching import repeated
 from risnet.support.checks import number, whole
 from risnet.support.phasors import inner, project, squared
 from risnet.support.renamed import also_called_v
@@ -84,11 +87,34 @@ class SignalSeekingAP(Stage):
     @also_called_v
     @torch.no_grad()
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        return Solution.along(links, self._path(links, links.nullspace, start, history), self.steps, history)
+        return Solution.along(links, self._path(links, links.nullspace, start, history, 1), self.steps, history)
+
+    @torch.no_grad()
+    def pool(self, search: Search, most: int) -> Pool:
+        """The ends from at `most` so many `signal_starts`, which share each step's products.
+
+        Their scores are the sum rates that their signals would give without interference.
+        """
+        links, count = search.links, min(most, search.links.users)
+        path = self._path(links, links.nullspace, None, search.history, count)
+        scores = _rates_without_interference(links, path[-1].view(len(links), count, -1))
+        rows = [points.view(-1, links.elements) for points in path]
+        copies = repeated(links, count) if search.history else links
+        return Pool(search, Solution.along(copies, rows, self.steps, search.history), scores)
 
     @block
-    def _path(self, links: Links, nullspace: Nullspace, start: Tensor | None, history: bool) -> list[Tensor]:
+    def _path(self, links: Links, nullspace: Nullspace, v: Tensor | None, history: bool, count: int) -> list[Tensor]:
+        """Each entry is `[B, N]`, or `[B, count, N]` for several initial points."""
         signals = SignalPush.of(links, nullspace)
-        v = signal_start(signals.rows, signals.direct, self.start_rounds) if start is None else start
-        first = ProjectionState(links, v, nullspace, v, signals)
-        return [state.v for state in repeat(projection_step, first, self._schedule(), keep=history)]
+        if v is None:
+            v = signal_starts(signals.rows, signals.direct, count, self.start_rounds).transpose(0, 1)
+            v = v[0] if count == 1 else v
+        states = repeat(projection_step, ProjectionState(links, v, nullspace, v, signals), self._schedule(), history)
+        return [state.v if count == 1 else state.v.transpose(0, 1).contiguous() for state in states]
+
+
+@block
+def _rates_without_interference(links: Links, points: Tensor) -> Tensor:
+    """`[B, S]`, for the points `[B, S, N]`."""
+    signals = points @ links.desired().mT + links.direct.diagonal(dim1=-2, dim2=-1).unsqueeze(1)
+    return (links.weights.unsqueeze(1) * (1 + squared(signals)).log2()).sum(-1)

@@ -15,7 +15,7 @@ from risnet.pilots.estimators.phaseless.link_posterior import LinkPosterior
 from risnet.pilots.estimators.phaseless.readings import Readings
 from risnet.pilots.estimators.phaseless.unknown_phases import Message, amplitude_error
 from risnet.support.phasors import squared
-from risnet.support.threads import fit_threads
+from risnet.support.threads import stop_if_asked
 
 DAMPING = 0.6
 USUAL_NOISE = 0.03  # over the reflected power, as long as the frames say little of it
@@ -64,7 +64,7 @@ class PhaselessState:
 def take_turns(readings: Readings, state: PhaselessState, rounds: int) -> PhaselessState:
     """The state after some rounds."""
     for _ in range(rounds):
-        fit_threads()
+        stop_if_asked()
         posterior = solve_links(readings, state)
         state = _new_priors(readings, _new_messages(readings, state, posterior), posterior)
     return state

@@ -6,14 +6,14 @@ from torch import Tensor, nn
 
 from risnet.objectives.named import RATES, score
 from risnet.runner.loop import block, repeat
+from risnet.solvers.composition.modules import check_stage, run
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.modules import check_stage, run
+from risnet.solvers.core.initializers import random_start
 from risnet.solvers.core.stage import Composite
 from risnet.solvers.downlink.precoders import wmmse_step
-from risnet.solvers.initializers import random_start
 from risnet.support.checks import one_of, whole
 from risnet.support.renamed import also_called_v
-from risnet.systems.downlink import DOWNLINK
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.uplink import max_min_precoder
 
@@ -32,7 +32,7 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
         patience: a sample has converged after this many rounds without such a gain.
     """
 
-    systems = (DOWNLINK,)
+    features = Feature.DOWNLINK | ~Feature.ANY_SYSTEM
     chooses_precoder = True
     in_a_block = "refused"  # its `stage` stops by itself, and replays its own blocks
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risnet.pilots.control.kalman import RANK, DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.estimators.calibration import Calibration, typical_amplitude
 from risnet.pilots.estimators.fit import Check, Estimator, Fit, predicted_share
+from risnet.pilots.estimators.kalman import RANK, DenseCovariance, Kalman, LowRankCovariance
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.estimators.phaseless.guesses import first_guesses
 from risnet.pilots.estimators.phaseless.link_posterior import LinkPosterior

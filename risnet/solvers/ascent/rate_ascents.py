@@ -1,17 +1,18 @@
 """What the Gauss-Newton step raises: the sum rate, a soft minimum rate, or the worst ISR."""
 
+import math
 from dataclasses import replace
 
 from torch import Tensor
 
+from risnet.metrics import TARGET_DB
 from risnet.solution import Status
 from risnet.solvers.ascent.gauss_newton import TINY, AscentState, GaussNewtonSolver, Utility
-from risnet.solvers.nulling.base import TARGET_DB
 from risnet.support.checks import number, whole
 from risnet.support.phasors import squared
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
-from risnet.systems.model import PAIRS
-from risnet.systems.rates import max_isr_db_of, powers
+from risnet.systems.rates import max_isr_db_of, powers, rates_of
 
 
 def _falling(first: float, last: float, iteration: int, steps: int) -> float:
@@ -44,6 +45,9 @@ class GaussNewtonAscent(GaussNewtonSolver):
         super().__init__(max_iterations, tolerance, patience)
         self.warm_up = whole("continuation", continuation)
         self.first_noise = number("first_noise", first_noise, 1)
+
+    def progress(self, state: AscentState) -> Tensor:
+        return state.links.mean(state.links.weights * rates_of(state.gains)).sum(-1)
 
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         signal, interference = powers(gains)
@@ -85,6 +89,10 @@ class SmoothedMaxMin(GaussNewtonSolver):
         self.first_temperature = number("first_temperature", first_temperature, 1e-6)
         self.last_temperature = number("last_temperature", last_temperature, 1e-6)
 
+    def progress(self, state: AscentState) -> Tensor:
+        by_stream = state.links.mean(rates_of(state.gains))
+        return by_stream.unflatten(-1, (self.streams, -1)).sum(1).amin(-1)
+
     def utility(self, gains: Tensor, weights: Tensor, iteration: int) -> Utility:
         noise = _falling(self.first_noise, 1.0, iteration, self.warm_up // 2)
         temperature = _falling(self.first_temperature, self.last_temperature, iteration, self.warm_up)
@@ -100,17 +108,17 @@ class LeastLeakage(GaussNewtonSolver):
     """
 
     objective = "nulling"
-    plateau, systems = Status.STALLED, (PAIRS,)
+    plateau, features = Status.STALLED, Feature.PAIRS | Feature.OTHER_SURFACE
 
     def __init__(self, max_iterations: int = 150, continuation: int = 20) -> None:
         super().__init__(max_iterations, tolerance=0.1, patience=10)
         self.warm_up = whole("continuation", continuation)
 
-    def serves(self, links: Links) -> bool:
-        return not links.special_case
-
     def start(self, links: Links, point: Tensor) -> AscentState:
         return super().start(links.with_noise(squared(links.dense()).sum(-1).mean(-1) + TINY), point)
+
+    def progress(self, state: AscentState) -> Tensor:
+        return -max_isr_db_of(state.gains)
 
     def solved(self, state: AscentState) -> Tensor:
         return max_isr_db_of(state.gains) < TARGET_DB
@@ -119,6 +127,23 @@ class LeastLeakage(GaussNewtonSolver):
         signal, interference = powers(gains)
         noise = _falling(1e-5, 1e-14, iteration, self.warm_up)
         return soft_minimum(signal + TINY, interference + noise, temperature=1.0)
+
+
+def short_steps(objective: str, steps: int, damping: float, corrections: int) -> GaussNewtonSolver:
+    """Just so many steps, for a point that is near its optimum.
+
+    Args:
+        objective: "sum_rate" or "min_rate".
+        steps: how many to take.
+        damping: of the first step. More of it keeps the steps shorter.
+        corrections: the most times that a step is bent back toward low interference.
+    """
+    fair = SmoothedMaxMin(steps, continuation=0, last_temperature=0.1)
+    ascent = GaussNewtonAscent(steps) if objective == "sum_rate" else fair
+    ascent.first_damping, ascent.corrections = damping, corrections
+    ascent.tolerance, ascent.patience = math.inf, 0  # to have taken the steps is to have converged
+    ascent.first_check = ascent.check_every = steps
+    return ascent
 
 
 def soft_minimum(signal: Tensor, disturbance: Tensor, temperature: Tensor | float, streams: int = 1) -> Utility:

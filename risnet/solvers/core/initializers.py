@@ -1,6 +1,5 @@
 """Initial points that need no iteration."""
 
-import cmath
 import math
 
 import torch
@@ -8,12 +7,13 @@ from torch import Tensor
 
 from risnet.runner.loop import block
 from risnet.solution import Solution
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.core.stage import Stage
 from risnet.support.blocks import kept
 from risnet.support.checks import whole
 from risnet.support.phasors import phasor, project
 from risnet.support.randomness import as_generator
 from risnet.support.renamed import also_called_v
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
 
@@ -24,7 +24,7 @@ class RandomInit(Stage):
     its units or its precision. For another draw, use another seed.
     """
 
-    systems, universal, chooses_precoder = ANY_SYSTEM, True, False
+    features, chooses_precoder = Feature.ALL, False
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
@@ -45,21 +45,6 @@ class EigenInit(Stage):
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         return fixed_answer(links, eigen_start(links), history)
-
-
-class Turned(Stage):
-    """Its initial point, with the whole setting turned by that angle."""
-
-    systems, universal = ANY_SYSTEM, True
-
-    def __init__(self, radians: float) -> None:
-        super().__init__()
-        self.radians = radians
-
-    def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
-        assert start is not None
-        setting, precoder = links.split(start)
-        return fixed_answer(links, links.point(setting * cmath.exp(1j * self.radians), precoder), history)
 
 
 def fixed_answer(links: Links, point: Tensor, history: bool) -> Solution:
@@ -96,7 +81,7 @@ def _random_points(links: Links, seed: int, draws: int) -> Tensor:
     v = phasor(2 * math.pi * turns).to(links.direct.dtype).view(-1, draws, links.elements)
     if not links.geometry.is_ideal:
         v = links.geometry.setting_of(v)
-    if links.special_case or type(links) is not Links:
+    if not links.are_within(Feature.ANY_SYSTEM) or type(links) is not Links:
         return torch.stack([links.point(setting) for setting in v.unbind(1)], 1)
     return links.point(v.transpose(0, 1)).transpose(0, 1)
 

@@ -1,17 +1,18 @@
 """Run any stage inside another: one that has a problem of its own, or a module of the user's."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor, nn
 
 from risnet.objectives.rates import SUM_RATE
 from risnet.problem import Problem
-from risnet.solution import History, Solution
-from risnet.solvers.core.answers import ask, held
+from risnet.solution import Solution
+from risnet.solvers.composition.answers import ask, held
 from risnet.solvers.core.call import this_call
+from risnet.solvers.core.search import Step
 from risnet.solvers.core.stage import Stage, point_of
 from risnet.surfaces.kinds import geometry_of
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
 
@@ -26,7 +27,8 @@ def run(stage: nn.Module, links: Links, start: Tensor | None, history: bool) -> 
     """`stage.solve`, for any module. One that is no stage gets the chunk as a channel, in the caller's units."""
     if not isinstance(stage, Stage):
         if links.shared or not links.geometry.is_plain:
-            raise ValueError(f"inside another stage, a module cannot serve {links.special_case or links.geometry.name}")
+            words = links.needs.get(Feature.SHARED, links.geometry.name)
+            raise ValueError(f"inside another stage, a module cannot serve {words}")
         channel, objective = links.channel(), this_call().objective
         posed = Problem(SUM_RATE if objective is None or objective.sets_precoder else objective, links.weights)
         answer = held(
@@ -51,10 +53,6 @@ def run(stage: nn.Module, links: Links, start: Tensor | None, history: bool) -> 
     return replace(answer, v=links.point(answer.v, answer.precoder), precoder=None)
 
 
-def run_converted(
-    stage: nn.Module, other: Links, start: Tensor | None, history: bool, links: Links, back: Callable[[Tensor], Tensor]
-) -> Solution:
-    """Run `stage` on an `other` form of the `links`, whose points `back` turns into theirs."""
-    with History.keeping_paths(history):
-        found = run(stage, other, start, history)
-    return found.rescored(links, back).at(back(found.point))
+def as_step(stage: nn.Module) -> Step:
+    """Any module as a step of a search."""
+    return lambda search: search.take(run(stage, search.links, search.point, search.history), stage)

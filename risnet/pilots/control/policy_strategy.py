@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risnet.pilots.control.kalman import Kalman
 from risnet.pilots.control.one_link import OneLinkStrategy
 from risnet.pilots.control.problem import ControlProblem
 from risnet.pilots.control.strategies import ControllerState, Strategy
 from risnet.pilots.estimators.calibration import Calibration
 from risnet.pilots.estimators.coherent import GainEstimator
+from risnet.pilots.estimators.kalman import Kalman
 from risnet.pilots.estimators.linear import Frames
 from risnet.pilots.policies.policy import PilotPolicy, PolicyState
 from risnet.pilots.radios.radio_setup import RadioSetup

@@ -14,9 +14,9 @@ from risnet.objectives.rates import MIN_RATE, NULLING, SUM_RATE
 from risnet.problem import Problem
 from risnet.solution import History, Solution, SurfaceSolution, as_solution
 from risnet.solvers.core.call import calling, this_call
-from risnet.solvers.core.stage import ANY_SYSTEM, Stage
+from risnet.solvers.core.initializers import fixed_answer
+from risnet.solvers.core.stage import Stage
 from risnet.solvers.downlink.best_precoder import with_precoder
-from risnet.solvers.initializers import fixed_answer
 from risnet.support.arrays import broadcasts
 from risnet.support.blocks import users_code
 from risnet.support.errors import warn
@@ -25,6 +25,7 @@ from risnet.support.modes import traced
 from risnet.support.phasors import squared
 from risnet.support.precision import exact_products
 from risnet.surfaces.kinds import geometry_of
+from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.system import System
 
@@ -175,7 +176,7 @@ def _one_entry(answer: Solution, channel: System) -> History | None:
 class AsItIs(Stage):
     """Returns its initial point, which on a real surface is the nearest one that exists."""
 
-    systems, universal = ANY_SYSTEM, True
+    features = Feature.ALL
 
     def __init__(self, unit_modulus: bool = True) -> None:
         super().__init__()

@@ -1,0 +1,108 @@
+"""The plans for pairs on any other continuous surface, for pairs that share a setting, and for pairs of arrays."""
+
+from functools import partial
+
+from torch import Tensor
+
+from risnet.recipes.ideal_pairs import ideal_plan
+from risnet.recipes.models import released
+from risnet.recipes.nulling import ON_LOSSY_ELEMENTS
+from risnet.recipes.rule import Budget, Plan
+from risnet.solvers.ascent.quasi_newton import LBFGS
+from risnet.solvers.ascent.streams import all_streams_alike
+from risnet.solvers.core.high_snr import at_moderate_snr, excess_snr
+from risnet.solvers.core.initializers import RandomInit
+from risnet.solvers.core.pool import from_random_points
+from risnet.solvers.core.search import Search, Step, in_view
+from risnet.solvers.core.views import MANY, few_channels, linear_part, mean_channel, on_circle
+from risnet.solvers.methods.method import WARM, cooling
+from risnet.support.phasors import squared
+from risnet.systems.features import Feature
+from risnet.systems.links import Links
+
+ALL_AT_ONCE = 16  # shared channels: so few are cheap enough as they are, and their mean does not stand for them
+SPREAD = 12  # so many of more channels, evenly apart, show whether they vary smoothly
+
+
+class Pairs(Plan):
+    """A released model guesses first, and another way gives a second opinion."""
+
+    def first_guess(self, links: Links) -> Step:
+        """The general models know nothing of measured states."""
+        knows_surface = links.geometry.states is None
+        guess = released(f"general_{self.objective.name}", links) if knows_surface else self.method.first_steps()
+        return in_view(self.method.stand_in, guess)
+
+    def second_guess(self, links: Links) -> Step:
+        """The answer for the centre subcarrier, without mutual coupling, is often hard to beat."""
+        if links.geometry.is_ideal and Feature.PAIRS in links.needs:
+            return in_view(lambda every: mean_channel(every.thinned(1)).then(linear_part), self._as_ideal_pairs)
+        return in_view(self.method.stand_in, self.method.first_steps())
+
+    def _as_ideal_pairs(self, search: Search) -> None:
+        ideal_plan(search.links, self.objective, "fast").first_answer(search)
+
+    def first_answer(self, search: Search) -> None:
+        guess = self.first_guess(search.links)
+        search.run(guess)
+        if search.start is not None:  # the guess does best from its own initial point
+            search.improve(guess, afresh=True)
+        self.rough(search)
+
+    def doubts(self, search: Search) -> Tensor:
+        rival = Search(search.links, self.objective, search.history)
+        rival.run(self.second_guess(search.links), self.rough)
+        self.compare(search, rival)
+        return super().doubts(search)
+
+
+class LossyPairs(Pairs):
+    """Lossy elements are almost ideal ones with other direct links, so the guesses for those serve."""
+
+    def first_guess(self, links: Links) -> Step:
+        return at_moderate_snr(in_view(on_circle, released(self.objective.name, links)))
+
+    def second_guess(self, links: Links) -> Step:
+        return at_moderate_snr(ON_LOSSY_ELEMENTS)
+
+
+class ManySharedPairs(Pairs):
+    """A few subcarriers stand for all of them, and have low interference at the same points.
+
+    A few fading draws do not, but their mean does. Their interference is seldom so low that gradient steps fail.
+    """
+
+    def first_answer(self, search: Search) -> None:
+        is_smooth = varies_smoothly(search.links)
+        search.run(RandomInit())
+        search.improve(super().first_answer, where=is_smooth, afresh=True)
+        search.run(in_view(mean_channel, self._several_gradient_ascents), where=~is_smooth)
+
+    def doubts(self, search: Search) -> Tensor:
+        is_smooth = varies_smoothly(search.links)
+        search.improve(self.second_guess(search.links), self.rough, where=is_smooth, afresh=True)
+        return self.method.is_a_compromise(search) & is_smooth
+
+    def finish(self, search: Search, budget: Budget) -> None:
+        is_stiff = varies_smoothly(search.links) | (excess_snr(search.links) > 1)
+        search.run(partial(super().finish, budget=budget), where=is_stiff)
+        search.improve(*cooling(self.objective, budget.steps, 2 * budget.tolerance), where=~is_stiff)
+
+    def _several_gradient_ascents(self, search: Search) -> None:
+        search.take(from_random_points(search, 12, 0, LBFGS(self.objective, 36, temperature=WARM)).winner)
+
+
+def varies_smoothly(links: Links) -> Tensor:
+    """`[B]`: whether channels that are some way apart are still alike, as subcarriers often are."""
+    some = links.thinned(SPREAD).desired().flatten(2)
+    some = some - some.mean(1, keepdim=True)
+    likeness = (some[:, 1:] * some[:, :-1].conj()).sum(-1).abs().sum(1)
+    return 2 * likeness >= squared(some[:, 1:]).flatten(1).sum(-1)
+
+
+class PairsOfArrays(Plan):
+    """Steps on the sum rate give up a stream long before the surface can null it. So at first all count alike."""
+
+    def first_answer(self, search: Search) -> None:
+        search.run(in_view(partial(few_channels, most=MANY), all_streams_alike))
+        search.run(in_view(self.method.stand_in, self.method.first_steps()))
