@@ -62,7 +62,11 @@ from risnet.solvers.composition.selection import Multistart as Multistart
 from risnet.solvers.composition.subsets import SubsetSearch as SubsetSearch
 from risnet.solvers.convex.penalty_sca import PenaltySCA as PenaltySCA
 from risnet.solvers.convex.semidefinite_relaxation import SemidefiniteRelaxation as SemidefiniteRelaxation
-from risnet.solvers.core.driver import Iterate as Iterate, IterativeSolver as IterativeSolver
+from risnet.solvers.core.driver import (
+    Iterate as Iterate,
+    IterativeSolver as IterativeSolver,
+    PointIterate as PointIterate,
+)
 from risnet.solvers.core.initializers import EigenInit as EigenInit, RandomInit as RandomInit
 from risnet.solvers.core.stage import Stage as Stage
 from risnet.solvers.discrete.exhaustive import ExhaustiveSearch as ExhaustiveSearch

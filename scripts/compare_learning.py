@@ -1,7 +1,6 @@
 """Does learning pay? The released sum-rate model against its rivals, with paired 95% intervals.
 
-    scripts/run risnet-train experiment=mlp hydra.run.dir=outputs/mlp
-    scripts/run python scripts/compare_learning.py outputs/mlp/model.pt [CHANNEL_FILE ...]
+    scripts/run python scripts/compare_learning.py [CHANNEL_FILE ...]
 
 The hand-tuned rivals get as many steps as fit into the model's time. Their constants are tuned anew for each
 row, on other generated channels. Files are never tuned on: their rows take the constants of the paper's setting.
@@ -88,18 +87,15 @@ def tuned(channel: Channel, model: Stage) -> list[tuple[Rival, int]]:
     return winners
 
 
-def row(channel: Channel, model: Stage, rivals: list[tuple[Rival, int]], mlp: Stage) -> list[str]:
+def row(channel: Channel, model: Stage, rivals: list[tuple[Rival, int]]) -> list[str]:
     ours = run(model, channel, 3)
     stages = [
         risnet.LearnedInit(subsets=1),
         *(rival(fitting_steps(rival, n, channel, ours.seconds)) for rival, n in rivals),
     ]
-    fits_mlp = (channel.users, channel.elements) == (Scenario.users, Scenario.elements)
-    outcomes = [run(stage, channel, 2) for stage in stages + [mlp] * fits_mlp]
+    outcomes = [run(stage, channel, 2) for stage in stages]
     leads = [mean_interval("lead", ours.sum_rate - outcome.sum_rate) for outcome in outcomes]
     cells = [f"{lead['lead']:+.2f} ± {lead['lead_high'] - lead['lead']:.2f}" for lead in leads]
-    if not fits_mlp:
-        cells.append("n/a")
     for timed in (1, 2):
         cells[timed] += f" ({outcomes[timed].seconds / ours.seconds:.1f}x)"
     return [f"{ours.sum_rate.mean():.2f}", f"{1e3 * ours.seconds / len(channel):.1f}", *cells]
@@ -107,20 +103,19 @@ def row(channel: Channel, model: Stage, rivals: list[tuple[Rival, int]], mlp: St
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("mlp", type=Path, help="the model.pt of experiment=mlp")
     parser.add_argument("files", type=Path, nargs="*", help="channel files, a row each")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    model, mlp = risnet.pretrained("sum_rate"), risnet.load_model(arguments.mlp)
+    model = risnet.pretrained("sum_rate")
 
     lines, rivals = [], {}
     for name, scenario in SETTINGS.items():
         small = scenario.users**2 * scenario.shape[0] * scenario.shape[1] < 10_000
         rivals[scenario] = tuned(scenario.sample(64 if small else 16, generator=1), model)
-        lines.append([name, *row(scenario.sample(256 if small else 64, generator=2), model, rivals[scenario], mlp)])
+        lines.append([name, *row(scenario.sample(256 if small else 64, generator=2), model, rivals[scenario])])
     for file in arguments.files:
-        lines.append([file.stem + UNSEEN, *row(risnet.load_channel(file).flatten(), model, rivals[Scenario()], mlp)])
-    leads = ["over untrained", "over seeking AP", "over Gauss-Newton", "over MLP"]
+        lines.append([file.stem + UNSEEN, *row(risnet.load_channel(file).flatten(), model, rivals[Scenario()])])
+    leads = ["over untrained", "over seeking AP", "over Gauss-Newton"]
     print(markdown(["setting", "learned", "ms", *leads], lines))
 
 

@@ -105,4 +105,6 @@ class PairsOfArrays(Plan):
 
     def first_answer(self, search: Search) -> None:
         search.run(in_view(partial(few_channels, most=MANY), all_streams_alike))
-        search.run(in_view(self.method.stand_in, self.method.first_steps()))
+        search.run(in_view(self.method.stand_in, self.method.first_steps()), self.rough)
+        without_that = in_view(self.method.stand_in, RandomInit(), self.method.rough())
+        search.improve(without_that, where=self.method.is_a_compromise(search), afresh=True)

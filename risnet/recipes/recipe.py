@@ -26,6 +26,7 @@ from risnet.solvers.core.search import Search, in_view
 from risnet.solvers.core.stage import Stage
 from risnet.solvers.core.views import at_full_power
 from risnet.solvers.discrete.exact_link import exact_answer, has_an_exact_answer
+from risnet.solvers.discrete.quantization import Rounding
 from risnet.support.arrays import Array
 from risnet.support.checks import flag, one_of
 from risnet.support.grouping import SharedAxes
@@ -110,6 +111,8 @@ class Recipe(GeneralSolver):
         self._maximize(search, self.effort, self.refine)
         if links.model.as_streams() is not None and links.direct.shape[-2:].numel() == links.users**2:
             self._from_plain_pairs(search)
+        if start is not None and not self.refine:  # the search may have left it for a poorer optimum
+            search.improve(lambda other: other.jump(start), *[Rounding()] * self.discrete, afresh=True)
         return search.best
 
     def _maximize(self, search: Search, effort: str, refine: bool) -> None:

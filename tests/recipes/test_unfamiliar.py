@@ -71,3 +71,20 @@ def test_balanced_tries_further_pools_only_for_samples_that_the_last_one_raised(
     assert [samples for samples, _ in raced] == [2, 1]
     assert len({seed for _, seed in raced}) == 2
     torch.testing.assert_close(search.best.v, aligned)
+
+
+@pytest.mark.parametrize("objective", ["sum_rate", "min_rate"])
+def test_pairs_that_control_their_power_end_with_the_best_powers(objective):
+    channel = Scenario(4, 8, antennas=1, power_dbm=50).sample(4, 0)
+    answer = risnet.solver(objective, "fast")(channel)
+    refitted = Solution(answer.v, precoder=risnet.best_precoder(channel, answer.v, objective))
+    own, best = (getattr(risnet, objective)(channel, each) for each in (answer, refitted))
+    assert (own > 0.995 * best).all()
+
+
+@pytest.mark.parametrize("bits", [None, 2])
+def test_a_solver_never_ends_below_the_initial_point_that_it_is_given(bits):
+    channel = Scenario(3, 16, power_dbm=40).sample(4, 0)
+    good = risnet.maximize_sum_rate(channel, "best", bits=bits)
+    again = risnet.solver("sum_rate", "fast", bits=bits)(channel, good)
+    assert (risnet.sum_rate(channel, again) > risnet.sum_rate(channel, good) - 1e-4).all()

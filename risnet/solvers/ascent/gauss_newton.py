@@ -13,7 +13,6 @@ from torch import Tensor
 from risnet.solution import Solution
 from risnet.solvers.ascent.least_squares import DampedLeastSquares
 from risnet.solvers.core.driver import IterativeSolver, PointIterate, State
-from risnet.solvers.core.initializers import eigen_start
 from risnet.support.batching import choose
 from risnet.support.blocks import is_readable
 from risnet.support.phasors import inner, project
@@ -50,12 +49,9 @@ class AscentState(PointIterate):
 
 
 class SecondOrderSolver(IterativeSolver[State]):
-    """It begins at the eigen start, and ends by taking out the rounding that its moves have gathered."""
+    """It ends by taking out the rounding that its moves have gathered."""
 
     features = Feature.ANY_SYSTEM | Feature.OTHER_SURFACE
-
-    def default_start(self, links: Links) -> Tensor:
-        return links.point(links.geometry.setting_of(eigen_start(links)))
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:

@@ -116,7 +116,7 @@ class IterativeSolver(Stage, Generic[State]):
 
     def default_start(self, links: Links) -> Tensor:
         """Where to begin if the caller gives no initial point."""
-        return eigen_start(links)
+        return links.point(links.geometry.setting_of(eigen_start(links)))
 
     @also_called_v
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:

@@ -146,8 +146,10 @@ class Stage(nn.Module):
             if need not in Feature.ANY_SYSTEM:
                 raise ValueError(f"{type(self).__name__} cannot serve {words}; risnet.solver can")
             usual = [model for model in (PAIRS, DOWNLINK) if model.feature in served]
-            systems = " and ".join(model.name for model in getattr(self, "systems", usual))
-            hint = "; link.with_precoder(precoder) makes pairs of it" if links.model.has_precoder else ""
+            if not (systems := " and ".join(model.name for model in _systems_of(self) or usual)):
+                raise ValueError(f"{type(self).__name__} cannot serve {words}; its features lack {need}")
+            has_pairs = links.model.has_precoder and Feature.PAIRS in served
+            hint = "; link.with_precoder(precoder) makes pairs of it" if has_pairs else ""
             raise ValueError(f"{type(self).__name__} serves {systems} only, but got {words}{hint}")
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
@@ -203,10 +205,15 @@ def _works_on_links(module: nn.Module) -> bool:
     return isinstance(module, Stage) and getattr(module, "native", module.works_on_links)
 
 
+def _systems_of(stage: Stage) -> list[SystemModel] | None:
+    """The `systems` that a user's stage may list, as models or as classes such as `Channel`."""
+    return [getattr(x, "model", x) for x in stage.systems] if hasattr(stage, "systems") else None  # type: ignore[union-attr]
+
+
 def _served_by(stage: Stage, model: SystemModel) -> Feature:
     """Its `features`. A user's stage may overrule them with `systems`, `any_surface` and `universal`."""
     served = stage.features
-    if (systems := getattr(stage, "systems", None)) is not None:
+    if (systems := _systems_of(stage)) is not None:
         served = served | model.feature if model in systems or not systems else served & ~Feature.ANY_SYSTEM
     for name, features in (("universal", Feature.SHARED | Feature.RATES_ONLY), ("any_surface", Feature.OTHER_SURFACE)):
         if hasattr(stage, name):

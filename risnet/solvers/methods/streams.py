@@ -15,6 +15,7 @@ from risnet.solvers.methods.method import CROWDED_STEPS, GIVEN_UP, ROUGH, coolin
 from risnet.solvers.methods.pairs import BITS_PER_SHARE, ForPairs
 from risnet.systems.links import Links
 
+MOST_STEPS = 60  # of each part of the finisher
 MANY_GIVEN_UP = 0.19  # of all streams; from there on, the choice among them is worth a search
 
 # Both are SNRs of a receiver that has the surface to itself.
@@ -63,9 +64,15 @@ class ForStreams(ForPairs):
         return share > MANY_GIVEN_UP * (typical_snr(search.links) < STIFF_SNR)
 
     def finish(self, search: Search, steps: int, tolerance: float) -> None:
-        ascent = self.at_any_snr(steps // 5, tolerance)
+        steps = min(steps, MOST_STEPS)
+        ascent = self.at_any_snr(steps, tolerance)
         search.improve(for_the_precoders(ascent) if self.has_too_many_channels else ascent)
-        search.improve(*cooling(self.objective, steps // 5, tolerance))
+        search.improve(*cooling(self.objective, steps, tolerance))
+
+    def settle(self, search: Search) -> None:
+        """At a high SNR, the transmitters may do better to silence other streams, or to level the rates exactly."""
+        may_gain = self.is_a_compromise(search) | self.objective.is_fair
+        search.improve(BestPrecoder(self.objective), where=may_gain & (typical_snr(search.links) > STIFF_SNR))
 
     def after_a_jump(self, search: Search, moves: Step) -> None:
         """Their nulls lie mostly in the precoders. The streams that were given up get another chance."""
