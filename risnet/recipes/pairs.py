@@ -12,16 +12,15 @@ from risnet.solvers.ascent.quasi_newton import LBFGS
 from risnet.solvers.ascent.streams import all_streams_alike
 from risnet.solvers.core.high_snr import at_moderate_snr, excess_snr
 from risnet.solvers.core.initializers import RandomInit
-from risnet.solvers.core.pool import from_random_points
+from risnet.solvers.core.pool import best_of, from_random_points
 from risnet.solvers.core.search import Search, Step, in_view
-from risnet.solvers.core.views import MANY, few_channels, linear_part, mean_channel, on_circle
+from risnet.solvers.core.views import ALL_AT_ONCE, FEW, MANY, few_channels, linear_part, mean_channel, on_circle
 from risnet.solvers.methods.method import WARM, cooling
 from risnet.support.phasors import squared
 from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
-ALL_AT_ONCE = 16  # shared channels: so few are cheap enough as they are, and their mean does not stand for them
-SPREAD = 12  # so many of more channels, evenly apart, show whether they vary smoothly
+SPREAD = 12  # so many shared channels, evenly apart, show whether they vary smoothly
 
 
 class Pairs(Plan):
@@ -35,9 +34,11 @@ class Pairs(Plan):
 
     def second_guess(self, links: Links) -> Step:
         """The answer for the centre subcarrier, without mutual coupling, is often hard to beat."""
-        if links.geometry.is_ideal and Feature.PAIRS in links.needs:
-            return in_view(lambda every: mean_channel(every.thinned(1)).then(linear_part), self._as_ideal_pairs)
-        return in_view(self.method.stand_in, self.method.first_steps())
+        classical = in_view(self.method.stand_in, self.method.first_steps())
+        if not links.geometry.is_ideal or Feature.PAIRS not in links.needs:
+            return classical
+        simplified = in_view(lambda every: mean_channel(every.thinned(1)).then(linear_part), self._as_ideal_pairs)
+        return simplified if links.is_linear else best_of([simplified, self.rough], [classical])
 
     def _as_ideal_pairs(self, search: Search) -> None:
         ideal_plan(search.links, self.objective, "fast").first_answer(search)
@@ -72,16 +73,20 @@ class ManySharedPairs(Pairs):
     A few fading draws do not, but their mean does. Their interference is seldom so low that gradient steps fail.
     """
 
+    _very_few = staticmethod(partial(few_channels, most=FEW))
+
     def first_answer(self, search: Search) -> None:
         is_smooth = varies_smoothly(search.links)
         search.run(RandomInit())
-        search.improve(super().first_answer, where=is_smooth, afresh=True)
+        search.improve(in_view(self._very_few, super().first_answer), where=is_smooth, afresh=True)
         search.run(in_view(mean_channel, self._several_gradient_ascents), where=~is_smooth)
 
     def doubts(self, search: Search) -> Tensor:
         is_smooth = varies_smoothly(search.links)
-        search.improve(self.second_guess(search.links), self.rough, where=is_smooth, afresh=True)
-        return self.method.is_a_compromise(search) & is_smooth
+        second = self.second_guess(search.links), in_view(self._very_few, self.rough)
+        search.improve(*second, where=is_smooth, afresh=True)
+        a_race_sees_most = search.links.channels <= 2 * ALL_AT_ONCE
+        return self.method.is_a_compromise(search) & (is_smooth | a_race_sees_most)
 
     def finish(self, search: Search, budget: Budget) -> None:
         is_stiff = varies_smoothly(search.links) | (excess_snr(search.links) > 1)

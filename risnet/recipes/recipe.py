@@ -16,7 +16,7 @@ from risnet.recipes.downlink import DownlinkMinRate, DownlinkSumRate
 from risnet.recipes.ideal_pairs import ideal_plan
 from risnet.recipes.models import load_released
 from risnet.recipes.nulling import null
-from risnet.recipes.pairs import ALL_AT_ONCE, LossyPairs, ManySharedPairs, Pairs, PairsOfArrays
+from risnet.recipes.pairs import LossyPairs, ManySharedPairs, Pairs, PairsOfArrays
 from risnet.recipes.rule import EFFORTS, Plan, seek_maximum
 from risnet.solution import Solution
 from risnet.solvers.composition.on_surface import OnSurface
@@ -24,7 +24,7 @@ from risnet.solvers.core.general import GeneralSolver, problem_settings
 from risnet.solvers.core.initializers import fixed_answer
 from risnet.solvers.core.search import Search, in_view
 from risnet.solvers.core.stage import Stage
-from risnet.solvers.core.views import at_full_power
+from risnet.solvers.core.views import ALL_AT_ONCE, at_full_power
 from risnet.solvers.discrete.exact_link import exact_answer, has_an_exact_answer
 from risnet.solvers.discrete.quantization import Rounding
 from risnet.support.arrays import Array

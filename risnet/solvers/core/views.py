@@ -18,6 +18,7 @@ from risnet.systems.dual import DualModel
 from risnet.systems.least_power import LeastPower
 from risnet.systems.links import Links
 
+ALL_AT_ONCE = 16  # shared channels: so many are cheap enough for a pool of initial points
 FEW, MANY = 6, 96  # shared channels: to pick a local optimum on, and to come near it on
 
 

@@ -9,7 +9,7 @@ from risnet.solvers.ascent.rate_ascents import GaussNewtonAscent, SmoothedMaxMin
 from risnet.solvers.core.high_snr import at_moderate_snr
 from risnet.solvers.core.pool import Pool, from_random_points
 from risnet.solvers.core.search import Search, Step, View, in_view
-from risnet.solvers.core.views import FEW, MANY, few_channels
+from risnet.solvers.core.views import ALL_AT_ONCE, MANY, few_channels
 from risnet.solvers.methods.method import ROUGH, WARM, Method
 from risnet.systems.links import Links
 from risnet.systems.rates import powers
@@ -37,7 +37,7 @@ class ForPairs(Method):
         return at_moderate_snr(self.steps(steps, tolerance, continuation), follow=self.follow())
 
     def stand_in(self, links: Links) -> View:
-        return few_channels(links, FEW)
+        return few_channels(links, ALL_AT_ONCE)
 
     def first_steps(self) -> Step:
         return self.at_any_snr(14, ROUGH, continuation=7)
@@ -52,7 +52,7 @@ class ForPairs(Method):
 
     def is_a_compromise(self, search: Search) -> Tensor:
         """Here the sign of that is interference, which a pair that has been given up gets most of."""
-        interference = powers(search.links.thinned(FEW).gains(search.best.point))[1]
+        interference = powers(search.links.thinned(ALL_AT_ONCE).gains(search.best.point))[1]
         return (1 + interference).log2().flatten(1).mean(-1) > LEAKY_BITS
 
     def finish(self, search: Search, steps: int, tolerance: float) -> None:
