@@ -156,13 +156,19 @@ class IdealMinRate(Plan):
 
     method: ForPairs
 
+    @property
+    def is_easy(self) -> bool:
+        """Whether these are few pairs with room for a null, for which the first initial points are enough."""
+        return self.method.links.users <= FEW_USERS and self.method.links.has_room_for_a_null
+
     def first_answer(self, search: Search) -> None:
         """The first of the initial points is that of `fast`."""
-        links = search.links
-        is_easy = links.users <= FEW_USERS and links.has_room_for_a_null
-        count = 1 if self.effort == "fast" else SHARED_STARTS + is_easy
-        search.start = strong_signals(links)
-        search.take(self._by_a_model(search, "min_rate_scout" if is_easy else "min_rate", count, seed=0).winner)
+        count = 1 if self.effort == "fast" else SHARED_STARTS + self.is_easy
+        search.start = strong_signals(search.links)
+        search.take(self._by_a_model(search, "min_rate_scout" if self.is_easy else "min_rate", count, seed=0).winner)
+
+    def doubts(self, search: Search) -> Tensor:
+        return super().doubts(search) & (not self.is_easy)
 
     def scouts(self, search: Search, budget: Budget) -> Pool:
         half = budget.starts_for(search.links) // 2
