@@ -59,6 +59,8 @@ class GradientLimit:
                 iterate.register_hook(partial(self._clip, self.watched))
 
     def _clip(self, number: int, gradient: Tensor) -> Tensor:
+        if torch.is_grad_enabled():  # a gradient that is differentiated again must be the true one
+            return gradient
         norm = squared(gradient).sum(-1, keepdim=True).sqrt()
         if self.ceiling is None or number == self.watched:  # each backward pass begins at the last iterate
             self.ceiling = 2 * norm
@@ -70,6 +72,8 @@ def clip_gradient(x: Tensor, most: float = 2.0) -> Tensor:
     """x, whose gradient is held for each sample to `most` times the batch's median norm. See `GradientLimit`."""
 
     def clip(gradient: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            return gradient
         norm = torch.linalg.vector_norm(gradient, dim=tuple(range(1, gradient.ndim)), keepdim=True)
         return gradient * (most * norm.median() / (norm + 1e-30)).clamp(max=1)
 

@@ -24,6 +24,7 @@ from risnet.solvers.core.views import dual_uplink
 from risnet.solvers.implicit.newton import Newton
 from risnet.solvers.methods.choice import method_for
 from risnet.solvers.methods.method import cooling
+from risnet.support.derivatives import refuse_transforms
 from risnet.support.errors import warn
 from risnet.systems.features import Feature
 from risnet.systems.links import Links
@@ -83,6 +84,7 @@ def with_derivative(
 
     A `start` that is next to a maximum already takes the search's place, since that might lead to another one.
     """
+    refuse_transforms("differentiable=True")
     with torch.no_grad():
         if not channel.batch_shape.numel():
             return search()

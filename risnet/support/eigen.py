@@ -1,11 +1,11 @@
-"""An eigendecomposition whose gradient stays finite where eigenvalues are equal."""
+"""Eigendecompositions whose gradients stay finite where eigenvalues are equal."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from risnet.support.precision import exact_products
+from risnet.support.derivatives import first_order
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -13,25 +13,31 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
     Equal eigenvalues exchange no gradient. That is right where their vectors are not used, as in a null space.
     """
-    values, vectors = _Eigh.apply(matrix) if matrix.requires_grad else torch.linalg.eigh(matrix)
-    return values, vectors
-
-
-class _Eigh(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if not matrix.requires_grad:
         values, vectors = torch.linalg.eigh(matrix)
-        ctx.save_for_backward(values, vectors)
         return values, vectors
+    values, vectors, change = _with_change(matrix)
+    gaps, is_apart = _gaps(values)
+    return values + change.diagonal(dim1=-2, dim2=-1).real, vectors + vectors @ (change * is_apart / gaps)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    @exact_products()
-    def backward(ctx: Any, on_values: Tensor, on_vectors: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        is_apart = gaps.abs() > 100 * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
-        turns = vectors.mH @ on_vectors
-        inner = torch.where(is_apart, (turns - turns.mH) / (2 * gaps), 0) + torch.diag_embed(on_values)
-        gradient: Tensor = vectors @ inner @ vectors.mH
-        return gradient
+
+def matrix_function(function: Callable[[Tensor], Tensor], slope: Callable[[Tensor], Tensor], matrix: Tensor) -> Tensor:
+    """The `function` of a Hermitian matrix. With its `slope`, the derivative is right at equal eigenvalues too."""
+    values, vectors, change = _with_change(matrix)
+    results, (gaps, is_apart) = function(values), _gaps(values)
+    slopes = torch.where(is_apart, (results.unsqueeze(-2) - results.unsqueeze(-1)) / gaps, slope(values).unsqueeze(-1))
+    return vectors @ (results.diag_embed() + slopes * change) @ vectors.mH
+
+
+def _with_change(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenvalues and eigenvectors as constants; and zero, with the derivative of the matrix in that basis."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    change = first_order(lambda x: (x + x.mH) / 2, matrix, "an eigendecomposition")
+    return values, vectors, vectors.mH @ change @ vectors
+
+
+def _gaps(values: Tensor) -> tuple[Tensor, Tensor]:
+    """`[..., N, N]`: each column's eigenvalue less each row's, or 1 where they are equal; and where they are not."""
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    is_apart = gaps.abs() > 100 * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
+    return torch.where(is_apart, gaps, 1), is_apart

@@ -18,6 +18,10 @@ from risnet.systems.model import Pullback, normalized
 from risnet.systems.rates import by_user, log_determinant, own_blocks, times_blocks
 from risnet.systems.uplink import Uplink, error_covariance
 
+# With more streams than antennas, I + S S^H is singular in double precision from an SNR of about 1e16 on. But the best
+# precoder has long stopped changing by then, so it is sought at this SNR at most.
+CROWDED_SNR = 1e11
+
 
 @dataclass(frozen=True)
 class DualModel(DownlinkModel):

@@ -88,3 +88,16 @@ def test_a_solver_never_ends_below_the_initial_point_that_it_is_given(bits):
     good = risnet.maximize_sum_rate(channel, "best", bits=bits)
     again = risnet.solver("sum_rate", "fast", bits=bits)(channel, good)
     assert (risnet.sum_rate(channel, again) > risnet.sum_rate(channel, good) - 1e-4).all()
+
+
+@pytest.mark.parametrize("kind", ["layer", "head"])
+def test_more_streams_than_antennas_can_be_trained_for_at_an_extreme_snr(kind):
+    torch.manual_seed(0)
+    model, rates = risnet.UnrolledAscent() if kind == "layer" else risnet.SurfaceHead(), []
+    numbers = torch.randn(4, 16, risnet.SurfaceHead().features, requires_grad=True)
+    for power_dbm in (120, 200):
+        link = DownlinkScenario(3, 4, 16, user_antennas=2, power_dbm=power_dbm).sample(4, 0)
+        rates.append(risnet.sum_rate(link, model(link) if kind == "layer" else model(link, numbers)).mean())
+    gradients = torch.autograd.grad(rates[1], [*model.parameters()] or [numbers])
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    assert kind == "layer" or rates[1] > rates[0]

@@ -21,6 +21,7 @@ from risnet.support.arrays import Array
 from risnet.support.batching import map_tensors
 from risnet.support.blocks import is_readable
 from risnet.support.checks import flag
+from risnet.support.derivatives import refuse_tangents
 from risnet.support.modes import numerics, traced
 from risnet.support.threads import callers_threads
 from risnet.surfaces.kinds import geometry_of
@@ -112,6 +113,7 @@ class Stage(nn.Module):
                 in_chunks, solve, len(flat), size, progress, flat.device.type == "cpu" and is_divisible(self)
             )
             inputs = [rows.weights, *vars(channel).values(), *(() if start is None else vars(start).values())]
+            refuse_tangents(type(self).__name__, chain(inputs, self.parameters()))
             with callers_threads() if size == 1 else nullcontext():  # one sample fills a chunk
                 solution = self._with_least_autograd(work, inputs)
         return solution.from_rows(groups)

@@ -14,7 +14,7 @@ from risnet.support.blocks import usually
 from risnet.support.phasors import project, squared
 from risnet.surfaces.paths import Cascade
 from risnet.surfaces.states import enclosing_circle
-from risnet.systems.dual import DualModel
+from risnet.systems.dual import CROWDED_SNR, DualModel
 from risnet.systems.least_power import LeastPower
 from risnet.systems.links import Links
 
@@ -94,6 +94,8 @@ def dual_uplink(links: Links, objective: Objective, exact: bool = False) -> View
         least_power = replace(links, model=LeastPower(links.targets[..., :-1], exact))
         return View(least_power, lambda point: links.split(point)[0], links.point)
     model = DualModel(links.model.antennas)
+    if links.direct.shape[-2] > links.senders:
+        links = links.with_noise((links.strongest().amax(-1, keepdim=True) / CROWDED_SNR**0.5).square().clamp_min(1))
     dual = replace(links, model=model)
 
     def forth(point: Tensor) -> Tensor:

@@ -23,12 +23,15 @@ from risnet.solvers.downlink.less_power import solve_own
 from risnet.solvers.implicit.newton import Newton
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.support.checks import one_of
+from risnet.support.derivatives import refuse_transforms
 from risnet.support.grouping import Grouping
 from risnet.support.modes import numerics, traced
+from risnet.support.phasors import squared
 from risnet.surfaces.kinds import geometry_of
 from risnet.surfaces.surface import Surface
 from risnet.systems.amplified import AmplifiedLinks
-from risnet.systems.dual import DualModel
+from risnet.systems.downlink import DOWNLINK
+from risnet.systems.dual import CROWDED_SNR, DualModel
 from risnet.systems.features import Feature
 from risnet.systems.links import Links
 from risnet.systems.model import SystemModel, normalized
@@ -69,6 +72,8 @@ def best_precoder(
         raise TypeError(f"best_precoder needs a Downlink, MimoDownlink or MimoChannel, got {type(link).__name__}")
     goal = as_objective(objective)
     goal.check_weights(weights)
+    if not (goal == MIN_RATE and link.model is DOWNLINK):  # that one has a closed form
+        refuse_transforms("best_precoder")
     with numerics(link.device):
         received = heard_under(link, v)
         if isinstance(goal, OwnObjective):
@@ -198,6 +203,9 @@ def _precoder_for(received: Tensor, weights: Tensor, system: SystemModel, object
     if system.as_streams() is not None:
         return _precoder_of_pairs(Links.of_received(received.to(torch.complex128), weights.double(), system), objective)
     received, model = received.to(torch.complex128), DualModel(received.shape[-2] // weights.shape[-1])
+    if received.shape[-2] > received.shape[-1]:  # as in `views.dual_uplink`
+        snr = squared(received).sum(-1, keepdim=True).amax(-2, keepdim=True)
+        received = received * (snr / CROWDED_SNR).clamp_min(1).rsqrt()
     if objective.is_fair and model.antennas == 1 and received.ndim == 3:
         return max_min_precoder(received)
     if not len(received):

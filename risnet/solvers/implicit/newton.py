@@ -6,7 +6,6 @@ the maximum moves by the step C^-1 dg, where C is minus the Hessian. Autograd fi
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,10 +14,10 @@ from risnet.objectives.objective import Objective
 from risnet.solution import Solution, Status
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
 from risnet.solvers.implicit.corrections import Corrections
-from risnet.solvers.implicit.curvature import Curvature, curvature_at
+from risnet.solvers.implicit.curvature import curvature_at
 from risnet.solvers.implicit.neighbourhood import Neighbourhood
 from risnet.support.batching import choose, map_tensors
-from risnet.support.precision import exact_products
+from risnet.support.derivatives import first_order, refuse_tangents
 from risnet.systems.features import Feature
 from risnet.systems.links import Links
 
@@ -55,7 +54,9 @@ class Newton(IterativeSolver[NewtonState]):
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         assert start is not None
         wants_gradient = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.no_grad():
+        refuse_tangents("a maximum", [start, links.direct])
+        # The search's own uses of autograd are none of the caller's graph.
+        with torch.inference_mode(False), torch.no_grad(), torch.autograd.set_detect_anomaly(False):
             fixed = map_tensors(_fit_for_autograd, links)
             found = super().solve(fixed, _fit_for_autograd(start), history)
         point = found.point
@@ -67,9 +68,10 @@ class Newton(IterativeSolver[NewtonState]):
         gradient = around.slope(around.moved(point, around.no_step()))[1]
         if not gradient.requires_grad:
             return found.at(point)
-        with torch.no_grad():
+        with torch.no_grad(), torch.autograd.set_detect_anomaly(False):
             curvature = curvature_at(self._around(fixed, found.point), found.point)
-        return found.at(around.moved(point, _StepToTheMaximum.apply(gradient, curvature)))
+        step = first_order(curvature.solve, gradient, "a maximum")  # C^-1 g is zero there, and only its change counts
+        return found.at(around.moved(point, step))
 
     def start(self, links: Links, point: Tensor) -> NewtonState:
         around = self._around(links, point)
@@ -117,21 +119,6 @@ class Newton(IterativeSolver[NewtonState]):
 
     def _around(self, links: Links, point: Tensor) -> Neighbourhood:
         return Neighbourhood.of(links, point, self.objective, self.only_precoder)
-
-
-class _StepToTheMaximum(torch.autograd.Function):
-    """C^-1 g, which is zero, since the point is the maximum already. Only its derivative counts."""
-
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, curvature: Curvature) -> Tensor:
-        ctx.curvature = curvature
-        return torch.zeros_like(gradient)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    @exact_products()
-    def backward(ctx: Any, on_step: Tensor) -> tuple[Tensor, None]:
-        return ctx.curvature.solve(on_step), None
 
 
 def _fit_for_autograd(tensor: Tensor) -> Tensor:
