@@ -164,6 +164,9 @@ class Solution(Record):
         parts = vars(self)
         for name in ("v", "precoder", "scattering", "transmission", "amplifier_noise"):
             parts[name] = None if parts[name] is None else as_tensor(name, parts[name])
+        settings = self.v.shape[:-1]
+        if self.precoder is not None and settings and self.precoder.ndim == len(settings) + 3:
+            parts["precoder_axes"] = 3 if broadcasts(settings, self.precoder.shape[:-3]) else self.precoder_axes
         for name in ("iterations", "status"):
             if parts[name] is None:
                 parts[name] = torch.zeros(self.v.shape[:-1], dtype=torch.long, device=self.v.device)

@@ -25,7 +25,10 @@ SIDES = 8  # waves that stand for scatterers on all sides
 
 
 class Predictor(Wrapper):
-    """Each receiver's present paths are a mix of its own past ones. Subclasses supply that mix, its *taps*."""
+    """Each receiver's present paths are a mix of its own past ones, and so are a moving transmitter's.
+
+    Subclasses supply that mix, its *taps*.
+    """
 
     stage: GeneralSolver
     works_on_links = False
@@ -60,7 +63,15 @@ class Predictor(Wrapper):
         parts = {name: _mixed(paths, taps).view_as(getattr(channel, name)), "past": None}
         if direct is not None and direct_taps is not None and channel.direct is not None:
             parts["direct"] = _mixed(direct, direct_taps).view_as(channel.direct)
-        return channel._replace(**parts).with_more_noise(1 + missed.view_as(channel.noise) * _leakage(channel))
+        missed = missed.view_as(channel.noise)
+        if past.tx is not None and channel.tx is not None:
+            sent = _by_receiver(past.tx, dims)
+            if (moves := (sent != sent[:, -1:]).flatten(1).any(-1)).any():  # a transmitter gets taps of its own
+                taps, _, also_missed = self.taps(_gram(sent), None, channel.age)
+                mixed = torch.where(moves.view(-1, 1, 1), _mixed(sent, taps), sent[:, -1:])
+                parts["tx"] = mixed.view_as(channel.tx)
+                missed = missed + (also_missed * moves).view(*channel.batch_shape, -1).mean(-1, keepdim=True)
+        return channel._replace(**parts).with_more_noise(1 + missed * _leakage(channel))
 
     def solve_problem(
         self, problem: Problem, channel: System, v: Answer | None, history: bool = False, progress: bool = False

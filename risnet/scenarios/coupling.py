@@ -7,7 +7,9 @@ surface with the impedances Z and the loads L, both over 50 ohms, turns them int
 
 Without coupling that is rx diag(v) tx^T. C acts on the eigenvalues. It keeps a pattern of currents that hardly radiates
 from collecting more than lone elements would. So the matrix between rx and tx never amplifies, whatever the loads are.
-Close elements share what arrives, which R counts, so packing them closer creates no power.
+
+Dipoles that are shortened to fit radiate less, and the rest of their 50 ohms is loss. Each then collects less of a
+wave, by the root of its radiation resistance. So packing more of them into one aperture creates no power.
 """
 
 import math
@@ -21,6 +23,7 @@ from torch import Tensor
 from risnet.support import lu
 from risnet.support.arrays import Array
 from risnet.support.checks import number, one_of
+from risnet.support.eigen import matrix_function
 from risnet.support.limits import check_coupled
 from risnet.support.phasors import phasor
 from risnet.support.precision import exact_products
@@ -70,15 +73,14 @@ def _mutual_impedance(beside: Tensor, along: Tensor, half: float) -> Tensor:
 class Ports:
     """S, and the matrices that turn a scenario's hops into those of the ports. All are `[N, N]`."""
 
-    def __init__(self, coupling: Tensor) -> None:
+    def __init__(self, coupling: Tensor, reach: float = 1.0) -> None:
+        """`reach` is the amplitude that a lone element collects, over that of a scenario's usual one."""
         identity = torch.eye(len(coupling), dtype=coupling.dtype, device=coupling.device)
-        passed = identity - coupling
-        with torch.no_grad():
-            impedances = lu.solve(passed + 1e-12 * identity, identity + coupling)
-            resistances, patterns = torch.linalg.eigh((impedances + impedances.mH) / 2)
-            self.collected = (patterns * resistances.clamp(0, 1).sqrt()) @ patterns.mH
-            self.mirrored = (patterns / resistances.clamp_min(1)) @ patterns.mH  # C inv(R) C
-        self.coupling, self.passed = coupling, passed
+        self.coupling, self.passed = coupling, identity - coupling
+        impedances = lu.solve(self.passed + 1e-12 * identity, identity + coupling)
+        resistances = (impedances + impedances.mH) / 2
+        self.collected = reach * matrix_function(_collected, _collected_slope, resistances)
+        self.mirrored = reach**2 * matrix_function(_mirrored, _mirrored_slope, resistances)  # C inv(R) C
 
     @exact_products()
     def couple(self, channel: AnySystem) -> AnySystem:
@@ -90,6 +92,22 @@ class Ports:
         tx, rx = rows.tx @ collected.mT @ passed.mT, rows.rx @ collected
         direct = rows.direct_or_zero() + rows.rx @ self.mirrored.to(tx) @ rows.tx.mT - rx @ tx.mT
         return channel.with_rows(rows._replace(tx=tx, rx=rx @ passed, direct=direct, _coupling=coupling))
+
+
+def _collected(resistance: Tensor) -> Tensor:
+    return resistance.clamp(0, 1).sqrt()
+
+
+def _collected_slope(resistance: Tensor) -> Tensor:
+    return torch.where((resistance > 0) & (resistance < 1), resistance.rsqrt() / 2, 0)
+
+
+def _mirrored(resistance: Tensor) -> Tensor:
+    return 1 / resistance.clamp_min(1)
+
+
+def _mirrored_slope(resistance: Tensor) -> Tensor:
+    return torch.where(resistance > 1, -1 / resistance**2, 0)
 
 
 def ports_of(coupling: Array | str, shape: tuple[int, int], spacing: float) -> Ports:
@@ -105,4 +123,11 @@ def ports_of(coupling: Array | str, shape: tuple[int, int], spacing: float) -> P
 @lru_cache(maxsize=4)
 def _dipoles(shape: tuple[int, int], spacing: float) -> Ports:
     with torch.inference_mode(False):
-        return Ports(coupling_from_impedances(dipole_impedances(shape, spacing)))
+        reach = math.sqrt(_radiation_resistance(min(DIPOLE_LENGTH, spacing)) / _radiation_resistance(DIPOLE_LENGTH))
+        return Ports(coupling_from_impedances(dipole_impedances(shape, spacing)), reach)
+
+
+def _radiation_resistance(length: float) -> float:
+    """In ohms. It is the real part of the mutual impedance of two dipoles in almost the same place."""
+    beside, along = torch.tensor([1e-3 * length, 0.0], dtype=torch.float64, device="cpu")
+    return float(_mutual_impedance(beside, along, length / 2).real)

@@ -11,7 +11,7 @@ from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.places import PathLoss, Point, Points, Region, coordinates, path_amplitude, placing, points
 from risnet.scenarios.site import Site
 from risnet.support.checks import number, whole
-from risnet.support.limits import check_size
+from risnet.support.limits import check_arrays, check_size
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.layout import array_shape
 from risnet.systems.downlink import Downlink
@@ -64,7 +64,8 @@ class DownlinkScenario(Site, Distribution[Downlink]):
         number("power_dbm", self.power_dbm, -300, 300)
         number("noise_dbm", self.noise_dbm, -400, 300)
         if self.user_antennas is not None:
-            check_size(self.users * whole("user_antennas", self.user_antennas, 1), math.prod(self.shape), self.antennas)
+            check_arrays(self.users, whole("user_antennas", self.user_antennas, 1))
+            check_size(self.users * self.user_antennas, math.prod(self.shape), self.antennas)
         self._check_site(self.users)
         placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)
         points("base_station", [self.base_station], 1, self.surface_position)

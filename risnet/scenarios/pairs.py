@@ -12,7 +12,7 @@ from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.places import PathLoss, Points, Region, path_amplitude, placing
 from risnet.scenarios.site import LIGHT_SPEED, USUAL_CARRIER, Site
 from risnet.support.checks import flag, number, one_of, whole
-from risnet.support.limits import check_size
+from risnet.support.limits import check_arrays, check_size
 from risnet.support.randomness import gaussian, uniform
 from risnet.support.units import dbm_to_watts
 from risnet.surfaces.layout import array_shape
@@ -76,7 +76,7 @@ class Scenario(Site, Distribution[Any]):
         sending, hearing = (
             whole(name, x, 1) for name, x in zip(("antennas", "user_antennas"), self._arrays, strict=True)
         )
-        check_size(self.users * hearing, math.prod(self.shape), self.users * sending)
+        check_arrays(self.users, hearing, sending, math.prod(self.shape))
         one_of("fading", self.fading, FADING_MODELS)
         number("rician_factor", self.rician_factor, 0)
         whole("paths", self.paths, 1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risnet.scenarios.coupling import Ports, ports_of
-from risnet.scenarios.motion import jakes_factor
+from risnet.scenarios.motion import jakes_fading
 from risnet.scenarios.places import (
     ORIGIN,
     PathLoss,
@@ -196,9 +196,14 @@ class Site:
         if self.times is None or not moves:
             return draw(lead if self.times is None else (*lead, 1))
         turn = 2 * math.pi * self.speed * self.interval * self.carrier / LIGHT_SPEED
-        mix = jakes_factor(self.times, turn)
-        copies = draw((*lead, mix.shape[1]))
-        return (mix.to(copies) @ copies.flatten(len(lead) + 1)).unflatten(-1, copies.shape[len(lead) + 1 :])
+        own: list[int] = []  # the axes of one copy
+
+        def flat_copies(count: int) -> Tensor:
+            copies = draw((*lead, count))
+            own[:] = copies.shape[len(lead) + 1 :]
+            return copies.flatten(len(lead) + 1)
+
+        return jakes_fading(self.times, turn, flat_copies).unflatten(-1, own)
 
     def _scattered(self, samples: int, own: Sequence[int], rng: torch.Generator, moves: bool) -> Tensor:
         """Rayleigh fading of unit power, with spread batch axes and then its `own`."""

@@ -29,6 +29,18 @@ def check_size(users: int, elements: int, senders: int | None = None) -> None:
         raise LimitError(f"K = {users} with N = {elements} is over the limit of {MAX_LINK_ENTRIES} for K*K*N or K*M*N")
 
 
+def check_arrays(users: int, hearing: int, sending: int = 1, elements: int = 1) -> None:
+    """The same for K terminals with A antennas that hear, and pairs' M that send. Each antenna counts as a user."""
+    check_size(users, elements)
+    if users * hearing > MAX_USERS:
+        raise LimitError(f"K = {users} with A = {hearing} antennas each is over the limit of {MAX_USERS} for K*A")
+    if users * sending > MAX_ANTENNAS:
+        raise LimitError(f"K = {users} with M = {sending} antennas each is over the limit of {MAX_ANTENNAS} for K*M")
+    if users**2 * hearing * max(hearing, sending) * elements > MAX_LINK_ENTRIES:
+        sizes = f"K = {users}, A = {hearing}, M = {sending} and N = {elements}"
+        raise LimitError(f"{sizes} is over the limit of {MAX_LINK_ENTRIES} for K*K*A*N times A or M")
+
+
 def check_bytes(what: str, size: int) -> None:
     """Refuse a file, or the arrays that it declares, over the size limit."""
     if size > MAX_FILE_BYTES:

@@ -11,6 +11,7 @@ from torch import Tensor
 from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor, broadcasts, real_of
 from risnet.support.combinations import check_combination
+from risnet.support.limits import check_arrays
 from risnet.support.phasors import squared
 from risnet.support.precision import exact_products
 from risnet.support.units import PAPER_NOISE, PAPER_POWER
@@ -94,6 +95,7 @@ class MimoDownlink(Downlink):
         if not fits or not (broadcasts(tx.shape[:-2], rx.shape[:-3]) or broadcasts(rx.shape[:-3], tx.shape[:-2])):
             raise ValueError(f"tx must be [..., M, N] and rx [..., K, A, N], got {list(tx.shape)} and {list(rx.shape)}")
         shape = (*rx.shape[-3:-1], tx.shape[-2])
+        check_arrays(shape[0], shape[1])
         self._take(Downlink(tx, rx.flatten(-3, -2), _rows_of(direct, shape)), shape[:2], power, noise)
         self._set_coupling(mutual_coupling)
 
@@ -111,6 +113,7 @@ class MimoDownlink(Downlink):
         if cascaded.ndim < 4:
             raise ValueError(f"cascaded must have the shape [..., K, A, M, N], got {list(cascaded.shape)}")
         link, shape = cls.__new__(cls), cascaded.shape[-4:-1]
+        check_arrays(shape[0], shape[1])
         link._take(Downlink.from_cascaded(cascaded.flatten(-4, -3), _rows_of(direct, shape)), shape[:2], power, noise)
         link._set_coupling(mutual_coupling)
         return link

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from risnet.support import combinations
 from risnet.support.arrays import Array, as_tensor, broadcasts
 from risnet.support.combinations import check_combination
+from risnet.support.limits import check_arrays
 from risnet.support.phasors import squared
 from risnet.support.precision import exact_products
 from risnet.support.spheres import along_spheres, on_spheres
@@ -186,6 +187,7 @@ class MimoChannel(PrecodedSystem):
         self, paths: dict[str, Tensor], direct: Array | None, sizes: tuple[int, ...], power: Array, noise: Array
     ) -> None:
         """Check and keep `paths` that have a row for each antenna. `sizes` is (K, A, M)."""
+        check_arrays(sizes[0], sizes[1], sizes[2], next(iter(paths.values())).shape[-1])
         if direct is not None:
             direct, first = as_tensor("direct", direct), next(iter(paths.values()))
             wanted = [*first.shape[: -3 if "cascaded" in paths else -2], sizes[0], *sizes]

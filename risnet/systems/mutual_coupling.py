@@ -10,12 +10,14 @@ from risnet.support import lu
 from risnet.support.arrays import Array, as_tensor, broadcasts, complex_dtype, require_finite
 from risnet.support.batching import Common
 from risnet.support.checks import number
+from risnet.support.errors import warn
 from risnet.support.limits import check_coupled
 from risnet.support.modes import traced
 from risnet.surfaces.coupled_hops import CoupledHops, returned_waves
 from risnet.surfaces.paths import Hops
 
 MOST_NORM = 1.001  # that the errors of a measured passive S explain
+MENDABLE_NORM = 1.005  # and those of a field solver's export
 LEAST_OHMS = 2.0  # an entry of this size is no scattering parameter
 
 
@@ -54,16 +56,20 @@ def checked_coupling(coupling: Array, batch: Sequence[int], elements: int, like:
     require_finite("mutual_coupling", matrix, matrix.ndim - 2)
     matrix = matrix.to(like)
     if not (traced() or matrix.is_meta):
-        _refuse_gain(matrix.detach())
+        matrix = _passive(matrix)
     return matrix if matrix.ndim == 2 else matrix.expand(wanted)
 
 
-def _refuse_gain(matrix: Tensor) -> None:
+def _passive(matrix: Tensor) -> Tensor:
     """A Cholesky factorization tells whether S is passive, at a small part of the cost of its singular values."""
-    room = MOST_NORM**2 * torch.eye(matrix.shape[-1], device=matrix.device) - matrix.mH @ matrix
+    room = MOST_NORM**2 * torch.eye(matrix.shape[-1], device=matrix.device) - matrix.detach().mH @ matrix.detach()
     if not (failed := torch.linalg.cholesky_ex(room).info > 0).any():
-        return
-    first = matrix[failed][0]
+        return matrix
+    norms = torch.linalg.matrix_norm(matrix, 2, keepdim=True)
+    if (norm := float(norms.detach().max())) <= MENDABLE_NORM:
+        warn(f"mutual_coupling has a singular value of {norm:.4g}, so it is scaled down to be passive")
+        return matrix / norms.clamp_min(1)
+    first = matrix.detach()[failed][0]
     largest = float(first.abs().max())
     if largest > LEAST_OHMS and not first.imag.any() and (first.real <= 0).all():
         raise ValueError("mutual_coupling looks like magnitudes in dB; it must hold complex scattering parameters")
@@ -73,7 +79,7 @@ def _refuse_gain(matrix: Tensor) -> None:
             "the scattering matrix S = (Z - 50 I) inv(Z + 50 I), which risnet.coupling_from_impedances(Z) gives"
         )
     raise ValueError(
-        f"mutual_coupling is not passive: its largest singular value is {float(torch.linalg.matrix_norm(first, 2)):.4g}"
+        f"mutual_coupling is not passive: its largest singular value is {norm:.4g}"
         ", where a passive surface has at most 1. It must be the scattering matrix among the elements' ports"
     )
 

@@ -91,3 +91,14 @@ def test_the_controller_follows_moving_users_with_the_drift_that_the_manual_name
 def test_bad_input_is_named(work, message):
     with pytest.raises(ValueError, match=message):
         work()
+
+
+def test_moving_transmitters_are_predicted_as_moving_receivers_are():
+    moving = risnet.Scenario(3, 36, times=6, speed=10).sample(32, 0)
+    swapped = risnet.Channel(moving.rx, moving.tx).with_axes("time")
+    rates = []
+    for channel in (moving, swapped):
+        seen, present = risnet.with_age(channel, 2)
+        rates.append(risnet.sum_rate(present, risnet.LinearPredictor()(seen)).mean())
+    assert rates[1] > 0.93 * rates[0]
+    assert rates[1] > 1.2 * risnet.sum_rate(present, risnet.maximize_sum_rate(seen)).mean()

@@ -93,3 +93,13 @@ def test_a_terminals_antennas_lie_along_y():
     scenario = Scenario(1, 4, fading="line_of_sight", antennas=2, tx_positions=[place.tolist()])
     tx = scenario.sample(1, 0, torch.complex128).tx[0, 0]
     np.testing.assert_allclose((tx[1] / tx[0]).angle(), -np.pi * place[1] / np.linalg.norm(place))
+
+
+def test_the_power_from_a_fixed_aperture_levels_off():
+    decibels = []
+    for side in (4, 8, 16):  # one wavelength square
+        channel = risnet.Scenario(1, (side, side), spacing=1 / side, mutual_coupling="dipoles").sample(2, 0)
+        snr = 2 ** risnet.sum_rate(channel, risnet.maximize_sum_rate(channel)) - 1
+        decibels.append(float(10 * snr.log10().mean()))
+    assert max(decibels[1:]) < decibels[0] + 3
+    assert min(decibels[1:]) > decibels[0] - 4

@@ -8,7 +8,7 @@ import torch
 
 import risnet
 from risnet import DownlinkScenario, Scenario
-from risnet.scenarios.motion import jakes_factor
+from risnet.scenarios.motion import jakes_factor, jakes_fading
 from tests.helpers import read_csv
 
 WAVELENGTH = 299_792_458 / 3.5e9
@@ -89,3 +89,24 @@ def test_files_keep_the_times_and_take_the_word(tmp_path, command):
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         Scenario(**settings)
+
+
+@pytest.mark.parametrize("turn", [0.02, 0.7, 9.0])
+def test_a_long_run_has_jakess_correlation_and_no_array_that_grows_faster_than_it(turn):
+    times, rng, asked = 100_000, torch.Generator().manual_seed(0), []
+
+    def draw(copies):
+        asked.append(copies)
+        return torch.randn(copies, 8, dtype=torch.complex128, generator=rng)
+
+    fading = jakes_fading(times, turn, draw).numpy()
+    assert fading.shape == (times, 8)
+    assert asked[0] <= 2 * times
+    for lag in (0, 1, 3, 10, 100):
+        assert np.mean(fading[lag:] * fading[: times - lag].conj()) == pytest.approx(
+            scipy.special.j0(turn * lag), abs=0.06
+        )
+
+
+def test_a_scenario_serves_a_hundred_thousand_times():
+    assert risnet.Scenario(1, 4, times=100_000, speed=10).sample(1, 0).batch_shape == (1, 100_000)

@@ -158,3 +158,26 @@ def test_bad_input_is_named():
             attempt()
     with pytest.warns(UserWarning, match="1.5 times a transmitter's power"):
         link.with_precoder(torch.ones(2, 3, 2))
+
+
+def test_a_solution_that_is_built_by_hand_can_be_flattened_and_indexed():
+    link = risnet.Scenario(2, 8, antennas=3, user_antennas=2).sample(6, 0)
+    solved = risnet.maximize_sum_rate(link, "fast")
+    by_hand, rates = risnet.Solution(solved.v, precoder=solved.precoder), risnet.sum_rate(link, solved)
+    torch.testing.assert_close(risnet.sum_rate(link, by_hand.flatten()), rates)
+    torch.testing.assert_close(risnet.sum_rate(link[2], by_hand[2]), rates[2])
+
+
+@pytest.mark.parametrize(
+    ("make", "complaint"),
+    [
+        (lambda: risnet.Scenario(40, 16, antennas=2, user_antennas=2), "K = 40 with A = 2"),
+        (lambda: risnet.Scenario(10, 16, antennas=30), "K = 10 with M = 30"),
+        (lambda: risnet.MimoChannel(torch.ones(40, 2, 4), torch.ones(40, 2, 4)), "K = 40 with A = 2"),
+        (lambda: risnet.MimoDownlink(torch.ones(2, 4), torch.ones(40, 2, 4)), "K = 40 with A = 2"),
+        (lambda: risnet.DownlinkScenario(40, user_antennas=2), "K = 40 with A = 2"),
+    ],
+)
+def test_a_size_error_names_the_sizes_that_were_given(make, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        make()

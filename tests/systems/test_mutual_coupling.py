@@ -311,3 +311,15 @@ def test_a_large_batch_is_factorized_after_the_threads_were_set(tmp_path):
         "for _ in range(30): assert (risnet.sum_rate(channel, v) - risnet.sum_rate(channel, v[0])).abs().max() < 0.01"
     )
     assert "ERROR" not in shell(executable("python"), "-c", code, cwd=tmp_path)
+
+
+def test_a_setting_at_which_a_lossless_coupling_is_singular_never_wins():
+    channel = risnet.Scenario(2, 6).sample(3, 0).with_mutual_coupling(torch.eye(6).roll(3, 0))
+    every = 1 - 2 * torch.cartesian_prod(*[torch.arange(2.0)] * 6)
+    rates = torch.stack([risnet.sum_rate(channel, v) for v in every])
+    assert rates.isnan().any()
+    found = risnet.ExhaustiveSearch(bits=1)(channel)
+    assert (risnet.sum_rate(channel, found) > rates.nan_to_num(0).amax(0) - 1e-4).all()
+    for effort in ("fast", "balanced"):  # no single move may lead out of such a setting
+        answer = risnet.maximize_sum_rate(channel, effort, bits=1)
+        assert (risnet.sum_rate(channel, answer).isfinite() | (answer.status == Status.STALLED)).all()

@@ -1,13 +1,14 @@
 """The true optimum of a small problem with finite states, by trying every setting."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from risnet.objectives.named import RATES
-from risnet.solution import Solution
+from risnet.solution import Solution, Status
 from risnet.solvers.core.general import GeneralSolver, problem_settings
 from risnet.solvers.core.initializers import fixed_answer
 from risnet.solvers.discrete.quantization import states_of
@@ -69,11 +70,12 @@ class ExhaustiveSearch(GeneralSolver):
         size = max(1, PIECE // (links.direct.numel() * (1 if links.is_linear else links.elements)))
         for first in range(0, count, size):
             numbers = torch.arange(first, min(first + size, count), device=control.device)
-            value, index = self._scores(precise, settings(numbers)).max(0)
+            value, index = self._scores(precise, settings(numbers)).nan_to_num(-torch.inf, -torch.inf).max(0)
             best, chosen = torch.maximum(best, value), torch.where(value > best, first + index, chosen)
         setting, dtype = settings(chosen), links.direct.dtype
         point = precise.point(setting, self._precoder(precise, precise.received(setting)))
-        return fixed_answer(links, point.to(dtype), history)
+        found = fixed_answer(links, point.to(dtype), history)
+        return replace(found, status=found.status.masked_fill(~best.isfinite(), Status.STALLED))
 
     def _checked_count(self, links: Links, states: int, controls: int) -> int:
         has_exact_precoder = links.model is DOWNLINK and (
