@@ -247,7 +247,7 @@ def unflattened(shape: Shape, text: str, sizes: Mapping[str, int]) -> Shape:
 def _fit(role: str, words: Words, shape: Shape, order: Words, matlab: bool) -> Layout:
     """Match words to a shape, allowing for the axes of size 1 that files add or leave out."""
     fitted, long = shape, tuple(size for size in shape if size != 1)
-    if len(shape) > len(words) == len(long) and (matlab or len(shape) == 2):  # a vector, or a cell of them
+    if len(shape) > len(words) == len(long):  # a vector, a cell of them, or a simulator's unused axes
         fitted = long
     elif matlab:  # it drops trailing axes of size 1, yet gives every array at least two
         while len(fitted) > len(words) and fitted[-1] == 1:
@@ -259,7 +259,8 @@ def _fit(role: str, words: Words, shape: Shape, order: Words, matlab: bool) -> L
     elif role in LEVELS and not long:
         fitted = (1,) * len(words)
     if len(fitted) != len(words):
-        raise ValueError(f"{role} has the shape {list(shape)}, which does not fit the axes '{' '.join(words)}'")
+        hint = "; write 'sample' for each axis of size 1 that has no other word" * (len(shape) > len(words) > len(long))
+        raise ValueError(f"{role} has the shape {list(shape)}, which does not fit the axes '{' '.join(words)}'{hint}")
     layout = Layout(words, fitted, order)
     if layout.sizes("part") not in ((), (2,)):
         raise ValueError(f"the 'part' axis of {role} must have size 2, for the real and imaginary parts")

@@ -106,6 +106,8 @@ def _states_of(log: Log, surface: Surface, shape: Sequence[int] | None, corner: 
         check_hex(surface)
         states = _from_hex(log, surface, None if shape is None else math.prod(shape))
         states = states[:, np.argsort(reading_order(states.shape[1], checked_shape(shape, states.shape[1]), corner))]
+    elif surface.labels is not None and states.max() >= (surface.state_count or 0):  # they can only be the labels
+        states = _with_labels(states, np.asarray(surface.labels))
     if (wrong := np.flatnonzero((states >= (surface.state_count or 0)).any(1))).size:
         raise ValueError(f"line {log.lines[wrong[0]]}: the pattern has a state that {surface} does not have")
     return states
@@ -125,5 +127,10 @@ def _from_hex(log: Log, surface: Surface, elements: int | None) -> np.ndarray:
         codes = (
             digits[:, : digits.shape[1] // width * width].reshape(len(digits), -1, width) @ 16 ** np.arange(width)[::-1]
         )
+    return _with_labels(codes, labels)
+
+
+def _with_labels(codes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The states that have those labels. One that no state has becomes a number past the last."""
     matches = codes[..., None] == labels
     return np.where(matches.any(-1), matches.argmax(-1), labels.shape[-1])

@@ -41,6 +41,7 @@ def likely_mistakes(
         )
     if guessed and (users > elements or (elements == 1 and hop.size > 1)):
         yield f"{name} {list(stored)} is read as K={users} and N={elements}; if that is wrong, give axes"
+    yield from _samples_taken_for_terminals(sources, variables, reading)
     if hop.dtype.kind != "c" and "part" not in layout.words:
         yield f"{name} is real; if its imaginary part is stored apart, name both as a pair"
 
@@ -56,6 +57,21 @@ def likely_mistakes(
         level = next((level for level, look in LOOKS_LIKE.items() if look.search(own_name)), None)
         if level and level not in sources and named[level] is None and variable.dtype.kind != "c":
             yield f"{name} is not used, and the {level} is the default; name it as {level}, or give a value"
+
+
+def _samples_taken_for_terminals(
+    sources: Sources, variables: Mapping[str, Variable], reading: Reading
+) -> Iterator[str]:
+    """One user's hop may lack the users' axis. Then its samples fit the words just as well."""
+    for role in (role for role in ("tx", "rx") if role in reading):
+        layout, stored = reading[role], variables[role].shape
+        lacks_samples = "sample" in layout.words and len(stored) < len(layout.words) and not layout.samples
+        for word in (word for word in layout.order[:-1] if lacks_samples and 1 < layout.size(word) in reading.batch):
+            other = " ".join("sample" if each == word else each for each in layout.words if each != "sample")
+            yield (
+                f"{sources[role][0]} {list(stored)} is read as {layout.size(word)} {word}s that all samples share. "
+                f"If it is one {word} in {layout.size(word)} samples, give axes={{'{role}': '{other}', ...}}"
+            )
 
 
 def _direct_links_left_out(unused: Mapping[str, Variable], reading: Reading) -> Iterator[str]:

@@ -151,7 +151,7 @@ def _estimate(
     with numerics(gains.device):
         for samples, frames, part in _chunks(v, gains, setup, None if site is None else SITE_BYTES):
             if looks:
-                searches[samples] = is_a_search(_by_control(frames.patterns, surface), frames.arrived)
+                searches[samples] = _are_searches(frames, surface)
             for some, own_frames, own_setup, is_search in _by_kind(samples, frames, part, searches[samples]):
                 if is_search:
                     piece = from_a_search(own_frames, own_setup)
@@ -181,12 +181,19 @@ def _from_any_frames(frames: Frames, setup: RadioSetup, method: str, site: Syste
     return Piece.of(fit, verdict)
 
 
-def _by_control(patterns: Tensor, surface: Surface | None) -> Tensor:
-    """With one element of each group, since the others cannot but copy it."""
-    if surface is None or surface.groups is None:
-        return patterns
-    surface.check_size(patterns.shape[-1])
-    return patterns[..., np.unique(surface.groups.numpy(), return_index=True)[1]]
+def _are_searches(frames: Frames, surface: Surface | None) -> Tensor:
+    """Elements that always moved together are one control, since they cannot but copy each other."""
+    if surface is not None:
+        surface.check_size(frames.patterns.shape[-1])
+    found = []
+    for sample, patterns in enumerate(frames.patterns):
+        arrived = frames.arrived if len(frames.patterns) == 1 else frames.arrived[sample : sample + 1]
+        ways = (
+            patterns.T.detach().cpu().numpy() if surface is None or surface.groups is None else surface.groups.numpy()
+        )
+        firsts = sorted({way.tobytes(): element for element, way in enumerate(ways)}.values())
+        found.append(is_a_search(patterns[None, :, firsts], arrived, are_groups=len(firsts) < len(ways)))
+    return torch.cat(found)
 
 
 def _by_kind(

@@ -92,7 +92,7 @@ def read_patterns(columns: list[Column], state_count: int) -> tuple[np.ndarray, 
         return _states(first, [list(re.sub(r"0[bB]|[_ ]", "", cell)) for cell in cells.cells], state_count)
     if _mostly(cells, lambda cell: _is_list(cell, shortest=2)):
         return _states(first, [_listed_states(cell) for cell in cells.cells], state_count)
-    highest = min(state_count - 1, 9)
+    highest = min(state_count, 9)  # the labels may count from 1
     if not any(re.search(r"[a-fA-FxX]", cell) for cell in cells.cells):
         if not _mostly(cells, re.compile(rf"[0-{highest} ]+").fullmatch):
             raise FormatError(

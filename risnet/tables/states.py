@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risnet.support.errors import tell, warn
+from risnet.support.errors import damage_report, tell, warn
 from risnet.support.limits import check_bytes
 from risnet.tables import touchstone
 from risnet.tables.columns import by_meaning, has_complex_pairs, paired
@@ -17,6 +17,9 @@ from risnet.tables.measurements import Measurement, measurements_in
 from risnet.tables.table import Column
 
 SWITCH_WORDS = ("off", "low", "false", "on", "high", "true")  # in the order of the states that they name
+
+NOT_TEXT = {".npy": "NumPy", ".npz": "NumPy", ".mat": "MAT", ".xlsx": "Excel", ".xls": "Excel", ".ods": "Spreadsheet"}
+NOT_TEXT |= {".h5": "HDF5", ".hdf5": "HDF5", ".pt": "PyTorch"}
 
 Sweep = dict[float | None, Measurement]  # one state of one element, by frequency
 
@@ -38,6 +41,9 @@ def read_states(
 ) -> States:
     """The states at `frequency`, in Hz, from a table or from a list of files. `parameter` is such as "S11"."""
     paths = [Path(path).expanduser() for path in ([source] if isinstance(source, str | Path) else source)]
+    if binary := [path for path in paths if path.suffix.lower() in NOT_TEXT]:
+        with _naming(binary[0]):
+            return _from_an_array(binary[0], is_plain=len(paths) == 1 and frequency is None and parameter is None)
     sources = _sources(paths, parameter)
     parts = []
     for name, measurements in sources:
@@ -46,6 +52,24 @@ def read_states(
     if len({part.values.shape for part in parts}) > 1:
         raise ValueError("the files of the states differ in their number of elements")
     return parts[0] if len(parts) == 1 else States(np.concatenate([part.values for part in parts], -1), None)
+
+
+def _from_an_array(path: Path, is_plain: bool) -> States:
+    """NumPy's files hold the states as they are: `[S]`, or `[N, S]`."""
+    if (kind := NOT_TEXT[path.suffix.lower()]) != "NumPy":
+        raise ValueError(f"{kind} files are not read as states; save the table as CSV, or pass the numbers themselves")
+    if not is_plain:
+        raise ValueError("a NumPy file holds all states at one frequency, so give it alone, with no frequency")
+    check_bytes("the file", path.stat().st_size)
+    with damage_report("NumPy"):
+        found = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(found, np.ndarray):
+            return States(np.array(found), None)
+        with found:
+            check_bytes("its arrays", sum(entry.file_size for entry in found.zip.infolist()))
+            if "states" in found or len(found) == 1:
+                return States(found["states" if "states" in found else found.files[0]], None)
+    raise ValueError(f"it holds {', '.join(found.files)}, but none is named 'states'")
 
 
 @contextmanager

@@ -147,3 +147,16 @@ def test_a_large_record_of_powers_is_estimated_as_well_as_a_small_one(monkeypatc
         estimate = risnet.estimate_channel(v, readings, channel.power, feedback="power")
         shares.append(risnet.sum_rate(channel, risnet.maximize_sum_rate(estimate)).mean())
     assert shares[1] > 0.98 * shares[0] > 0.9 * risnet.sum_rate(channel, risnet.maximize_sum_rate(channel)).mean()
+
+
+@pytest.mark.filterwarnings("error")
+def test_independent_random_stripes_are_no_search():
+    rng, channel = np.random.default_rng(0), risnet.Scenario(1, (16, 16), direct_db=-110).sample(1, 0)[0]
+    states = np.tile(rng.integers(2, size=(400, 16)), 16)  # each column of the panel moves as one
+    powers = np.abs((1 - 2 * states) @ channel.cascaded.numpy()[0, 0] + channel.direct.numpy()[0, 0]) ** 2
+    readings = 10 * np.log10(powers[:200]) + 0.1 * rng.normal(size=200)
+    how = {"surface": risnet.Surface(bits=1), "feedback": "power_db", "noise": None, "shape": (16, 16)}
+    estimate = risnet.estimate_channel(states[:200], readings, **how)
+    direct = estimate.direct_or_zero().numpy()[0, 0]
+    predicted = np.abs((1 - 2 * states[200:]) @ estimate.cascaded.numpy()[0, 0] + direct) ** 2
+    assert np.var(predicted - powers[200:]) < 0.1 * np.var(powers[200:])

@@ -22,10 +22,12 @@ MOST_ENTRIES = 2**22  # of the draws' matrices that are held at once
 DAMPING = 0.7
 LEAST_NOISE = 1e-6  # over the mean power
 OUTLIER = 35.0  # the squared error, over that of the median reading, from which a reading counts for less
+FEW_CONTROLS = 8  # of so few, random patterns are near each other too
+FEWEST_GROUPS = 6  # for which moves of one group at a time still show a search
 NEAR, RECENT = 0.7, 8  # a search's row is within this share of a random distance from one of so many rows before it
 
 
-def is_a_search(patterns: Tensor, arrived: Tensor) -> Tensor:
+def is_a_search(patterns: Tensor, arrived: Tensor, are_groups: bool = False) -> Tensor:
     """`[B]`: whether the patterns `[B, F, N]` are far more alike than random ones, overall or from row to row."""
     spread_out = slice(None, None, max(1, patterns.shape[1] // 256))
     distances, pairs = _distances(patterns[:, spread_out], arrived[:, spread_out])
@@ -35,8 +37,9 @@ def is_a_search(patterns: Tensor, arrived: Tensor) -> Tensor:
 
     distances, pairs = _distances(patterns[:, -256:], arrived[:, -256:])
     recent = pairs.triu(-RECENT)
-    follows = ((distances <= NEAR) & recent).any(-1).sum(-1) >= 0.9 * recent.any(-1).sum(-1).clamp_min(1)
-    return (count > 2) & (overlap | (follows & (elements > 8)))  # of fewer elements, random patterns are near too
+    near = NEAR if elements > FEW_CONTROLS else 2.01 / elements  # which is the move of one
+    follows = ((distances <= near) & recent).any(-1).sum(-1) >= 0.9 * recent.any(-1).sum(-1).clamp_min(1)
+    return (count > 2) & (overlap | (follows & (elements >= FEWEST_GROUPS if are_groups else elements > FEW_CONTROLS)))
 
 
 def _distances(patterns: Tensor, arrived: Tensor) -> tuple[Tensor, Tensor]:
