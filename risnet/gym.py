@@ -6,7 +6,7 @@
 >>> observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,9 +25,11 @@ from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.pairs import Scenario
 from risnet.support.checks import whole
 from risnet.support.randomness import as_generator
+from risnet.support.threads import one_thread
 from risnet.surfaces.surface import Surface
 from risnet.systems.system import System
 
+Seeds = int | Sequence[int | None] | None
 Step = tuple[Any, Any, Any, Any, dict[str, Any]]
 
 
@@ -43,17 +45,24 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
         objective: the reward: "sum_rate", "min_rate", "nulling", or a function of the channel and v.
         observe: "channel" for the hops and the direct links, or a `feedback` kind of `risnet.measure` for the frame
             that the action produced. Each part is in units of its typical size, as real and imaginary parts.
+        render_mode: None, which Gymnasium's tools pass.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": []}  # type: ignore[misc]
 
+    # Each method runs on one thread: `AsyncVectorEnv` forks, and torch's threads hang in the child of a fork.
+
+    @one_thread(throughout=True)
     def __init__(
         self,
         scenario: Distribution[Any] | None = None,
         surface: Surface | Mapping[str, Any] | None = None,
         objective: str | ObjectiveFunction = "sum_rate",
         observe: str = "channel",
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:
+            raise ValueError(f"the environment draws nothing, so render_mode must be None, got {render_mode!r}")
         self.episodes = Episodes(Scenario(times=100) if scenario is None else scenario, surface, objective, observe)
         self.observation_space, self.action_space = _spaces(self.episodes)
 
@@ -62,12 +71,14 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
         """The channel as it is now."""
         return self.episodes.channel[0]
 
+    @one_thread(throughout=True)
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         return self.episodes.begin(1, _generator(self.np_random))[0].numpy(), {}
 
+    @one_thread(throughout=True)
     def step(self, action: Any) -> Step:
-        observation, reward = self.episodes.step(torch.as_tensor(np.asarray(action))[None])
+        observation, reward = self.episodes.step(_numbers(action)[None])
         return observation[0].numpy(), float(reward), False, self.episodes.are_over, {}
 
 
@@ -89,7 +100,10 @@ class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
         """The channels as they are now, one for each environment."""
         return self.episodes.channel
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """A list of seeds, one for each environment, seeds the batch as a whole."""
+        if isinstance(seed, Sequence | np.ndarray):
+            seed = _one_seed(list(seed), self.num_envs)
         if options and "reset_mask" in options:
             raise ValueError("these environments are one batch, so they cannot be reset one by one")
         super().reset(seed=seed)
@@ -99,7 +113,7 @@ class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
         never = np.zeros(self.num_envs, bool)
         if self.episodes.are_over:
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        observations, rewards = self.episodes.step(torch.as_tensor(np.asarray(actions)))
+        observations, rewards = self.episodes.step(_numbers(actions))
         return observations.numpy(), rewards.double().numpy(), never, never | self.episodes.are_over, {}
 
 
@@ -108,6 +122,18 @@ def _spaces(episodes: Episodes) -> tuple[gymnasium.Space[Any], gymnasium.Space[A
     if states := episodes.surface.state_count:
         return observations, gymnasium.spaces.MultiDiscrete([states] * episodes.elements)
     return observations, gymnasium.spaces.Box(-1, 1, (episodes.elements,), np.float32)
+
+
+def _numbers(actions: Any) -> torch.Tensor:
+    """A copy, since torch takes no reversed view, and compares no unsigned numbers."""
+    return torch.from_numpy(np.array(actions, float, order="C"))
+
+
+def _one_seed(seeds: Sequence[int | None], count: int) -> int | None:
+    if len(seeds) != count:
+        raise ValueError(f"there are {count} environments, but {len(seeds)} seeds")
+    given = [int(seed) for seed in seeds if seed is not None]
+    return int(np.random.SeedSequence(given).generate_state(1, np.uint64)[0]) if given else None
 
 
 def _generator(seeds: np.random.Generator) -> torch.Generator:

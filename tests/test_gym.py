@@ -1,16 +1,18 @@
 """The Gymnasium environment, against Gymnasium's own checks and rates from NumPy."""
 
 import runpy
+import sys
 
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from gymnasium.utils.env_checker import check_env
 
 import risnet
 import risnet.gym
 from risnet import DownlinkScenario, Scenario, Surface
-from tests.helpers import ROOT, amplitude, numpy_downlink_rates, numpy_rates
+from tests.helpers import ROOT, amplitude, numpy_downlink_rates, numpy_rates, shell
 
 NAME, PAIRS = "risnet/Surface-v0", Scenario(2, 8, times=4, speed=10)
 
@@ -115,3 +117,45 @@ def test_a_bad_action_is_named(action, message):
 def test_the_examples_two_rivals():
     example = runpy.run_path(str(ROOT / "docs/examples/sb3_agent.py"))
     assert example["mean_reward"](example["our_solver"], 1) > example["mean_reward"](example["random_phases"], 1) + 2
+
+
+def test_the_environment_takes_what_gymnasiums_tools_hand_it():
+    places = torch.tensor([[5.0, 5, -20], [9, 7, -20]], requires_grad=True)
+    site = Scenario(2, 8, rx_positions=places, mutual_coupling=np.zeros((8, 8)))
+    env = gymnasium.make(NAME, scenario=site, surface=Surface(bits=2), render_mode=None)
+    assert np.isfinite(env.reset(seed=0)[0]).all()
+    action = np.arange(8) % 4
+    forms = action, action[::-1].copy()[::-1], action.astype(np.uint16), action.astype(np.uint64)
+    assert len({env.step(form)[1] for form in forms}) == 1
+
+
+def test_a_list_of_seeds_gives_the_same_batch_again():
+    envs = gymnasium.make_vec(NAME, 2, scenario=PAIRS)
+    first, other, again = (envs.reset(seed=seeds)[0] for seeds in ([1, 2], [1, 3], [1, 2]))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+    with pytest.raises(ValueError, match="2 environments, but 3 seeds"):
+        envs.reset(seed=[1, 2, 3])
+
+
+def test_an_action_in_radians_brings_a_warning():
+    env = gymnasium.make(NAME, scenario=PAIRS)
+    env.reset(seed=0)
+    with pytest.warns(UserWarning, match="divide radians by pi"):
+        env.step(np.linspace(-3, 3, 8))
+
+
+def test_forked_environments_and_loaders_work_after_torchs_threads_have_started(tmp_path):
+    code = """import gymnasium, risnet, risnet.gym, torch
+torch.set_num_threads(2)
+torch.randn(999, 999).exp().sum()
+site = risnet.Scenario(8, 4096, times=3)
+envs = gymnasium.vector.AsyncVectorEnv([lambda: risnet.gym.SurfaceEnv(site)] * 2, context="fork")
+envs.reset_async(seed=0)
+envs.reset_wait(timeout=120)
+envs.step_async(envs.action_space.sample())
+rewards = envs.step_wait(timeout=120)[1]
+envs.close()
+loader = torch.utils.data.DataLoader(site.dataset(2), None, num_workers=1, timeout=120, multiprocessing_context="fork")
+print(len(rewards), next(iter(loader)).elements)"""
+    assert shell(sys.executable, "-c", code, cwd=tmp_path).split() == ["2", "4096"]

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from risnet.cli.devices import chosen_device
@@ -24,6 +25,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     own = as_objective(objective) if "." in objective else None
     if own is None:
         one_of("objective", objective, ("sum_rate", "min_rate", "min_power"))
+    dashboard = HydraConfig.get().runtime.choices.get("logger") in (None, "tensorboard")
     workers = worker_count(cfg.get("workers"))
     device = chosen_device(cfg, workers)
     source = build_source(cfg.data, cfg)
@@ -48,12 +50,13 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
         source.shape,
         reference,
         metric,
+        dashboard=dashboard,
         surface=surface,
         workers=workers,
         device=device,
         objective=own,
     )
-    print(f"\nWrote {run_dir}\nSee it with: tensorboard --logdir '{run_dir}'")
+    print(f"\nWrote {run_dir}" + f"\nSee it with: tensorboard --logdir '{run_dir}'" * dashboard)
     return Result(rows)
 
 

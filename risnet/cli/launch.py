@@ -1,11 +1,13 @@
 """What the four commands share: finding the configs, running a job, and failing in one line."""
 
 import logging
+import multiprocessing
 import os
 import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -24,6 +26,7 @@ from risnet.cli.presets import presets_for
 from risnet.cli.runs import Result
 from risnet.cli.schema import unknown_key, validate
 from risnet.cli.unused_settings import warn_of_unused_settings
+from risnet.experiments.workers import end_with_parent
 from risnet.support.errors import READERS
 from risnet.version import __version__
 
@@ -35,6 +38,7 @@ USER_ERRORS = (
     OSError,
     ImportError,
     FloatingPointError,
+    BrokenExecutor,
     HydraException,
     OmegaConfBaseException,
 )
@@ -54,7 +58,7 @@ def launch(config_name: str, job: Job) -> None:
     with mended_hydra(partial(presets_for, config_name)):
         try:
             task()
-        except (HydraException, OmegaConfBaseException) as error:
+        except (HydraException, OmegaConfBaseException, OSError, BrokenExecutor) as error:
             if os.environ.get("HYDRA_FULL_ERROR") == "1":
                 raise
             raise SystemExit(f"error: {_one_line(error)}") from None
@@ -72,6 +76,8 @@ def _without_a_traceback(kind: type[BaseException], *details: Any) -> None:
 def _run(command: str, job: Job, cfg: DictConfig) -> Result:
     settings = HydraConfig.get()
     runtime = settings.runtime
+    if multiprocessing.current_process().name.startswith("Loky"):  # a job of the joblib launcher
+        end_with_parent(os.getppid())
     # A user's own classes may sit in the working directory, or beside their configs.
     sys.path += [runtime.cwd, *(s.path for s in runtime.config_sources if s.provider == "command-line")]
     try:
@@ -139,6 +145,8 @@ def stated_objective(cfg: DictConfig) -> str | None:
 
 
 def _one_line(error: BaseException) -> str:
+    if isinstance(error, BrokenExecutor):
+        return "a worker process was killed, perhaps for lack of memory; try fewer workers"
     cause = error.__cause__
     if isinstance(cause, ConfigAttributeError) and "Could not override" in str(error) and cause.parent_node is not None:
         return unknown_key(str(error).split("'")[1], (), cause.parent_node._get_root())

@@ -24,7 +24,7 @@ COMMON = _keys("data scheme checkpoint allow surface", bits=int | None, device=s
 COMPARE = COMMON | _keys(weights=list[float] | None)
 PROBLEM = _keys("shared rates")
 SCHEMAS = {
-    "compare": COMPARE | PROBLEM | _keys(objective=str, workers=int | None),
+    "compare": COMPARE | PROBLEM | _keys("logger", objective=str, workers=int | None),
     "solve": COMPARE
     | PROBLEM
     | _keys(objective=str, effort=str, full_power=bool | None, csi_error=float | None, workers=int | None)

@@ -2,6 +2,7 @@ defaults:
   - common
   - data: paper
   - scheme: [random_ap, eigen_ap, random_rcg, eigen_ap_rcg, nulling, pretrained_sum_rate, sum_rate_balanced]
+  - logger: null  # with none or csv, nothing goes to TensorBoard
   - _self_
   - preset: null  # chosen for you, to fit the data
 

@@ -17,6 +17,7 @@ from risnet.solution import Solution
 from risnet.solvers.downlink.best_precoder import with_precoder
 from risnet.support.arrays import require, require_finite
 from risnet.support.checks import one_of
+from risnet.support.errors import warn
 from risnet.support.phasors import phasor, squared
 from risnet.support.randomness import as_generator
 from risnet.surfaces.controls import Controls
@@ -82,6 +83,7 @@ class Episodes:
             answer = with_precoder(answer, problem, channel)
         return self._observation(self._parts(v)), problem.score(channel, answer)
 
+    @torch.no_grad()
     def _draw(self, count: int, rng: torch.Generator) -> None:
         self.whole, self.rng = self.scenario.sample(count, rng), rng
         self.axis = self.whole.named_axes.get("time")
@@ -105,6 +107,8 @@ class Episodes:
         if states := self.surface.state_count:
             is_a_state = (actions >= 0) & (actions < states) & (actions == actions.long())
             require(is_a_state, f"an action must hold whole states from 0 to {states - 1}", 0)
+        elif actions.abs().max() > 1 + 1e-6:
+            warn("an action is outside -1 to 1. It is each element's phase over pi, so divide radians by pi")
         return actions
 
     def _first_pattern(self) -> Tensor:
@@ -129,7 +133,7 @@ class Episodes:
     def _observation(self, parts: list[Tensor]) -> Tensor:
         """A reading in dB is in tens of dB from the typical one."""
         scaled = [
-            (x - size) / 10 if self.observe == "power_db" else x / size
+            (x - size) / 10 if self.observe == "power_db" else x / size.clamp_min(1e-30)
             for x, size in zip(parts, self.sizes, strict=True)
         ]
         real = [(torch.view_as_real(x) if x.is_complex() else x).flatten(1) for x in scaled]

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -17,6 +18,28 @@ LATEX_SIGNS = {  # all others take a backslash. After a row's end, a bare [ or *
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     **{sign: f"{{{sign}}}" for sign in "[]*"},
+}
+LATEX_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+LATEX_SYMBOLS = {
+    unicodedata.lookup(
+        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('ambda', 'amda')}"
+    ): f"\\{name}"
+    for name in f"{GREEK} {CAPITALS}".split()
+} | {
+    "≥": r"\geq",
+    "≤": r"\leq",
+    "≈": r"\approx",
+    "≠": r"\neq",
+    "±": r"\pm",
+    "∞": r"\infty",
+    "→": r"\to",
+    "·": r"\cdot",
+    "°": r"^\circ",
+    "²": "^2",
+    "\N{MULTIPLICATION SIGN}": r"\times",
+    "\N{MINUS SIGN}": "-",
 }
 
 
@@ -53,9 +76,19 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]], escape: Call
 
 def as_latex(text: str) -> str:
     """Text that LaTeX prints as it is, in any font encoding."""
-    return re.sub(
-        r"[\\&%$#_{}~^<>|\[\]*]", lambda sign: LATEX_SIGNS.get(sign[0], f"\\{sign[0]}"), " ".join(text.split())
-    )
+    return re.sub(r"[\\&%$#_{}~^<>|\[\]*]|[^ -~]", lambda sign: _latex_sign(sign[0]), " ".join(text.split()))
+
+
+def _latex_sign(sign: str) -> str:
+    """A sign that LaTeX has no name for without a package is shown by its number."""
+    if sign.isascii() and sign.isprintable():
+        return LATEX_SIGNS.get(sign, f"\\{sign}")
+    letter, *accents = list(unicodedata.normalize("NFKD", sign))
+    if letter.isascii() and letter.isalpha() and accents and all(accent in LATEX_ACCENTS for accent in accents):
+        return "".join(f"\\{LATEX_ACCENTS[accent]}{{" for accent in accents) + letter + "}" * len(accents)
+    if symbol := LATEX_SYMBOLS.get(sign) or LATEX_SYMBOLS.get(letter):
+        return rf"\ensuremath{{{symbol}}}"
+    return {"ß": r"\ss{}", "ø": r"\o{}", "\N{EN DASH}": "--", "\N{EM DASH}": "---"}.get(sign, f"(U+{ord(sign):04X})")
 
 
 def latex(header: Sequence[str], lines: Iterable[Sequence[str]], names: int = 1) -> str:
@@ -71,7 +104,9 @@ def latex(header: Sequence[str], lines: Iterable[Sequence[str]], names: int = 1)
 
 
 def _latex_number(cell: str) -> str:
-    return f"${as_latex(cell)}$".replace("+-", r"\pm") if cell else ""
+    number = re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", as_latex(cell)).replace("+-", r"\pm")
+    number = re.sub(r"\bnan\b", r"\\mathrm{NaN}", re.sub(r"\binf\b", r"\\infty", number))
+    return f"${number}$" if cell else ""
 
 
 def results_table(

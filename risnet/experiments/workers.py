@@ -1,10 +1,13 @@
 """Spread a command's work over processes. Python's lock limits what the threads of one process can do."""
 
 import contextvars
+import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +17,8 @@ from risnet.support.checks import whole
 from risnet.support.threads import one_thread
 
 TIMES_OF_WORKERS = "Times are the processor time of one thread, which other workers do not add to."
+
+WATCH_SECONDS = 0.5
 
 Result = TypeVar("Result")
 _IS_A_WORKER = contextvars.ContextVar("is_a_worker", default=False)
@@ -56,12 +61,24 @@ def in_processes(jobs: Sequence[Callable[[], Result]], workers: int) -> Generato
     from joblib import Parallel, delayed, parallel_config
 
     shown: dict[Any, Any] = {}
-    with parallel_config("loky", inner_max_num_threads=1):
+    with parallel_config("loky", inner_max_num_threads=1, initializer=end_with_parent, initargs=(os.getpid(),)):
         pool = Parallel(min(workers, len(jobs)) or 1, return_as="generator", batch_size=1, max_nbytes=None)
         for result, caught in pool(delayed(_work)(job) for job in jobs):
             for message, kind in caught:
                 warnings.warn_explicit(message, kind, __file__, 0, registry=shown)
             yield result
+
+
+@cache
+def end_with_parent(parent: int) -> None:
+    """In a worker. A command that is killed cannot end its workers, so each looks for itself."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(WATCH_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _work(job: Callable[[], Result]) -> tuple[Result, list[tuple[str, type[Warning]]]]:

@@ -1,5 +1,6 @@
 """The commands give the same numbers on several processes, and their tables and figures are fit for a paper."""
 
+import math
 import re
 
 import numpy as np
@@ -129,3 +130,27 @@ def test_a_table_in_latex_escapes_names_and_not_numbers():
         r"\hline",
         r"\end{tabular}",
     ]
+
+
+def test_a_table_holds_only_what_latex_can_set():
+    rows = [{"scheme": "η ≥ 5 µs, é 中", "sum_rate": math.inf, "min_rate": math.nan, "max_isr_db": -1.23e-5}]
+    text = Table(rows).latex()
+    assert text.isascii()
+    assert r"\ensuremath{\eta} \ensuremath{\geq} 5 \ensuremath{\mu}s, \'{e} (U+4E2D)" in text
+    assert r"$-1.23\times 10^{-5}$ & $\infty$ & $\mathrm{NaN}$" in text
+
+
+def test_a_comparison_can_do_without_tensorboard(command, capsys):
+    run = command("compare", *SMALL, "scheme=[eigen_ap]", "logger=none")
+    assert (run / "results.csv").exists()
+    assert not (run / "tensorboard").exists()
+    assert "tensorboard --logdir" not in capsys.readouterr().out
+
+
+def test_the_exhaustive_search_follows_the_objective_without_a_warning(command, capsys):
+    runs = [
+        command("solve", *SMALL, "bits=1", "scheme=[exhaustive]", f"objective={x}") for x in ("sum_rate", "min_rate")
+    ]
+    for_the_sum, for_the_minimum = (np.load(run / "solution.npz")["rates"].min(-1).mean() for run in runs)
+    assert for_the_minimum > for_the_sum
+    assert "no effect" not in capsys.readouterr().err
