@@ -73,7 +73,7 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
 
     @one_thread(throughout=True)
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=None if seed is None else int(seed))
         return self.episodes.begin(1, _generator(self.np_random))[0].numpy(), {}
 
     @one_thread(throughout=True)
@@ -106,7 +106,7 @@ class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
             seed = _one_seed(list(seed), self.num_envs)
         if options and "reset_mask" in options:
             raise ValueError("these environments are one batch, so they cannot be reset one by one")
-        super().reset(seed=seed)
+        super().reset(seed=None if seed is None else int(seed))
         return self.episodes.begin(self.num_envs, _generator(self.np_random)).numpy(), {}
 
     def step(self, actions: Any) -> Step:
@@ -126,6 +126,8 @@ def _spaces(episodes: Episodes) -> tuple[gymnasium.Space[Any], gymnasium.Space[A
 
 def _numbers(actions: Any) -> torch.Tensor:
     """A copy, since torch takes no reversed view, and compares no unsigned numbers."""
+    if np.iscomplexobj(actions):
+        raise ValueError("an action is real: each element's phase over pi, or its state")
     return torch.from_numpy(np.array(actions, float, order="C"))
 
 

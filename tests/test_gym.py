@@ -136,6 +136,7 @@ def test_a_list_of_seeds_gives_the_same_batch_again():
     assert not np.array_equal(first, other)
     with pytest.raises(ValueError, match="2 environments, but 3 seeds"):
         envs.reset(seed=[1, 2, 3])
+    assert np.array_equal(envs.reset(seed=np.int64(1))[0], envs.reset(seed=1)[0])
 
 
 def test_an_action_in_radians_brings_a_warning():
@@ -143,6 +144,8 @@ def test_an_action_in_radians_brings_a_warning():
     env.reset(seed=0)
     with pytest.warns(UserWarning, match="divide radians by pi"):
         env.step(np.linspace(-3, 3, 8))
+    with pytest.raises(ValueError, match="an action is real"):
+        env.step(np.ones(8, complex))
 
 
 def test_forked_environments_and_loaders_work_after_torchs_threads_have_started(tmp_path):

@@ -47,7 +47,7 @@ class UnrolledAscent(GeneralSolver):
     In training mode each sample's gradient is clipped from step to step, as `GradientLimit` explains. In evaluation
     mode, classical steps follow where they are needed. They move among finite states, deepen the nulls at a very high
     SNR, level a precoder's rates, or thin out the streams of a crowded downlink. The gradient passes straight through
-    those, and takes the initial points as given.
+    those, and takes the initial points as given, except for pairs on ideal elements.
 
     Args:
         objective: "sum_rate", "min_rate", "nulling", or "min_power" with its `rates`. For a function of your own, it

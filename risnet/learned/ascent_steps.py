@@ -44,14 +44,14 @@ class GaussNewtonSteps:
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
 
-    @torch.no_grad()
     def initial_points(self, links: Links, count: int | None) -> Tensor:
         """`[B, S, P]`. Pairs of single antennas get one with strong signals, and the others are random."""
         if links.model.has_precoder:
-            return _random_points(links, count or 2)
+            return _random_points(links, count or 2).detach()
         count = count or (4 if links.shared else 1)
         centre = mean_channel(links.thinned(1)).then(linear_part).links
         strong = links.point(links.geometry.setting_of(strong_signals(centre))).unsqueeze(1)
+        strong = strong if links.geometry.is_ideal else strong.detach()  # the way to other settings has corners
         return strong if count == 1 else torch.cat([strong, _random_points(links, count - 1)], 1)
 
     def start(self, links: Links, point: Tensor) -> AscentState:

@@ -43,7 +43,10 @@ def read_states(
     paths = [Path(path).expanduser() for path in ([source] if isinstance(source, str | Path) else source)]
     if binary := [path for path in paths if path.suffix.lower() in NOT_TEXT]:
         with _naming(binary[0]):
-            return _from_an_array(binary[0], is_plain=len(paths) == 1 and frequency is None and parameter is None)
+            found = _from_an_array(binary[0], is_plain=len(paths) == 1 and frequency is None and parameter is None)
+        if not np.iscomplexobj(found.values):
+            warn(f"{binary[0].name} is real, and is taken as coefficients; for phases, save exp(1j * phase)")
+        return found
     sources = _sources(paths, parameter)
     parts = []
     for name, measurements in sources:

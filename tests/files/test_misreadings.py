@@ -92,6 +92,9 @@ def test_states_are_read_from_numpy_and_refused_by_name_from_other_binary_files(
     np.savez(tmp_path / "states.npz", volts=np.arange(4), states=states)
     for name in ("states.npy", "states.npz"):
         np.testing.assert_allclose(risnet.Surface(states=str(tmp_path / name)).states, states)
+    np.save(tmp_path / "phases.npy", np.array([0.1, 0.8]))
+    with pytest.warns(UserWarning, match="for phases, save"):
+        risnet.Surface(states=str(tmp_path / "phases.npy"))
     for name, kind in (("states.mat", "MAT"), ("states.xlsx", "Excel")):
         scipy.io.savemat(tmp_path / name, {"states": states}, appendmat=False)
         with pytest.raises(ValueError, match=f"{kind} files are not read as states"):

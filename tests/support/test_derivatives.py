@@ -65,6 +65,9 @@ FIGURES = {
         lambda c: risnet.UnrolledDownlink(3).eval()(c, torch.ones(c.elements, dtype=c.dtype)), "downlink"
     ),
     "a layer in training": lambda: through(lambda c: risnet.UnrolledDownlink(1)(c, torch.ones(c.elements)), "downlink"),
+    "a head on a downlink": lambda: through(
+        lambda c: risnet.SurfaceHead()(c, torch.view_as_real(noise(1, 8, seed=6))), "downlink"
+    ),
     "the rates": lambda: through(lambda channel: phases(channel).to(channel.dtype)),
     "a scenario's coupling": lambda: of_a_scenario,
     "eigenvectors": lambda: of_eigenvectors,
@@ -129,3 +132,9 @@ def test_any_other_way_is_right_or_refused(name, way):
         assert float(found) == pytest.approx(by_differences(figure, order), rel=5e-3)
         return
     assert "torch.autograd.grad and" in refusal
+
+
+def test_the_layer_for_pairs_follows_its_own_initial_point():
+    figure = through(risnet.UnrolledAscent(steps=3).eval())
+    found = by_backward(figure, torch.zeros((), dtype=torch.float64))
+    assert float(found) == pytest.approx(by_differences(figure, 1), rel=2e-3)

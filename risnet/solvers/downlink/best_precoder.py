@@ -23,7 +23,8 @@ from risnet.solvers.downlink.less_power import solve_own
 from risnet.solvers.implicit.newton import Newton
 from risnet.support.arrays import Array, coefficients, complex_dtype, per_user
 from risnet.support.checks import one_of
-from risnet.support.derivatives import refuse_transforms
+from risnet.support.derivatives import refuse_tangents, refuse_transforms
+from risnet.support.errors import warn
 from risnet.support.grouping import Grouping
 from risnet.support.modes import numerics, traced
 from risnet.support.phasors import squared
@@ -124,7 +125,15 @@ def with_best_precoder(links: Links, setting: Tensor, objective: Objective) -> T
 
     While torch is tracing, the search cannot run, and the precoder is that of regularized zero forcing.
     """
-    if not has_a_best_precoder(links.model) or objective.sets_precoder or traced():
+    if not has_a_best_precoder(links.model) or objective.sets_precoder:
+        return links.point(setting)
+    if traced():
+        if not torch.compiler.is_compiling():  # then it is `torch.func`, whose derivative would be of another function
+            received = links.received(links.split(links.point(setting))[0])
+            refuse_tangents("the best precoder", [received])
+            if received.requires_grad:
+                refuse_transforms("the best precoder")
+            warn("torch.vmap cannot search for the best precoder, so the answer has that of regularized zero forcing")
         return links.point(setting)
     goal, setting = MIN_RATE if objective.is_fair else SUM_RATE, links.split(links.point(setting))[0]
     if not isinstance(links, AmplifiedLinks):
