@@ -1,6 +1,7 @@
 """A batch's chunks run in threads, and the caller notices nothing but the speed."""
 
 import _thread
+import signal
 import threading
 import warnings
 
@@ -95,9 +96,12 @@ def fail():
 
 @pytest.mark.parametrize(("trouble", "kind"), [(_thread.interrupt_main, KeyboardInterrupt), (fail, ValueError)])
 @pytest.mark.parametrize("culprit", [0, 1])
-def test_ctrl_c_and_errors_stop_the_chunks_that_are_under_way(trouble, kind, culprit):
+def test_ctrl_c_and_errors_stop_the_chunks_that_are_under_way(trouble, kind, culprit, request):
     if kind is KeyboardInterrupt and threading.current_thread() is not threading.main_thread():
         pytest.skip("Ctrl-C goes to the main thread")
+    if kind is KeyboardInterrupt:  # a shell's background job ignores it
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     meeting, begun, ended = threading.Barrier(2, timeout=PATIENCE), [], []
 
     def work():
