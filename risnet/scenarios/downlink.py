@@ -69,8 +69,8 @@ class DownlinkScenario(Site, Distribution[Downlink]):
         self._check_site(self.users)
         placing("rx", self.rx_region, self.rx_positions, self.users, self.surface_position)
         points("base_station", [self.base_station], 1, self.surface_position)
-        self._warn_of_places("rx", self.rx_region, self.rx_positions, self.users)
-        self._warn_of_places("base_station", (), [self.base_station], 1)
+        self._warn_of_places("rx", self.rx_region, self.rx_positions, self.users, self.rician_factor > 0)
+        self._warn_of_places("base_station", (), [self.base_station], 1, self.rician_factor > 0)
         for name in ("path_loss", "direct_loss")[: 1 + (self.direct_loss is not None)]:
             path_amplitude(name, getattr(self, name), torch.ones((), device="cpu"))
 
@@ -112,9 +112,5 @@ class DownlinkScenario(Site, Distribution[Downlink]):
 
         `sense` is 1 for the users. It is -1 for the base station, whose response the site's convention conjugates.
         """
-        distance = places.norm(dim=-1, keepdim=True)
-        heading, steering = (places / distance).unsqueeze(-2), self._steering(places / distance, along, antennas)
-        distance = distance.repeat_interleave(antennas, -2)
-        sight = (steering * self._response(sense * heading, self.shape)).flatten(-3, -2) * self._doppler(distance)
-        fading = self._rician(sight, self.rician_factor, samples, rng, moves=sense > 0)
-        return self._path("path_loss", self.path_loss, distance) * fading
+        amplitude, sight = self._ray(self.path_loss, places, antennas, along, sense)
+        return amplitude * self._rician(sight, self.rician_factor, samples, rng, moves=sense > 0)

@@ -29,7 +29,7 @@ class Scenario(Site, Distribution[Any]):
 
     By default the surface lies in the (y, z) plane at the origin. Lengths are in metres. The keywords `draws`,
     `subcarriers`, `bandwidth`, `delay_spread`, `carrier`, `spacing`, `surface_position`, `facing`, `behind`, `times`,
-    `interval`, `speed` and `mutual_coupling` are explained in `risnet.scenarios.site.Site`.
+    `interval`, `speed`, `mutual_coupling` and `wavefront` are explained in `risnet.scenarios.site.Site`.
 
     Args:
         users: K, the number of pairs.
@@ -86,10 +86,11 @@ class Scenario(Site, Distribution[Any]):
             number("direct_db", self.direct_db)
         path_amplitude("path_loss", self.path_loss, torch.ones((), device="cpu"))
         self._check_site(self.users)
+        has_sight = self.fading == "line_of_sight" or (self.fading == "rician" and self.rician_factor > 0)
         for side in ("tx", "rx"):
             self._placing(side)
             region, positions = getattr(self, f"{side}_region"), getattr(self, f"{side}_positions")
-            self._warn_of_places(side, region, positions, self.users)
+            self._warn_of_places(side, region, positions, self.users, has_sight)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -129,25 +130,21 @@ class Scenario(Site, Distribution[Any]):
 
     def _hop(self, position: Tensor, antennas: int, rng: torch.Generator, moves: bool) -> Tensor:
         """A row for each antenna of each terminal, whose places have spread batch axes."""
-        distance = position.norm(dim=-1, keepdim=True)
-        heading, distance = position / distance, distance.repeat_interleave(antennas, -2)
+        y_axis = self._turned(torch.eye(3).to(position))[1]
+        amplitude, fading = self._ray(self.path_loss, position, antennas, -y_axis, 1)
         if self.fading == "sparse":
             fading = self._sparse(len(position), antennas, rng, moves)
-        else:
-            steering = self._steering(heading, -self._turned(torch.eye(3).to(heading))[1], antennas)
-            sight = steering * self._response(heading.unsqueeze(-2), self.shape)
-            fading = sight.flatten(-3, -2) * self._doppler(distance)
-        if self.fading in ("rician", "rayleigh"):
+        elif self.fading != "line_of_sight":
             fading = self._rician(fading, self.rician_factor * (self.fading == "rician"), len(position), rng, moves)
-        hop = self._path("path_loss", self.path_loss, distance) * fading
-        return hop.expand(len(position), *self.axes.values(), -1, -1).contiguous()
+        return (amplitude * fading).expand(len(position), *self.axes.values(), -1, -1).contiguous()
 
     def _sparse(self, samples: int, antennas: int, rng: torch.Generator, moves: bool) -> Tensor:
         """A sample's rays keep their directions and delays. Each draw gives them new amplitudes, which fade in time."""
         azimuth, elevation = math.pi * (uniform((2, samples, self.users, self.paths), rng) - 0.5)
         rays = torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1)
         own = (*[1] * bool(self.subcarriers), self.users, 1, self.paths)
-        amplitudes = self._in_time(samples, lambda lead: gaussian((*lead, *own), rng), moves) / math.sqrt(self.paths)
+        amplitudes = self._in_time(samples, own, lambda lead: gaussian((*lead, *own), rng), moves)
+        amplitudes = amplitudes / math.sqrt(self.paths)
         delayed = amplitudes * self._delayed(self._spread(self._delays(self.paths, rays).view(1, 1, 1, -1)))
         if antennas > 1:  # each ray also has a direction of its own at the terminal
             cosines = (math.pi * uniform((samples, self.users, self.paths, 1), rng)).cos()

@@ -75,12 +75,14 @@ def placing(
     return draw
 
 
-def extremes(region: Region, positions: object) -> Tensor:
-    """`[count, 3]`: the checked `positions`, or else the corners of the region."""
+def extremes(region: Region, positions: object, surface: Point) -> Tensor:
+    """`[count, 3]`: the checked `positions`; or the region's corners, and its sides' points nearest to the surface."""
     if positions is not None:
         return coordinates("positions", positions).detach().cpu()
-    spans = (span if isinstance(span, Sequence) else (span,) for span in region)
-    return torch.tensor(list(product(*spans)), dtype=torch.float64, device="cpu")
+    spans = [sorted(span) if isinstance(span, Sequence) else (span, span) for span in region]
+    centre = coordinates("surface_position", surface).tolist()
+    values = ({low, high, min(max(own, low), high)} for (low, high), own in zip(spans, centre, strict=True))
+    return torch.tensor(list(product(*values)), dtype=torch.float64, device="cpu")
 
 
 def path_amplitude(name: str, loss: PathLoss, distance: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from risnet.scenarios.coupling import Ports, ports_of
 from risnet.scenarios.motion import jakes_fading
+from risnet.scenarios.near_field import WAVEFRONTS, element_places, own_distances, plane_wave_loss_db
 from risnet.scenarios.places import (
     ORIGIN,
     PathLoss,
@@ -23,7 +24,7 @@ from risnet.scenarios.places import (
 )
 from risnet.support import combinations
 from risnet.support.arrays import Array
-from risnet.support.checks import number, whole
+from risnet.support.checks import number, one_of, whole
 from risnet.support.combinations import check_combination
 from risnet.support.errors import warn
 from risnet.support.phasors import phasor
@@ -34,6 +35,7 @@ from risnet.systems.system import AnySystem
 LIGHT_SPEED = 299_792_458.0
 USUAL_CARRIER = 3.5e9  # in Hz; a scenario's path loss is that at this carrier
 MOST_TAPS = 512
+NOTABLE_LOSS_DB = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +49,7 @@ class Site:
         delay_spread: in seconds; the root mean square of the exponential profile of each hop's scattered part.
         carrier: in Hz. Every path loses 20 log10(carrier / 3.5 GHz) dB more than its stated loss.
         spacing: of the surface's elements, in wavelengths at the carrier.
-        surface_position: (x, y, z), in metres. Like `facing` and the terminals' positions, it may require a gradient.
+        surface_position: its centre, (x, y, z), in metres. Like `facing` and all positions, it may require a gradient.
         facing: the surface's normal, in degrees from +x toward +y.
         behind: the receivers that are behind a two-sided surface. Those that are drawn in front are mirrored in it.
         times: so many moments for each sample. Each receiver moves in a straight level line, in a direction of its own.
@@ -55,6 +57,8 @@ class Site:
         speed: of the receivers, in metres a second.
         mutual_coupling: "dipoles", for `risnet.dipole_impedances` at the `spacing`; or a scattering matrix `[N, N]`.
             The hops are made to agree with it, as `risnet.scenarios.coupling` explains.
+        wavefront: "plane", or "spherical" for each element's own distance in the line of sight and in the path loss.
+            Left out, it is "plane", with a warning where that would lose more than 3 dB.
     """
 
     draws: int | None = None
@@ -70,11 +74,16 @@ class Site:
     interval: float = 1e-3
     speed: float = 1.5
     mutual_coupling: Array | str | None = None
+    wavefront: str | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """(elements a row, rows)."""
         raise NotImplementedError
+
+    @property
+    def _wavelength(self) -> float:
+        return LIGHT_SPEED / self.carrier
 
     @cached_property
     def _ports(self) -> Ports | None:
@@ -101,22 +110,31 @@ class Site:
         number("facing", self.facing.tolist() if isinstance(self.facing, Tensor) else self.facing)
         number("interval, in seconds,", self.interval, 1e-12, 1e4)
         number("speed, in metres a second,", self.speed, 0, 1e4)
+        one_of("wavefront", "plane" if self.wavefront is None else self.wavefront, WAVEFRONTS)
         points("surface_position", [self.surface_position], 1, None)
         if max(checked_behind(self.behind) or (0,)) >= users:
             raise ValueError(f"behind={list(self.behind or ())} has an index that is not one of the {users} users")
         if self._ports is not None and self.behind:
             check_combination(combinations.MUTUAL_COUPLING, combinations.TWO_SIDED)
 
-    def _warn_of_places(self, side: str, region: Region, positions: object, users: int) -> None:
-        """Warn of a terminal that may be behind the surface, unless it is meant to be."""
-        is_behind = self._seen_from_surface(extremes(region, positions))[:, 0] < -1e-9
+    def _warn_of_places(self, side: str, region: Region, positions: object, users: int, has_sight: bool) -> None:
+        """Warn of a terminal that may be behind the surface or in its near field, unless it is meant to be."""
+        name = side if side == "base_station" else f"{side}_region" if positions is None else f"{side}_positions"
+        places = self._seen_from_surface(extremes(region, positions, self.surface_position)).detach()
+        is_behind = places[:, 0] < -1e-9
         is_behind = is_behind.any().expand(users) if positions is None else is_behind
         meant = checked_behind(self.behind) or () if side == "rx" else ()
         if any(is_behind[user] for user in range(users) if user not in meant):
-            name = side if side == "base_station" else f"{side}_region" if positions is None else f"{side}_positions"
             warn(
                 f"{name} puts a terminal behind the surface, where a plain one does not reach; check facing and behind"
             )
+        if self.wavefront is None and has_sight:
+            loss = plane_wave_loss_db(places / self._wavelength, self.shape, self.spacing)
+            if loss > NOTABLE_LOSS_DB:
+                warn(
+                    f"{name} puts a terminal in the surface's near field, where a plane wave loses up to {loss:.0f} "
+                    'dB; give wavefront="spherical", or "plane" to keep these channels'
+                )
 
     def _seen_from_surface(self, places: Tensor) -> Tensor:
         """Places `[..., 3]` in the surface's frame, whose x is its normal."""
@@ -148,8 +166,10 @@ class Site:
         """How far a line of sight has turned since the first time, for its lengths with spread batch axes."""
         if self.times is None:
             return 1.0
-        first = distance.narrow(1 + list(self.axes).index("time"), 0, 1)
-        return phasor(-2 * math.pi * self.carrier / LIGHT_SPEED * (distance - first))
+        return phasor(-2 * math.pi * self.carrier / LIGHT_SPEED * (distance - self._at_first(distance)))
+
+    def _at_first(self, spread: Tensor) -> Tensor:
+        return spread if self.times is None else spread.narrow(1 + list(self.axes).index("time"), 0, 1)
 
     def _spread(self, by_sample: Tensor) -> Tensor:
         """`[samples, ...]`, with axes of size 1 for the draws, times and subcarriers."""
@@ -175,9 +195,32 @@ class Site:
         antenna = torch.arange(antennas, device=headings.device).unsqueeze(-1)
         return phasor(math.pi * squint * (headings.unsqueeze(-2) @ along).unsqueeze(-1) * antenna)
 
-    def _path(self, name: str, loss: PathLoss, distance: Tensor) -> Tensor:
-        """A path's amplitude, for distances with spread batch axes. Across the band its phase turns with its delay."""
-        amplitude = path_amplitude(name, loss, distance) * (USUAL_CARRIER / self.carrier)
+    def _ray(self, loss: PathLoss, places: Tensor, antennas: int, along: Tensor, sense: int) -> tuple[Tensor, Tensor]:
+        """A hop's amplitude, and its line of sight of unit modulus, with a row for each antenna of each terminal.
+
+        The `places` have spread batch axes. A `sense` of -1 conjugates the surface's response.
+        """
+        distance = places.norm(dim=-1, keepdim=True)
+        heading, centre = places / distance, distance.repeat_interleave(antennas, -2)
+        if self.wavefront != "spherical":
+            sight = self._steering(heading, along, antennas) * self._response(sense * heading.unsqueeze(-2), self.shape)
+            return self._path("path_loss", loss, centre), sight.flatten(-3, -2) * self._doppler(centre)
+        antenna = (torch.arange(antennas).to(places) - (antennas - 1) / 2) * (self._wavelength / 2)
+        elements = element_places(self.shape, self.spacing * self._wavelength, places)
+        offsets = (-sense * antenna[:, None, None] * along - elements).flatten(0, 1)  # from each element
+        own = own_distances(places, offsets)
+        squint = 1 + self._in_frequency(2, places) / self.carrier
+        common = (self._at_first(heading) @ offsets[0]).unsqueeze(-1)  # so that a far terminal has the plane's phases
+        sight = phasor(-sense * 2 * math.pi / self._wavelength * (squint * (own - distance) - common))
+        own, sight = (x.unflatten(-1, (antennas, -1)).flatten(-3, -2) for x in (own, sight))
+        return self._path("path_loss", loss, centre, own), sight * self._doppler(centre)
+
+    def _path(self, name: str, loss: PathLoss, distance: Tensor, own: Tensor | None = None) -> Tensor:
+        """A path's amplitude, for distances with spread batch axes. Across the band its phase turns with its delay.
+
+        The loss follows each element's `own` distance, if those are given.
+        """
+        amplitude = path_amplitude(name, loss, distance if own is None else own) * (USUAL_CARRIER / self.carrier)
         return amplitude * self._delayed(distance / LIGHT_SPEED)
 
     def _delayed(self, seconds: Tensor) -> Tensor | float:
@@ -190,20 +233,16 @@ class Site:
         quantiles = -(1 - (torch.arange(count, dtype=torch.float64, device=like.device) + 0.5) / count).log()
         return quantiles * (self.delay_spread / quantiles.std(correction=0).clamp_min(1e-30) if count > 1 else 0)
 
-    def _in_time(self, samples: int, draw: Callable[[tuple[int, ...]], Tensor], moves: bool) -> Tensor:
-        """Gaussian fading, `[samples, draws, times, ...]`. `draw` gives independent copies of it, along given axes."""
+    def _in_time(
+        self, samples: int, own: Sequence[int], draw: Callable[[tuple[int, ...]], Tensor], moves: bool
+    ) -> Tensor:
+        """Gaussian fading, `[samples, draws, times, *own]`. `draw` gives independent copies of it, along given axes."""
         lead = (samples,) if self.draws is None else (samples, self.draws)
         if self.times is None or not moves:
             return draw(lead if self.times is None else (*lead, 1))
         turn = 2 * math.pi * self.speed * self.interval * self.carrier / LIGHT_SPEED
-        own: list[int] = []  # the axes of one copy
-
-        def flat_copies(count: int) -> Tensor:
-            copies = draw((*lead, count))
-            own[:] = copies.shape[len(lead) + 1 :]
-            return copies.flatten(len(lead) + 1)
-
-        return jakes_fading(self.times, turn, flat_copies).unflatten(-1, own)
+        fading = jakes_fading(self.times, turn, lambda count: draw((*lead, count)).flatten(len(lead) + 1))
+        return fading.unflatten(-1, own)
 
     def _scattered(self, samples: int, own: Sequence[int], rng: torch.Generator, moves: bool) -> Tensor:
         """Rayleigh fading of unit power, with spread batch axes and then its `own`."""
@@ -216,7 +255,7 @@ class Site:
             turns = phasor(-2 * math.pi * self._offsets(taps).unsqueeze(-1) * self._delays(count, taps))
             return (turns @ taps).unflatten(-1, own)
 
-        return self._in_time(samples, over_the_band, moves)
+        return self._in_time(samples, (self.subcarriers, *own) if self.subcarriers else own, over_the_band, moves)
 
     def _rician(self, sight: Tensor, factor: float, samples: int, rng: torch.Generator, moves: bool) -> Tensor:
         """A line of sight of unit modulus, with `factor` times less power scattered, at unit mean power."""

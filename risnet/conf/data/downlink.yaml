@@ -19,6 +19,7 @@ delay_spread: 50.0e-9
 carrier: 3.5e+9    # paths lose 20 log10(carrier / 3.5 GHz) dB more
 spacing: 0.5       # of the elements, in wavelengths
 mutual_coupling: null # dipoles, at that spacing; or a matrix
+wavefront: null    # plane, or spherical for the near field; null is plane, and warns where that loses over 3 dB
 surface_position: [0, 0, 0]
 facing: 0          # the surface's normal, in degrees from +x toward +y
 behind: null       # the receivers behind a two-sided surface, such as [2, 3]

@@ -3,6 +3,7 @@ defaults:
   - paper
 
 validation_samples: 1024
+wavefront: plane  # a prime N is one long column, whose near field the users are in
 mix:
   - share: 4  # the paper's setting
     power_dbm: {uniform: [25, 35]}

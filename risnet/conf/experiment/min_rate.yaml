@@ -12,6 +12,7 @@ model:
 data:
   users: 4
   elements: 36
+  wavefront: plane  # a prime N is one long column, whose near field the users are in
   mix:
     - share: 4
       elements: {choice: [16, 25, 36, 36]}

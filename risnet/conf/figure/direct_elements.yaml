@@ -9,6 +9,7 @@ data:
   samples: ${figure.trials.${size}}
   users: 7
   linear: true
+  wavefront: plane  # as in the paper, though a long array has its users in the near field
 figure:
   trials: {default: 96, paper: 500}
   axes:

@@ -8,6 +8,7 @@ defaults:
 data:
   samples: ${figure.trials.${size}}
   linear: true
+  wavefront: plane  # as in the paper, though a long array has its users in the near field
 figure:
   trials: {default: 32, paper: 500}
   axes:
