@@ -36,16 +36,21 @@ Step = tuple[Any, Any, Any, Any, dict[str, Any]]
 class SurfaceEnv(gymnasium.Env[Any, Any]):
     """An episode is one sample's times. A step lets one interval pass, and rewards the action on the channel then.
 
-    An action is each element's phase over pi or, with finite states, its state. A sample's subcarriers and draws share
-    it. A downlink gets the best precoder for the objective. The last step is `truncated`, as the users would move on.
+    An action is a phase over pi or, with finite states, a state, for each element or group. A sample's subcarriers and
+    draws share it. It does not change later channels. The last step is `truncated`, as the users would move on.
+    `info["rates"]` holds each user's rate, as a mean over the subcarriers and draws.
 
     Args:
-        scenario: a `Scenario` or a `DownlinkScenario`. Without `times`, an episode is 100 steps on a still channel.
-        surface: elements that only reflect: ideal, lossy or with finite states. A group follows its first element.
+        scenario: a `Scenario`, a `DownlinkScenario`, or channels of your own. Each episode is then a random sample of
+            those, or the one in `reset(options={"sample": number})`. Without times, it is 100 steps on a still channel.
+        surface: elements that only reflect: ideal, lossy or with finite states. Groups go by their numbers.
         objective: the reward: "sum_rate", "min_rate", "nulling", or a function of the channel and v.
         observe: "channel" for the hops and the direct links, or a `feedback` kind of `risnet.measure` for the frame
             that the action produced. Each part is in units of its typical size, as real and imaginary parts.
         render_mode: None, which Gymnasium's tools pass.
+        precoder: the best one for the action and the objective is "fresh" if it knows the channel after the step, and
+            "stale" if it is made for the channel before it, which the agent has observed.
+        scale: those typical sizes. To test an agent on other channels, give the `scale` of its training environment.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": []}  # type: ignore[misc]
@@ -55,15 +60,19 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
     @one_thread(throughout=True)
     def __init__(
         self,
-        scenario: Distribution[Any] | None = None,
+        scenario: Distribution[Any] | System | None = None,
         surface: Surface | Mapping[str, Any] | None = None,
         objective: str | ObjectiveFunction = "sum_rate",
         observe: str = "channel",
         render_mode: None = None,
+        precoder: str = "fresh",
+        scale: Sequence[float] | None = None,
     ) -> None:
         if render_mode is not None:
             raise ValueError(f"the environment draws nothing, so render_mode must be None, got {render_mode!r}")
-        self.episodes = Episodes(Scenario(times=100) if scenario is None else scenario, surface, objective, observe)
+        scenario = Scenario(times=100) if scenario is None else scenario
+        self.episodes = Episodes(scenario, surface, objective, observe, precoder, scale)
+        self.scale = self.episodes.scale
         self.observation_space, self.action_space = _spaces(self.episodes)
 
     @property
@@ -74,16 +83,17 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
     @one_thread(throughout=True)
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=None if seed is None else int(seed))
-        return self.episodes.begin(1, _generator(self.np_random))[0].numpy(), {}
+        observation, info = self.episodes.begin(1, _generator(self.np_random), (options or {}).get("sample"))
+        return observation[0].numpy(), _of_one(info)
 
     @one_thread(throughout=True)
     def step(self, action: Any) -> Step:
-        observation, reward = self.episodes.step(_numbers(action)[None])
-        return observation[0].numpy(), float(reward), False, self.episodes.are_over, {}
+        observation, reward, info = self.episodes.step(_numbers(action)[None])
+        return observation[0].numpy(), float(reward), False, self.episodes.are_over, _of_one(info)
 
 
 class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
-    """`num_envs` of those as one batch. All end together, and the step after that begins new ones."""
+    """`num_envs` of those as one batch. All end together. The step after that begins new ones, and has no rates."""
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
@@ -91,6 +101,7 @@ class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
         if max_episode_steps is not None:
             raise ValueError("an episode's length is the scenario's times less one, so give times= instead")
         self.num_envs, self.episodes = whole("num_envs", num_envs, 1), SurfaceEnv(**settings).episodes
+        self.scale = self.episodes.scale
         self.single_observation_space, self.single_action_space = _spaces(self.episodes)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -107,21 +118,34 @@ class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
         if options and "reset_mask" in options:
             raise ValueError("these environments are one batch, so they cannot be reset one by one")
         super().reset(seed=None if seed is None else int(seed))
-        return self.episodes.begin(self.num_envs, _generator(self.np_random)).numpy(), {}
+        chosen = (options or {}).get("sample")
+        observations, info = self.episodes.begin(self.num_envs, _generator(self.np_random), chosen)
+        return observations.numpy(), _of_many(info)
 
     def step(self, actions: Any) -> Step:
         never = np.zeros(self.num_envs, bool)
         if self.episodes.are_over:
-            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        observations, rewards = self.episodes.step(_numbers(actions))
-        return observations.numpy(), rewards.double().numpy(), never, never | self.episodes.are_over, {}
+            first, begun = self.reset()
+            return first, np.zeros(self.num_envs), never, never.copy(), begun
+        observations, rewards, info = self.episodes.step(_numbers(actions))
+        return observations.numpy(), rewards.double().numpy(), never, never | self.episodes.are_over, _of_many(info)
 
 
 def _spaces(episodes: Episodes) -> tuple[gymnasium.Space[Any], gymnasium.Space[Any]]:
     observations = gymnasium.spaces.Box(-LARGEST_OBSERVATION, LARGEST_OBSERVATION, (episodes.observed,), np.float32)
     if states := episodes.surface.state_count:
-        return observations, gymnasium.spaces.MultiDiscrete([states] * episodes.elements)
-    return observations, gymnasium.spaces.Box(-1, 1, (episodes.elements,), np.float32)
+        return observations, gymnasium.spaces.MultiDiscrete([states] * len(episodes.leaders))
+    return observations, gymnasium.spaces.Box(-1, 1, (len(episodes.leaders),), np.float32)
+
+
+def _of_one(info: Mapping[str, torch.Tensor]) -> dict[str, Any]:
+    return {key: values.numpy()[0] for key, values in info.items()}
+
+
+def _of_many(info: Mapping[str, torch.Tensor]) -> dict[str, Any]:
+    """Beside each entry, Gymnasium expects a mask of the environments that have it."""
+    masks = {f"_{key}": np.ones(len(values), bool) for key, values in info.items()}
+    return {key: values.numpy() for key, values in info.items()} | masks
 
 
 def _numbers(actions: Any) -> torch.Tensor:

@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 import risnet
 import risnet.gym
 from risnet import DownlinkScenario, Scenario, Surface
-from tests.helpers import ROOT, amplitude, numpy_downlink_rates, numpy_rates, shell
+from tests.helpers import ROOT, amplitude, as_cascaded, numpy_downlink_rates, numpy_rates, shell
 
 NAME, PAIRS = "risnet/Surface-v0", Scenario(2, 8, times=4, speed=10)
 
@@ -41,7 +41,7 @@ def test_it_passes_gymnasiums_checks(settings):
         (Surface(min_amplitude=0.2), lambda x: amplitude(np.pi * x, 0.2) * np.exp(1j * np.pi * x)),
         (Surface(bits=2), lambda x: 1j**x),
         (Surface(states=[0.9, 0.5j], fixed={7: 0}), lambda x: np.array([0.9, 0.5j])[x] * (np.arange(8) < 7)),
-        (Surface(groups=np.arange(8) // 2), lambda x: np.exp(1j * np.pi * x[::2].repeat(2))),
+        (Surface(groups=np.arange(8) // 2), lambda x: np.exp(1j * np.pi * x.repeat(2))),
     ],
 )
 def test_a_step_lets_an_interval_pass_and_rewards_the_rate_then(surface, reflected):
@@ -97,6 +97,9 @@ def test_the_vector_form_is_seeded_and_begins_anew_after_its_last_step():
         ({"surface": Surface(behind=[1])}, "cannot serve a two-sided surface"),
         ({"surface": Surface(amplifier_power=1)}, "cannot serve an active surface"),
         ({"objective": "min_power"}, "cannot serve the least power"),
+        ({"precoder": "old"}, "precoder must be one of fresh, stale"),
+        ({"scale": [1.0]}, "scale must be that of an environment"),
+        ({"scenario": PAIRS.sample(0, 0)}, "holds no channels"),
         ({"observe": "rssi"}, "observe must be one of"),
         ({"scenario": DownlinkScenario(2, 2, 4), "observe": "power"}, "not enough for a precoder"),
     ],
@@ -162,3 +165,90 @@ envs.close()
 loader = torch.utils.data.DataLoader(site.dataset(2), None, num_workers=1, timeout=120, multiprocessing_context="fork")
 print(len(rewards), next(iter(loader)).elements)"""
     assert shell(sys.executable, "-c", code, cwd=tmp_path).split() == ["2", "4096"]
+
+
+def test_a_stale_precoder_is_made_for_the_observed_channel_and_earns_what_with_age_gives():
+    link = DownlinkScenario(2, 4, 16, power_dbm=50, times=2, speed=30).sample(16, 0)
+    seen, present = risnet.with_age(link, 1)
+    solution, rewards = risnet.maximize_sum_rate(seen), {}
+    for precoder in ("fresh", "stale"):
+        envs = gymnasium.make_vec(NAME, 16, scenario=link, precoder=precoder)
+        envs.reset(options={"sample": np.arange(16)})
+        _, rewards[precoder], _, _, info = envs.step(solution.phase.numpy() / np.pi)
+    expected = numpy_downlink_rates(present, solution.v, risnet.best_precoder(seen, solution.v))
+    np.testing.assert_allclose(info["rates"], expected, atol=0.02)
+    np.testing.assert_allclose(info["rates"].sum(-1), rewards["stale"], rtol=1e-5)
+    assert rewards["stale"].mean() == pytest.approx(risnet.sum_rate(present, solution).mean().item(), rel=0.03)
+    assert rewards["fresh"].mean() > 1.5 * rewards["stale"].mean()
+    assert info["_rates"].all()
+    with pytest.warns(UserWarning, match="has no effect on pairs"):
+        gymnasium.make(NAME, scenario=PAIRS, precoder="stale")
+
+
+@pytest.mark.parametrize(
+    ("form", "steps"),
+    [
+        (lambda x: x, 3),
+        (lambda x: x[:, 0], 100),
+        (lambda x: x[2], 3),
+        (lambda x: x[2, 0], 100),
+        (lambda x: as_cascaded(x.to(torch.complex128)).with_axes("time"), 3),
+        (lambda x: risnet.Channel(x.tx.transpose(0, 1), x.rx.transpose(0, 1)).with_axes("time", "sample"), 3),
+    ],
+    ids=["moving", "still", "one moving", "one still", "cascaded", "time first"],
+)
+def test_an_episode_is_one_of_the_users_own_samples(form, steps):
+    channel = PAIRS.sample(3, 0)
+    env = gymnasium.make(NAME, scenario=form(channel))
+    check_env(env.unwrapped, skip_render_check=True)
+    samples = {env.reset(seed=seed)[1]["sample"] for seed in range(20)}
+    assert samples in ({0}, {0, 1, 2})
+    assert env.reset(options={"sample": max(samples)})[1] == {"sample": max(samples)}
+    for step in range(1, steps + 1):
+        action = env.action_space.sample()
+        _, reward, _, truncated, info = env.step(action)
+        expected = numpy_rates(channel[2, step * (steps == 3)], np.exp(1j * np.pi * action))
+        np.testing.assert_allclose(info["rates"], expected, atol=1e-4)
+        assert (reward, truncated) == (pytest.approx(expected.sum(), abs=1e-4), step == steps)
+
+
+def test_the_rates_are_means_over_a_samples_subcarriers():
+    env = gymnasium.make(NAME, scenario=Scenario(2, 8, times=2, subcarriers=3).sample(2, 0), objective="min_rate")
+    env.reset(seed=0)
+    _, reward, _, _, info = env.step(np.zeros(8))
+    np.testing.assert_allclose(info["rates"], numpy_rates(env.unwrapped.channel, np.ones(8)).mean(0), atol=1e-4)
+    assert reward == pytest.approx(info["rates"].min())
+
+
+def test_a_test_environment_may_observe_on_the_scale_of_the_training_one():
+    channel = PAIRS.sample(6, 0)
+    training = gymnasium.make(NAME, scenario=channel).unwrapped
+    own, alike = (gymnasium.make(NAME, scenario=channel[5:], scale=scale) for scale in (None, training.scale))
+    expected = training.reset(options={"sample": 5})[0]
+    assert np.array_equal(alike.reset()[0], expected)
+    assert not np.allclose(own.reset()[0], expected, rtol=0.01)
+    for bad in (6, -1, 0.5, [0, 1]):
+        with pytest.raises(ValueError, match="from 0 to 5"):
+            training.reset(options={"sample": bad})
+
+
+@pytest.mark.parametrize("bits", [None, 2])
+def test_groups_have_one_action_each_in_the_order_of_their_numbers(bits):
+    env = gymnasium.make(NAME, scenario=PAIRS, surface=Surface(bits, groups=[7, 7, 2, 2, 5, 5, 2, 7]))
+    assert env.action_space.shape == (3,)
+    action = np.array([1, 0, 3]) if bits else np.array([0.5, 0, -0.5])
+    each = action[[2, 2, 0, 0, 1, 1, 0, 2]]
+    for given in (action, np.where(np.isin(np.arange(8), [0, 2, 4]), each, 0)):  # a group follows its first element
+        env.reset(seed=0)
+        reward = env.step(given)[1]
+        v = 1j**each if bits else np.exp(1j * np.pi * each)
+        assert reward == pytest.approx(numpy_rates(env.unwrapped.channel, v).sum(), rel=1e-3)
+
+
+def test_actions_do_not_change_later_channels():
+    ends = []
+    for phase in (0, 0.7):
+        env = gymnasium.make(NAME, scenario=PAIRS)
+        env.reset(seed=0)
+        ends.append([env.step(phase * np.linspace(0, 1, 8))[0] for _ in range(3)])
+    assert np.array_equal(*ends)
