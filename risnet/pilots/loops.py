@@ -21,7 +21,7 @@ from risnet.solvers.composition.boundary import bind
 from risnet.solvers.composition.modules import check_stage
 from risnet.solvers.composition.on_surface import problems_in
 from risnet.solvers.core.initializers import fixed_answer
-from risnet.solvers.core.stage import Stage, point_of
+from risnet.solvers.core.stage import Stage, point_of, works_on_links
 from risnet.support import combinations
 from risnet.support.checks import number, one_of, whole
 from risnet.support.combinations import check_combination
@@ -63,7 +63,7 @@ class Loop(Stage):
 
     @property
     def works_on_links(self) -> bool:  # type: ignore[override]
-        return all(isinstance(part, Stage) and part.works_on_links for part in self.children())
+        return all(map(works_on_links, self.children()))
 
     def check_system(self, links: Links) -> None:
         inner = {feature for problem in problems_in(self) for feature in problem.features}

@@ -27,7 +27,10 @@ _ALLOWED: ContextVar[int | None] = ContextVar("allowed_threads", default=None)  
 _STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)  # inside `side_by_side`
 
 # `torch.set_num_threads` would also change what the program's other threads start with, and these do not.
-_library = ctypes.CDLL(TORCH_LIBRARY) if TORCH_LIBRARY else None
+try:
+    _library = ctypes.CDLL(TORCH_LIBRARY) if TORCH_LIBRARY else None
+except OSError:  # the number of threads is then left as it is
+    _library = None
 _set_openmp_threads = getattr(_library, "omp_set_num_threads", lambda count: 0)
 _set_mkl_threads = getattr(_library, "MKL_Set_Num_Threads_Local", lambda count: 0)
 

@@ -20,7 +20,7 @@ from risnet.solvers.composition.on_surface import OnSurface, problems_in
 from risnet.solvers.composition.pipeline import Pipeline
 from risnet.solvers.core.call import Call, calling, this_call
 from risnet.solvers.core.general import GeneralSolver, problem_settings
-from risnet.solvers.core.stage import Stage, Wrapper, problem_of
+from risnet.solvers.core.stage import Stage, Wrapper, problem_of, works_on_links
 from risnet.solvers.downlink.precoders import NoSurface
 from risnet.support.arrays import Array
 from risnet.support.grouping import SharedAxes, checked_axes
@@ -86,11 +86,7 @@ class Bound(Pipeline):
         if is_aware or self.surface is None or not self.surface.geometry().is_plain:
             return stages
         first = len(stages)
-        while (
-            first
-            and getattr(stages[first - 1], "works_on_links", False)
-            and not getattr(stages[first - 1], "surface", None)
-        ):
+        while first and works_on_links(stages[first - 1]) and not getattr(stages[first - 1], "surface", None):
             first -= 1
         return stages[:first] + [OnSurface(Pipeline(*last), self.surface) for last in [stages[first:]] if last]
 

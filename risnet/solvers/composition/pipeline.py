@@ -13,7 +13,7 @@ from risnet.solution import Solution, null_verdict
 from risnet.solvers.composition.answers import ask, held
 from risnet.solvers.composition.modules import check_stage, run
 from risnet.solvers.core.search import follow
-from risnet.solvers.core.stage import Composite, Stage, problem_of
+from risnet.solvers.core.stage import Composite, Stage, problem_of, works_on_links
 from risnet.support.arrays import Array
 from risnet.support.grouping import Grouping
 from risnet.support.renamed import also_called_v
@@ -80,7 +80,7 @@ class Pipeline(Composite):
                     latest = held(answer, posed, channel, history)
                 elif stage.own_problem is not None or not binding.limits_answers:
                     latest = stage(channel, start, weights=weights, history=history, progress=progress)
-                elif stage.works_on_links:
+                elif works_on_links(stage):
                     latest = stage.solve_problem(binding.with_weights(weights), channel, start, history, progress)
                 else:
                     latest = held(stage(channel, start, weights=weights, progress=progress), posed, channel, history)

@@ -159,7 +159,7 @@ class Stage(nn.Module):
         raise NotImplementedError
 
     def _with_least_autograd(self, work: Callable[[], Solution], inputs: list[Tensor | None]) -> Solution:
-        if not _works_on_links(self):
+        if not works_on_links(self):
             return work()
         tensors = chain((x for x in inputs if isinstance(x, Tensor)), self.parameters())
         return work() if torch.is_grad_enabled() and any(x.requires_grad for x in tensors) else without_autograd(work)
@@ -176,7 +176,7 @@ class Composite(Stage):
 
     @property
     def works_on_links(self) -> bool:  # type: ignore[override]
-        return all(map(_works_on_links, self.parts()))
+        return all(map(works_on_links, self.parts()))
 
     @property
     def unit_modulus(self) -> bool:  # type: ignore[override]
@@ -202,7 +202,7 @@ class Wrapper(Composite):
         return problem_of(self.stage)
 
 
-def _works_on_links(module: nn.Module) -> bool:
+def works_on_links(module: nn.Module) -> bool:
     """A user's stage may also say so by the older name."""
     return isinstance(module, Stage) and getattr(module, "native", module.works_on_links)
 
