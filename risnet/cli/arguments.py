@@ -63,6 +63,7 @@ def _quote_path(argument: str, sweeping: bool) -> str:
     """Quote a path for Hydra, whose grammar rejects brackets and non-ASCII letters, and splits at commas."""
     key, _, value = argument.partition("=")
     as_meant = value in ("", "null") or value[0] in "'\"" or "${" in value or value[0] + value[-1] == "[]"
+    as_meant = as_meant or (key == "checkpoint" and value[0] + value[-1] == "{}")
     if LABEL_KEY.fullmatch(key) and value not in ("", "null") and value[0] not in "'\"":
         return f"{key}={quoted(value)}"
     is_text = key in PATH_KEYS or (key in NAME_KEYS and re.search(r"[^\w.,-]", value))

@@ -15,7 +15,7 @@ from risnet.systems.downlink import Downlink
 
 def compare(cfg: DictConfig, run_dir: Path) -> Result:
     """Compare schemes, classical or from a checkpoint, on the same channels."""
-    from risnet.experiments.comparison import reference_among
+    from risnet.experiments.checkpoints import common_names, reference_among
     from risnet.experiments.data import describe
     from risnet.experiments.report import report_comparison
     from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
@@ -35,7 +35,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
-    reference = reference_among(schemes)
+    reference = reference_among(schemes, cfg)
     bounds = conditions.bounds(isinstance(batch.true, Downlink))
     schemes |= {name: bound for name, bound in bounds.items() if name not in schemes}
     settings = hyperparameters(cfg, "data", "surface")
@@ -55,6 +55,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
         workers=workers,
         device=device,
         objective=own,
+        runs=common_names(cfg),
     )
     print(f"\nWrote {run_dir}" + f"\nSee it with: tensorboard --logdir '{run_dir}'" * dashboard)
     return Result(rows)

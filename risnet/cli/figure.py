@@ -18,8 +18,10 @@ from risnet.support.checks import one_of, whole
 
 def figure(cfg: DictConfig, run_dir: Path) -> Result:
     """Regenerate a figure of the paper."""
+    from risnet.experiments.checkpoints import common_names
     from risnet.experiments.report import writer_for
     from risnet.experiments.schemes import plain
+    from risnet.experiments.summary import under_common_names
     from risnet.experiments.sweep import Sweep
     from risnet.experiments.tables import file_name
     from risnet.experiments.workers import TIMES_OF_WORKERS, as_a_worker, worker_count
@@ -48,6 +50,10 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
 
     rows = sweep.run(workers)
     write_csv(rows, run_dir / f"{name}.csv")
+    if runs := common_names(cfg):
+        rows = under_common_names(rows, list(sweep.points[0]), runs, rows[0].get("difference_from"))
+        write_csv(rows, run_dir / f"{name}_summary.csv")
+        plot = plot.with_common_names(runs)
     table = sweep.table(rows, plot.y, plot.names)
     table.add_note(TIMES_OF_WORKERS if (workers > 1 or _has_a_launcher()) and device.type == "cpu" else None)
     table.save_latex(run_dir / f"{name}.tex")

@@ -18,6 +18,10 @@ from risnet.experiments.tables import Table
 from risnet.files.rows import Row, write_csv
 
 RESULTS = ("results.csv", "model.pt", "checkpoints", "tensorboard")
+SEEDS = {  # of which the first that is swept is averaged over
+    "seed": "All runs share their test channels, so a scheme that is not trained does not vary.",
+    "data.seed": "Each run has channels of its own.",
+}
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Bookkeeper(Callback):
         if config.hydra.mode.name == "MULTIRUN":
             settings = dict(override.lstrip("+").partition("=")[::2] for override in job_return.overrides or ())
             report = {"job": config.hydra.job.num, "settings": settings, **asdict(job_return.return_value)}
+            report |= {name: getattr(job_return.return_value.rows, name, None) for name in ("paired", "note")}
             Path(config.hydra.sweep.dir, f"{self.prefix}{report['job']}").write_text(json.dumps(report))
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
@@ -72,7 +77,10 @@ def _refuse_earlier_runs(directories: Iterable[Path]) -> None:
 
 
 def _summarize(reports: Sequence[Row], directory: Path) -> None:
-    """Write every job's rows under the keys that were swept, and print them; of a training job, only the model's."""
+    """Write every job's rows under the keys that were swept, and print a table.
+
+    Of training jobs that table has only the models. Over seeds it has every scheme, with its mean and interval.
+    """
     keys = dict.fromkeys(key for report in reports for key in report["settings"])
     swept = [key for key in keys if len({report["settings"].get(key) for report in reports}) > 1]
     rows: list[Row] = []
@@ -80,12 +88,30 @@ def _summarize(reports: Sequence[Row], directory: Path) -> None:
         point = {"job": report["job"]} | {key: report["settings"].get(key, "") for key in swept}
         failure = {"error": report["error"]} if report["error"] else {}
         rows += [point | row | failure for row in report["rows"] or [{}]]
-    names = (directory / f"results{f'_{number}' * (number > 1)}.csv" for number in count(1))
-    path = next(name for name in names if not name.exists())
+    marks = (f"_{number}" * (number > 1) for number in count(1))
+    mark = next(x for x in marks if not any((directory / f"{name}{x}.csv").exists() for name in ("results", "summary")))
+    path = directory / f"results{mark}.csv"
     write_csv(rows, path)
     trained = any("val_objective" in row for row in rows)
-    shown = [row for row in rows if "val_objective" in row or "error" in row or not trained]
-    table = Table(shown)
+    table = Table(row for row in rows if "val_objective" in row or "error" in row or not trained)
     table.leading = ["job", *swept]
     table.save_latex(path.with_suffix(".tex"), overwrite=True)
+    if (seed := next((key for key in SEEDS if key in swept), None)) and any("scheme" in row for row in rows):
+        table, path = _over_seeds(rows, reports, seed, swept), directory / f"summary{mark}.csv"
+        table.save(path)
     print(f"\n{table}\nWrote {path}")
+
+
+def _over_seeds(rows: Sequence[Row], reports: Sequence[Row], seed: str, swept: Sequence[str]) -> Table:
+    from risnet.experiments.summary import over_runs  # SciPy is slow to load, and `--help` does not need it
+
+    others = [key for key in swept if key not in (seed, "scheme")]
+    results = [{key: row[key] for key in row if key not in ("job", seed)} for row in rows if "scheme" in row]
+    table = Table(over_runs([row for row in results if "error" not in row], others))
+    table.leading = others
+    if len(pairings := {tuple(report["paired"]) for report in reports if report["paired"]}) == 1:
+        table.paired = pairings.pop()
+    for note in dict.fromkeys(report["note"] for report in reports):
+        table.add_note(note)
+    table.add_note(f"The 95% intervals are over the values of {seed}. {SEEDS[seed]}")
+    return table

@@ -1,6 +1,6 @@
 """Run schemes on the same channels, and score them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
@@ -22,10 +22,14 @@ from risnet.objectives.own import ObjectiveFunction
 from risnet.objectives.rates import NULLING
 from risnet.pilots.loops import Loop
 from risnet.problem import Problem, sample_axes
+from risnet.recipes.recipe import Recipe
 from risnet.solution import History, Solution, Status, null_verdict
 from risnet.solvers.composition.boundary import bind
 from risnet.solvers.composition.on_surface import problems_in, surface_of
 from risnet.solvers.core.stage import Stage
+from risnet.solvers.discrete.quantization import Rounding
+from risnet.solvers.discrete.tabu_search import DiscreteSearch
+from risnet.solvers.downlink.precoders import WMMSE, MaxMinPrecoder, ZeroForcing
 from risnet.solvers.nulling.feasibility import feasibility
 from risnet.support.arrays import Array, per_user
 from risnet.support.batching import unflatten
@@ -131,7 +135,15 @@ def _outcome(scheme: Stage, true: System, problem: Problem, whole: Solution, sec
     frames = next((part.frames for part in scheme.modules() if isinstance(part, Loop)), None)
     figures = groups.mean(rates), groups.mean(weight), problem.score(true, whole), isr_db
     times = whole.batch_shape[true.named_axes["time"]] if "time" in true.named_axes else 1
-    return Outcome(solution, whole, *figures, seconds, aimed, frames, power, times, met, _hardware(scheme, whole))
+    outcome = Outcome(solution, whole, *figures, seconds, aimed, frames, power, times, met, _hardware(scheme, whole))
+    return replace(outcome, may_null=true.can_be_nulled, stands_on=_stands_on(scheme))
+
+
+def _stands_on(scheme: Stage) -> str | None:
+    """A stage that only finishes the answer of risnet's solver is no classical baseline, and its row says so."""
+    stages = [part for part in scheme.modules() if isinstance(part, Stage)]
+    is_finished = isinstance(stages[-1], ZeroForcing | WMMSE | MaxMinPrecoder | Rounding | DiscreteSearch)
+    return "risnet's phases" if is_finished and any(isinstance(part, Recipe) for part in stages) else None
 
 
 def _hardware(scheme: Stage, answer: Solution) -> str | None:
@@ -181,11 +193,6 @@ def shared_axes_of(scheme: Stage) -> list[int]:
 def shared_by_any(schemes: Mapping[str, Stage]) -> list[int]:
     """The axes along which some scheme keeps one setting."""
     return [axis for scheme in schemes.values() for axis in shared_axes_of(scheme)]
-
-
-def reference_among(names: Collection[str]) -> str:
-    """The scheme that a command takes differences from: a checkpoint's model, or else the first."""
-    return next((name for name in names if name.startswith("checkpoint")), next(iter(names)))
 
 
 def tabulate(outcomes: Mapping[str, Outcome], reference: str | None = None, metric: str = "sum_rate") -> Table:

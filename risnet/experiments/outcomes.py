@@ -33,6 +33,8 @@ class Outcome:
     met: Tensor | None = None  # [B], for the least power: the share of the rates that the users really get
     hardware: str | None = None  # in words; None if it uses no surface
     objective: Tensor | None = None  # [B], if one was stated
+    may_null: bool = True  # False for a system on which a null means nothing
+    stands_on: str | None = None  # in words, if it looks classical but begins with risnet's solver
 
     @property
     def min_rate(self) -> Tensor:
@@ -62,6 +64,8 @@ class Outcome:
             optional["met_fraction"] = float(self.met.mean())
         if isinstance(self.solution, BoundedSolution):
             optional = {"min_rate_bound": float(self.solution.upper_bound.mean())} | optional
+        if self.stands_on is not None:
+            optional["stands_on"] = self.stands_on
         return {
             **({} if self.objective is None else mean_interval("objective", self.objective)),
             **mean_interval("sum_rate", self.sum_rate),
@@ -71,6 +75,7 @@ class Outcome:
             "ms_per_channel": 1e3 * self.seconds / len(self.rates),
             "samples": len(self.rates),
             **optional,
+            "nulls_count": self.may_null and (self.aimed_at_null or bool(self.nulled.any())),
         }
 
     def differences(self, other: "Outcome") -> dict[str, float]:

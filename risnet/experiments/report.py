@@ -20,9 +20,10 @@ from risnet.experiments.comparison import (
 )
 from risnet.experiments.data import Batch
 from risnet.experiments.outcomes import Outcome
-from risnet.experiments.tables import as_text, file_name, results_table
+from risnet.experiments.summary import summary_of
+from risnet.experiments.tables import as_text, file_name, idle_columns, results_table
 from risnet.experiments.workers import TIMES_OF_WORKERS
-from risnet.files.rows import Row, write_csv
+from risnet.files.rows import Row
 from risnet.objectives.objective import Objective
 from risnet.plot import comparisons as plots
 from risnet.plot.style import save_figure
@@ -61,28 +62,33 @@ def report_comparison(
     workers: int = 1,
     device: torch.device | None = None,
     objective: Objective | None = None,
+    runs: Mapping[str, str] | None = None,
 ) -> list[Row]:
     """Compare the schemes, write everything down, and return the rows of `results.csv`.
 
     `shape` is the surface's, for the phase map. Differences are from the scheme `reference`, by default the
     first, and the printed ones are in `metric`. Without `dashboard`, nothing goes to TensorBoard. The schemes are
     timed on the `device`, and all else is done where the batch is. An `objective` gets a column of its own.
+    `runs` gives the schemes that share a name, and those get one row in `summary.csv` and in the printed table.
     """
     outcomes = run_schemes(schemes, batch, weights, workers, device, objective)
     rows = tabulate(outcomes, reference, metric)
     rows.add_note(TIMES_OF_WORKERS if workers > 1 else None)
-    write_csv(rows, run_dir / "results.csv")
-    rows.save_latex(run_dir / "results.tex")
+    rows.save(run_dir / "results.csv")
+    shown = summary_of(rows, runs) if runs else rows
+    if runs:
+        shown.save(run_dir / "summary.csv")
     unit = "settings" if shared_by_any(schemes) else "samples" if batch.true.named_axes else "channels"
-    print(f"\n{rows}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} {unit}.")
+    print(f"\n{shown}\nRates in bit/s/Hz, with 95% intervals over {rows[0]['samples']} {unit}.")
     explain_failures(batch.seen, outcomes, surface, shared_by_any(schemes))
 
     if dashboard:
         with writer_for(run_dir, "summary") as writer:
-            writer.add_text("results", results_table(rows, paired=rows.paired, escape=as_text))
+            writer.add_text("results", results_table(shown, paired=shown.paired, escape=as_text))
+        headline = [column for column in HEADLINE if column not in idle_columns(rows)]
         for row in rows:
             with writer_for(run_dir, row["scheme"]) as writer:
-                metrics = {f"test/{column}": row[column] for column in HEADLINE if column in row}
+                metrics = {f"test/{column}": row[column] for column in headline if column in row}
                 names = dict.fromkeys(("Scheme", "scheme"), row["scheme"])  # it shows five columns, capitals first
                 writer.add_hparams({**names, **hyperparameters}, metrics, run_name=".")
     illustrate(schemes, outcomes, rows, batch, shape, metric, run_dir, dashboard)
@@ -107,11 +113,13 @@ def illustrate(
     first = (batch.true[groups.middle] if groups.axes else batch.true).flatten()[0]
     answers = {name: outcome.solution[0] for name, outcome in outcomes.items()}
     gains = plots.gain_matrices(first, {RANDOM: RandomInit()(first)} | answers)
+    curves = [name for name in ("sum_rate", "min_rate") if name not in idle_columns(rows)]
+    interference = ["max_isr_db"] * batch.true.can_be_nulled
     cards = {name: {"gains": gains[name], "phases": plots.phase_map(v, shape, name)} for name, v in answers.items()}
     instead = [name for name in ("objective", "power_dbm") if all(name in row for row in rows)][:1]  # of the rates
-    overall = plots.rate_against_time(rows, instead or ["sum_rate", "min_rate"])
+    overall = plots.rate_against_time(rows, instead or curves)
     save_figure(overall, run_dir / "plots" / "rate_against_time.png")
-    save_figure(plots.convergence(histories, frames), run_dir / "plots" / "convergence.png")
+    save_figure(plots.convergence(histories, frames, [metric, *interference]), run_dir / "plots" / "convergence.png")
     save_figure(gains[RANDOM], run_dir / "plots" / f"gains_{RANDOM}.png")
     for name, figures in cards.items():
         files = {kind: run_dir / "plots" / f"{kind}_{file_name(name)}.png" for kind in figures}
@@ -121,14 +129,15 @@ def illustrate(
             with writer_for(run_dir, name) as writer:
                 for kind, file in files.items():
                     writer.add_image(f"first_channel/{kind}", imread(file), dataformats="HWC")
-                _log_convergence(writer, histories[name], frames)
+                _log_convergence(writer, histories[name], frames, [*curves, *interference])
     if dashboard:
         overview = {
             "comparison/rate_against_time": plots.rate_against_time(rows, instead or [metric], card=True),
             "comparison/convergence": plots.convergence(histories, frames, [metric], card=True),
-            "comparison/interference": plots.convergence(histories, frames, ["max_isr_db"], card=True),
             "first_channel/gains": gains[RANDOM],
         }
+        if interference:
+            overview["comparison/interference"] = plots.convergence(histories, frames, interference, card=True)
         with writer_for(run_dir, "summary") as writer:
             for tag, figure in overview.items():
                 writer.add_figure(tag, figure, close=False)
@@ -156,8 +165,8 @@ def _histories(
     return histories
 
 
-def _log_convergence(writer: SummaryWriter, history: History, frames: list[int] | None) -> None:
-    for metric in ("sum_rate", "min_rate", "max_isr_db"):
+def _log_convergence(writer: SummaryWriter, history: History, frames: list[int] | None, metrics: Sequence[str]) -> None:
+    for metric in metrics:
         curve = getattr(history, metric)[:, : CHARTED_ITERATIONS + 1].quantile(0.5, dim=0)
         for step, value in zip(frames or range(len(curve)), curve.tolist(), strict=True):
             writer.add_scalar(f"convergence/{metric}", value, step)

@@ -1,12 +1,12 @@
 """Turn the config's descriptions of schemes and data into objects."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from risnet.experiments.checkpoints import checkpoints
 from risnet.experiments.data import ChannelSource
 from risnet.learned.storage import load_model
 from risnet.objectives.named import AnyObjective, check_rates
@@ -65,10 +65,10 @@ def build_schemes(cfg: DictConfig, conditions: "Conditions", *groups: Mapping[st
         for name, stages in (group or {}).items()
         if stages is not None
     }
-    paths = checkpoint_paths(cfg)
-    for count, path in enumerate(paths, 1):
-        model = load_model(path, plain(cfg.allow))
-        schemes["checkpoint" if len(paths) == 1 else f"checkpoint_{count}"] = conditions.as_it_is_run(model)
+    for name, checkpoint in checkpoints(cfg).items():
+        if name in schemes or checkpoint.name in schemes:
+            raise ValueError(f"a scheme has the name of the checkpoint {checkpoint.name}; rename one")
+        schemes[name] = conditions.as_it_is_run(load_model(checkpoint.path, plain(cfg.allow)))
     return schemes
 
 
@@ -200,12 +200,6 @@ def shared_axes(shared: Any, source: ChannelSource) -> list[int]:
 def _only_stage(stages: Mapping[str, Any]) -> dict[str, Any]:
     given = [stage for stage in stages.values() if stage is not None] if isinstance(stages, Mapping) else []
     return dict(plain(given[0])) if len(given) == 1 and isinstance(given[0], Mapping) else {}
-
-
-def checkpoint_paths(cfg: DictConfig) -> list[Path]:
-    """`cfg.checkpoint`, which may be null, one path or a list of them."""
-    value = plain(cfg.get("checkpoint")) or []
-    return [Path(str(path)).expanduser() for path in (value if isinstance(value, list) else [value])]
 
 
 def hyperparameters(cfg: DictConfig, *keys: str) -> dict[str, Any]:

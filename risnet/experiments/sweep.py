@@ -16,9 +16,11 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from risnet.experiments.comparison import reference_among, run_scheme, shared_by_any, tabulate, true_history
+from risnet.experiments.checkpoints import checkpoints, common_names, reference_among
+from risnet.experiments.comparison import run_scheme, shared_by_any, tabulate, true_history
 from risnet.experiments.data import Batch
-from risnet.experiments.schemes import Conditions, build_schemes, build_source, checkpoint_paths, plain
+from risnet.experiments.schemes import Conditions, build_schemes, build_source, plain
+from risnet.experiments.summary import OVER_RUNS
 from risnet.experiments.tables import Table, hardware_note
 from risnet.experiments.workers import in_processes
 from risnet.files.rows import Row
@@ -53,6 +55,7 @@ CAPTIONS = {
     "elements": "N = {}",
     "data.linear": "linear array",
     "data.fading": "{} fading",
+    "data.wavefront": "{} waves",
     "data.power_dbm": "{} dBm",
     "data.direct_db": "direct links at {} dB",
     "data.subcarriers": "{} subcarriers",
@@ -117,6 +120,7 @@ class Sweep:
             metric, reference = metric if f"{metric}_difference" in rows[0] else "sum_rate", rows[0]["difference_from"]
             table.paired = metric, names.get(reference, reference)
         table.add_note(hardware_note(table))
+        table.add_note(OVER_RUNS if any("runs" in row for row in rows) else None)
         return table
 
     def shared_settings(self, rows: Sequence[Row]) -> str:
@@ -129,7 +133,7 @@ class Sweep:
                 values = [plain(OmegaConf.select(cfg, key, throw_on_resolution_failure=False)) for cfg in self.configs]
             else:
                 values = [row.get(key) for row in rows]
-            goes_without_saying = values[0] is None or values[0] is False or values[0] == "gain"
+            goes_without_saying = values[0] is False or values[0] in (None, "gain", "plane")
             if not goes_without_saying and all(value == values[0] for value in values):
                 phrases.append(phrase.format(values[0]))
         return ", ".join(phrases)
@@ -155,7 +159,7 @@ class Sweep:
         if self.measure is not None:
             return [{"scheme": name, **facts, **row} for name, x in schemes.items() for row in self._own(x, batch)]
         schemes |= {name: x for name, x in conditions.bounds("antennas" in facts).items() if name not in schemes}
-        shared, reference = [*conditions.shared, *shared_by_any(schemes)], reference_among(schemes)
+        shared, reference = [*conditions.shared, *shared_by_any(schemes)], reference_among(schemes, cfg)
         outcomes = {
             name: run_scheme(scheme, batch, shared=shared, device=self.device) for name, scheme in schemes.items()
         }
@@ -170,7 +174,7 @@ class Sweep:
     def _file(self, cfg: DictConfig) -> Path:
         """Named after all that a point's rows depend on, input files included."""
         inputs = [
-            *checkpoint_paths(cfg),
+            *(checkpoint.path for checkpoint in checkpoints(cfg).values()),
             *([Path(str(cfg.data.path)).expanduser()] if "path" in cfg.data else []),
         ]
         stamps = [(str(path), path.stat().st_mtime_ns) for path in inputs if path.exists()]
@@ -182,6 +186,7 @@ class Sweep:
             surface and surface.settings(),
             [plain(group) for group in _groups(cfg)],
             stamps,
+            [*checkpoints(cfg), *common_names(cfg)],
             [plain(cfg.get(key)) for key in ("shared", "rates")],
             *[self.device.type] * (self.device != CPU),  # its times are not those of the CPU
         ]

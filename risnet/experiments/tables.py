@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from risnet.files.rows import Row
+from risnet.files.rows import Row, write_csv
 from risnet.support.atomic import atomic_write
 
 LATEX_SIGNS = {  # all others take a backslash. After a row's end, a bare [ or * would be read as its option
@@ -133,13 +133,16 @@ def _cells(
             return "failed" * (column == "scheme" and "error" in row)
         if row[column] is None:  # a swept value, which reads as in the config
             return "null"
+        if column == "scheme" and "stands_on" in row:
+            return f"{row[column]}, on {row['stands_on']}"
         half = row.get(f"{column}_high", math.nan) - row[column] if form.endswith("f") else math.nan
         return format(row[column], form) + ("" if math.isnan(half) else f" +- {half:{form.lstrip('+')}}")
 
     columns = {
         **{key: (key, "") for key in leading},
         "scheme": ("scheme", ""),
-        "frames": ("frames", "d"),
+        "runs": ("runs", "d"),
+        "frames": ("frames", "g"),
         "frame": ("frame", "d"),
         "iteration": ("iteration", "d"),
         "median ISR, dB": ("max_isr_db", ".3g"),
@@ -161,8 +164,20 @@ def _cells(
         "iterations": ("iterations", ".0f"),
         "ms a channel": ("ms_per_channel", ".2f"),
     }
-    used = {title: entry for title, entry in columns.items() if any(cell(row, *entry) for row in rows)}
+    idle = idle_columns(rows)
+    used = {title: x for title, x in columns.items() if x[0] not in idle and any(cell(row, *x) for row in rows)}
     return list(used), [[cell(row, *entry) for entry in used.values()] for row in rows]
+
+
+def idle_columns(rows: Sequence[Row]) -> set[str]:
+    """Those that say nothing about these rows' problem. They stay in the CSV, but not in tables and dashboards."""
+    rows = [row for row in rows if "sum_rate" in row]
+    is_idle = {
+        "nulled_fraction": not any(row.get("nulls_count", True) for row in rows),
+        "min_rate": all(row.get("min_rate") == row["sum_rate"] for row in rows),  # one user
+        "iterations": not any(row.get("iterations") for row in rows),
+    }
+    return {column for column in is_idle if rows and is_idle[column]}
 
 
 def _decimals(rows: Sequence[Row]) -> int:
@@ -206,6 +221,11 @@ class Table(list[Row]):
         notes = ["Rates are in bit/s/Hz, with 95% intervals.", *(self.note or "").splitlines()]
         table = latex(header, lines, names=sum(title in (*self.leading, "scheme") for title in header))
         return "\n".join([*(f"% {note}" for note in notes), table, ""])
+
+    def save(self, path: Path) -> None:
+        """Write the rows to a CSV file, and the table beside it as LaTeX."""
+        write_csv(self, path)
+        self.save_latex(path.with_suffix(".tex"), overwrite=True)
 
     def save_latex(self, path: Path, overwrite: bool = False) -> None:
         """Write `latex` to a file."""

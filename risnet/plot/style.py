@@ -98,8 +98,9 @@ SCHEME_NAMES = {
     "projected_gradient": "projected gradient",
     "line_of_sight": "line of sight",
     "exhaustive": "exhaustive search",
-    "discrete_search": "discrete search",
-    "zero_forcing": "zero forcing",
+    "rounding": "risnet's phases, rounded",
+    "discrete_search": "risnet's phases, then a search",
+    "zero_forcing": "zero forcing on risnet's phases",
     "unrolled_downlink": "unrolled downlink",
 }
 

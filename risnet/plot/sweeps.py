@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,11 @@ class Plot:
         for text in filter(None, (self.x_label, self.y_label, *self.names.values())):
             _check_formulas(str(text))
 
+    def with_common_names(self, runs: Mapping[str, str]) -> "Plot":
+        """For rows in which the `runs` have become one scheme, under their common name."""
+        names = {runs.get(scheme, scheme): name for scheme, name in self.names.items()}
+        return replace(self, names=names)
+
     def draw(self, rows: Sequence[Row], settings: str = "") -> Figure:
         """The figure of a sweep's rows. `settings` describes what all its points share."""
         for column in (self.x, self.y, *self.series, *([self.panels] if self.panels else [])):
@@ -88,6 +93,7 @@ class Plot:
         fewest, most = (extreme(row["samples"] for row in rows) for extreme in (min, max))
         trials = f"{fewest}{f' to {most}' * (most > fewest)} trials a point"
         band = "; median and 90% band" * (self.x == "iteration")
+        band += "; a mean of runs has their 95% interval" * any("runs" in row for row in rows)
         figure.suptitle(literal(f"{self.title or settings} ({trials}{band})".strip()), fontsize=11, wrap=True)
         legend(figure)
         return figure
@@ -165,8 +171,8 @@ def _lines(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
         )
         if any(isinstance(value, str | list | None) for value in x):
             x = [str(value) for value in x]
-        style = series_style(index)
-        axes.plot(x, y, label=name, markevery=max(1, len(x) // 12), **style)
+        style, runs = series_style(index), f" ({rows[0]['runs']} runs)" if "runs" in rows[0] else ""
+        axes.plot(x, y, label=name + runs, markevery=max(1, len(x) // 12), **style)
         axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     label(axes, plot.x, plot.y)
 

@@ -189,6 +189,11 @@ class System(_Sized, Record):
         return [self.model.name, None if self._coupling is None else combinations.MUTUAL_COUPLING]
 
     @property
+    def can_be_nulled(self) -> bool:
+        """Whether a null is a question for the surface. One link has no interference, and antennas cancel their own."""
+        return self.users > 1 and not self.model.has_precoder
+
+    @property
     def layout(self) -> ArrayLayout | None:
         """The array's shape and its first element's corner, if they are known."""
         return None if self._layout is None else ArrayLayout.of(self._layout)

@@ -3,6 +3,7 @@
 import logging
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -26,18 +27,27 @@ class ProgressBar(TQDMProgressBar):
 
 
 class EpochLines(lightning.Callback):
-    """For a log file: the same, as a line an epoch."""
+    """The same as a line an epoch, in the run's log file. Unless a bar is drawn, the line is also printed."""
+
+    def __init__(self, prints: bool = True) -> None:
+        self.prints = prints
+        handlers = logging.getLogger().handlers  # a spawned process has none of these, so it is told their files
+        self.files = [Path(handler.baseFilename) for handler in handlers if isinstance(handler, logging.FileHandler)]
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         self.start = time.monotonic()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        if trainer.is_global_zero:
-            figures = "".join(f", {name} {value:.3f}" for name, value in _shown(trainer).items())
-            seconds = time.monotonic() - self.start
-            print(
-                f"Epoch {trainer.current_epoch + 1}: step {trainer.global_step}{figures}, {seconds:.0f} s", flush=True
-            )
+        if not trainer.is_global_zero:
+            return
+        figures = "".join(f", {name} {value:.3f}" for name, value in _shown(trainer).items())
+        seconds = time.monotonic() - self.start
+        line = f"Epoch {trainer.current_epoch + 1}: step {trainer.global_step}{figures}, {seconds:.0f} s"
+        if self.prints:
+            print(line, flush=True)
+        for path in self.files:
+            with path.open("a", encoding="utf-8") as file:
+                print(line, file=file)
 
 
 class HandBack(lightning.Callback):

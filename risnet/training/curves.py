@@ -50,31 +50,19 @@ class LearningCurves(lightning.Callback):
         if any(isinstance(logger, TensorBoardLogger) for logger in trainer.loggers):
             self.writers = {name: writer_for(self.run_dir, name) for name in self.levels}
         for step, levels in self.curve.items():
-            self._log(trainer, step, levels)
+            self._log_baselines(step)
+            for logger in trainer.loggers:
+                logger.log_metrics(levels, step)
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: lightning.LightningModule) -> None:
         if trainer.is_global_zero and not trainer.sanity_checking and not trainer.barebones:
             metrics = trainer.callback_metrics
             self.curve[trainer.global_step] = {tag: float(metrics[tag]) for tag in metrics if tag.startswith("val/")}
-            self._log(trainer, trainer.global_step, {})
+            self._log_baselines(trainer.global_step)
 
-    def _log(self, trainer: lightning.Trainer, step: int, unlogged: Levels) -> None:
-        """The headline repeats one of the `val/` charts under a tag that TensorBoard puts first.
-
-        Baselines that the model beats from the start would only squeeze it, and are left out if there are others.
-        """
-        headline, source = f"Learning/{self.metric}", f"val/{self.metric}"
-        start = self.curve[min(self.curve)][source]
-        sign = -1 if self.metric == "power_dbm" else 1
-        ahead = [name for name, x in self.levels.items() if sign * x[source] > sign * start or name == "no_surface"]
-        ahead = ahead or list(self.levels)
-        for logger in trainer.loggers:
-            extra = {headline: self.curve[step][source]} if isinstance(logger, TensorBoardLogger) else {}
-            if unlogged or extra:
-                logger.log_metrics(unlogged | extra, step)
+    def _log_baselines(self, step: int) -> None:
         for name, writer in self.writers.items():
-            extra = {headline: self.levels[name][source]} if name in ahead else {}
-            for tag, value in (self.levels[name] | extra).items():
+            for tag, value in self.levels[name].items():
                 writer.add_scalar(tag, value, step)
             writer.flush()
 

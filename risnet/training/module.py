@@ -1,7 +1,7 @@
 """Train a model by gradient ascent on the rates of its own answers."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -51,24 +51,26 @@ def validation_metrics(objective: Objective, channel: System, v: Answer) -> dict
     problem, power, value = objective.problem, {}, objective(channel, v).mean()
     if problem.objective.sets_precoder:
         power, channel = {"val/power_dbm": -problem.score(channel, v).mean()}, without_a_limit(channel)
-    return power | {
+    metrics = power | {
         "val/objective": value,
         "val/sum_rate": problem.score(channel, v, SUM_RATE).mean(),
         "val/min_rate": problem.score(channel, v, MIN_RATE).mean(),
-        "val/nulled_fraction": (problem.score(channel, v, NULLING) > -NULLED_DB).float().mean(),
     }
+    if channel.can_be_nulled:
+        metrics["val/nulled_fraction"] = (problem.score(channel, v, NULLING) > -NULLED_DB).float().mean()
+    return metrics
 
 
 @torch.no_grad()
 def evaluate(scheme: nn.Module, objective: Objective, batches: Iterable[Batch]) -> dict[str, float]:
     """`validation_metrics` over all the batches, in evaluation mode."""
-    sums, total = defaultdict[str, float](float), 0
+    sums, counts = defaultdict[str, float](float), Counter[str]()
     with evaluating(scheme):
         for seen, true in batches:
             for tag, value in validation_metrics(objective, true, scheme(seen, weights=objective.weights)).items():
                 sums[tag] += float(value) * len(true)
-            total += len(true)
-    return {tag: value / total for tag, value in sums.items()}
+                counts[tag] += len(true)
+    return {tag: value / counts[tag] for tag, value in sums.items()}
 
 
 class Learner(lightning.LightningModule):

@@ -13,6 +13,7 @@ from hydra.utils import instantiate
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
+from risnet.experiments.checkpoints import common_names
 from risnet.experiments.data import HeldChannels, describe
 from risnet.experiments.report import report_comparison
 from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source, hyperparameters, plain
@@ -108,7 +109,7 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
     settings = {"steps": int(trainer.callback_metrics["steps"])} | hyperparameters(cfg, *HYPERPARAMETERS)
     schemes = {"model": through(model).eval(), "untrained": untrained, **schemes}
     dashboard = bool(trainer.loggers)
-    first, *others = report_comparison(
+    table = report_comparison(
         schemes,
         test,
         run_dir,
@@ -121,15 +122,17 @@ def train(cfg: DictConfig, run_dir: Path, record: dict[str, Any], resume: Path |
         conditions.surface,
         device=trainer.strategy.root_device,
         objective=aim if isinstance(aim := objective.problem.objective, OwnObjective) else None,
+        runs=common_names(cfg),
     )
-    curves.draw([first, *others])
+    curves.draw(table)
     for logger in trainer.loggers:
         if not isinstance(logger, TensorBoardLogger):  # where the report has put them
             logger.log_hyperparams(settings)
-            logger.log_metrics({f"test/{name}": first[name] for name in ("sum_rate", "min_rate")}, settings["steps"])
+            logger.log_metrics({f"test/{name}": table[0][name] for name in ("sum_rate", "min_rate")}, settings["steps"])
             logger.finalize("success")
     print(f"Validation objective: {value:.4f} ({objective.problem.objective.meaning})")
-    return [{**first, "val_objective": value}, *others], value
+    table[0] = {**table[0], "val_objective": value}
+    return table, value
 
 
 def _seeks_a_null_in_vain(model: Pipeline, channel: System) -> bool:

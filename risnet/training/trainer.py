@@ -31,9 +31,11 @@ def build_trainer(cfg: DictConfig, run_dir: Path, ours: list[lightning.Callback]
         arguments |= {"logger": False, "log_every_n_steps": 0, "enable_progress_bar": False}
     elif arguments.get("enable_checkpointing") is not False:
         ours = [*ours, LastCheckpoint(run_dir)]
-    if arguments.get("enable_progress_bar") is not False and not any(isinstance(c, AnyProgressBar) for c in theirs):
-        arguments["enable_progress_bar"] = sys.stdout.isatty()
-        ours = [*ours, ProgressBar() if sys.stdout.isatty() else EpochLines()]
+    has_bar = any(isinstance(callback, AnyProgressBar) for callback in theirs)
+    if arguments.get("enable_progress_bar") is not False and not has_bar:
+        arguments["enable_progress_bar"] = has_bar = sys.stdout.isatty()
+        ours = [*ours, ProgressBar()] if has_bar else ours
+    ours = [*ours, EpochLines(prints=not has_bar)]
     return lightning.Trainer(**arguments, callbacks=[*ours, *theirs])
 
 

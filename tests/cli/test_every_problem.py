@@ -131,7 +131,7 @@ def test_the_least_power_is_charted_and_resumes(command):
     resumed = command("train", f"resume={half}", "trainer.max_epochs=2")
     for name, weight in weights(whole / "model.pt").items():
         np.testing.assert_allclose(weights(resumed / "model.pt")[name], weight, atol=1e-6)
-    assert "Learning/power_dbm" in events(whole, "model").Tags()["scalars"]
+    assert "val/power_dbm" in events(whole, "model").Tags()["scalars"]
     assert (whole / "plots" / "learning.png").exists()
     learner = risnet.training.Learner.load_from_checkpoint(whole / "checkpoints" / "last.ckpt")
     assert (learner.objective.name, learner.objective.rates, learner.shared) == ("min_power", 2, (1,))

@@ -30,7 +30,6 @@ def test_the_main_job(command, capsys, seed):
     curve, line = (events(run, name).Scalars("val/sum_rate") for name in ("model", "eigen_ap"))
     assert curve[-1].value > curve[0].value + 1
     assert [point.step for point in curve] == [point.step for point in line] == [0, 20, 40]
-    assert [p.value for p in events(run, "model").Scalars("Learning/sum_rate")] == [p.value for p in curve]
     assert {"train/loss", "convergence/max_isr_db", "test/sum_rate"} <= set(events(run, "model").Tags()["scalars"])
     assert set(events(run, "model").Tags()["images"]) == {"first_channel/gains", "first_channel/phases"}
     assert events(run, "model").PluginTagToContent("hparams")

@@ -88,7 +88,9 @@ def test_the_mlp_names_the_size_that_it_serves():
 
 
 def test_released_weights_are_small_and_separate_copies():
-    assert all(file.stat().st_size < 1e6 for file in Path(risnet.__file__).parent.glob("learned/weights/*.pt"))
+    sizes = {file.stem: file.stat().st_size for file in Path(risnet.__file__).parent.glob("learned/weights/*.pt")}
+    assert sizes.keys() >= {"sum_rate", "min_rate", "downlink_pilots", "link_powers"}
+    assert max(sizes.values()) < 1e6
     assert next(risnet.pretrained("sum_rate").parameters()) is not next(risnet.pretrained("sum_rate").parameters())
     with pytest.raises(ValueError, match="sum_rate, min_rate"):
         risnet.pretrained("other")

@@ -49,7 +49,7 @@ def test_a_run_with_pilots_shows_its_frames_and_its_bounds(command, capsys):
     assert [point.step for point in curve] == [2, 4, 6, 8, 10, 12]
     assert curve[-1].value > curve[0].value
     assert list(read_csv(run / "learning.csv")[0]) == ["step", "model", "eigen_ap", "known_channel", "no_surface"]
-    assert all(events(run, name).Scalars("Learning/sum_rate") for name in ("known_channel", "no_surface"))
+    assert all(events(run, name).Scalars("val/sum_rate") for name in ("known_channel", "no_surface"))
 
 
 def test_recorded_pilots_are_solved_from_a_file(command, tmp_path):
