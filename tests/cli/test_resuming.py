@@ -98,6 +98,15 @@ def test_a_stored_run_of_version_1_resumes(command, tmp_path):
     torch.testing.assert_close(weights(alone / "checkpoints/last.ckpt"), unbroken, atol=0.01, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["pairs", "downlink"])
+def test_a_stored_run_of_the_fourth_release_resumes(command, tmp_path, name):
+    shutil.copytree(ROOT / f"tests/stored/run_v4_{name}", tmp_path / "old")
+    resumed = command("train", "resume=old", "trainer.max_epochs=2")
+    assert last(resumed)["global_step"] == 8
+    unbroken = weights(tmp_path / "old" / "unbroken.pt")
+    torch.testing.assert_close(weights(resumed / "checkpoints/last.ckpt"), unbroken, atol=0.005, rtol=0)
+
+
 @pytest.mark.usefixtures("probe")
 @pytest.mark.parametrize("origin", [["init_from=sum_rate"], ["model=error_aware", "data.csi_error=0.1", "bits=3"]])
 def test_a_run_from_an_earlier_released_model_resumes_with_that_model(command, monkeypatch, tmp_path, origin):

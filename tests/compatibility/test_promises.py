@@ -129,6 +129,25 @@ def test_the_third_releases_nested_solvers_give_the_same_rates(tmp_path):
     torch.testing.assert_close(things["controller"].solution().v, things["answer"])
 
 
+def test_the_fourth_releases_models_give_the_same_rates_and_its_scenarios_the_same_draws(tmp_path):
+    stored = torch.load(ROOT / "tests" / "stored" / "pickles_v4.pt", weights_only=False)
+    for name, case in stored["cases"].items():
+        torch.save(case["file"], tmp_path / "model.pt")
+        for stage in (case["stage"], risnet.load_model(tmp_path / "model.pt")):
+            rates = risnet.rates(case["true"], stage(case["channel"])).detach()
+            if name.endswith("solver"):  # it may since have found a better optimum
+                assert rates.sum() > 0.99 * case["rates"].sum(), name
+            else:
+                torch.testing.assert_close(rates, case["rates"], atol=0.01, rtol=0, msg=f"{name}: {rates}")
+    for scenario, channel in stored["things"]["draws"]:
+        for name in ("tx", "rx"):
+            expected = getattr(channel, name)
+            assert (getattr(scenario.sample(2, 0), name) - expected).norm() < 1e-4 * expected.norm()
+    head, link, numbers, rates = stored["things"]["head"]
+    torch.testing.assert_close(risnet.rates(link, head(link, numbers)), rates, atol=0.01, rtol=0)
+    assert "sum rate minus a's" in str(stored["things"]["table"])
+
+
 def test_a_stages_initial_point_may_still_be_called_v():
     channel = risnet.Scenario(2, 8).sample(2, 0)
     stage, v = risnet.GaussNewtonAscent(3), risnet.RandomInit()(channel).v
