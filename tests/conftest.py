@@ -1,17 +1,20 @@
-import copy
 import gc
 import importlib
+import io
 import os
+import pickle
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-import yaml
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
+from omegaconf import OmegaConf
 
 import risnet
 from risnet.experiments.schemes import build_pipeline
+from tests.grids import left_for_a_full_run
 from tests.helpers import ROOT, config
 from tests.runner.replaying import replaying
 
@@ -22,6 +25,18 @@ settings.load_profile("quick")
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 gc.set_threshold(50_000)  # composing a config makes many objects, and each collection walks all of torch
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="also run the whole grids, and the tests that are marked full")
+
+
+@pytest.hookimpl(trylast=True)  # so that `-k` and `-m` have chosen first
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--full"):
+        left = left_for_a_full_run(items)
+        config.hook.pytest_deselected(items=[item for item in items if item in left])
+        items[:] = [item for item in items if item not in left]
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -44,19 +59,18 @@ def reference(reference_dir):
 
 @pytest.fixture(autouse=True, scope="session")
 def _parse_each_config_once():
-    """Hydra reads about thirty files for every command, and PyYAML's parser is slow."""
-    parse, parsed = yaml.load, {}
+    """Hydra reads about thirty files for every command, and parsing one takes far longer than unpickling it."""
+    parse, parsed = OmegaConf.load, {}
 
-    def load(stream, Loader):
-        if not str(getattr(stream, "name", "")).endswith(".yaml") or Loader.__name__ != "OmegaConfLoader":
-            return parse(stream, Loader)
-        if (text := stream.read()) not in parsed:
-            stream.seek(0)
-            parsed[text] = parse(stream, Loader)
-        return copy.deepcopy(parsed[text])
+    def load(file):
+        if not hasattr(file, "read"):
+            return parse(file)
+        if (text := file.read()) not in parsed:
+            parsed[text] = pickle.dumps(parse(io.StringIO(text)))
+        return pickle.loads(parsed[text])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(yaml, "load", load)
+        patch.setattr(OmegaConf, "load", staticmethod(load))
         yield
 
 
@@ -70,6 +84,7 @@ def command(tmp_path, monkeypatch, request):
     """Run `risnet-NAME` in this process, in a scratch directory, and return its run directory."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(Hydra, "get_mode", lambda *_, **__: None)  # it composes the config once more, for hydra.mode
     if not request.node.get_closest_marker("with_plots"):
         monkeypatch.setattr("risnet.experiments.report.illustrate", lambda *arguments: None)
         monkeypatch.setattr("risnet.training.curves.save_figure", _save_without_rendering)

@@ -11,13 +11,23 @@ import shutil
 import numpy as np
 import pytest
 import scipy.io
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
 
 import risnet
+from risnet.cli.runs import Result
+from risnet.experiments.schemes import build_source, plain
 from tests.helpers import ROOT, draw, read_csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 RELEASED = sorted((ROOT / "tests" / "stored").glob("manual_v*.md"))
+
+
+def when(page):
+    """The earlier manuals are mostly today's over again."""
+    return [pytest.mark.full] * (page in RELEASED)
 
 
 def blocks(page, language):
@@ -43,9 +53,10 @@ def users_files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in (*PAGES, *RELEASED) if blocks(page, "python")], ids=lambda page: page.name
+    "page", [pytest.param(x, id=x.name, marks=when(x)) for x in (*PAGES, *RELEASED) if blocks(x, "python")]
 )
 @pytest.mark.usefixtures("users_files")
+@pytest.mark.filterwarnings("error:.*near field")
 def test_python_examples(page):
     names = {"__name__": __name__}
     exec("\n".join(blocks(page, "python")), names)
@@ -54,28 +65,47 @@ def test_python_examples(page):
         assert untrained < 0.7 * solver < 0.9 * solver < network
 
 
-LINES = [
-    line
-    for page in (*PAGES, *RELEASED)
+LINES = {
+    line: when(page)
+    for page in (*RELEASED, *PAGES)
     for block in blocks(page, "sh")
     for line in block.replace("\\\n", "").splitlines()
     if re.match(r"(scripts/run )?risnet-", line)
-]
+}
 
 
-@pytest.mark.parametrize("line", dict.fromkeys(LINES))
+@pytest.mark.parametrize("line", [pytest.param(line, marks=marks) for line, marks in LINES.items()])
 @pytest.mark.usefixtures("users_files")
-def test_command_lines(command, capsys, line):
-    """`risnet-solve` is quick, and runs. The other commands' configs are composed."""
+def test_command_lines(command, capsys, monkeypatch, line):
+    """`risnet-solve` is quick, and runs. The others stop once their config is checked, which must hold each key."""
     program, *arguments = shlex.split(line.removeprefix("scripts/run "), comments=True)
-    if program == "risnet-solve":
-        command("solve", *arguments)
-        assert "Wrote" in capsys.readouterr().out
+    name, configs = program.removeprefix("risnet-"), []
+    if name == "solve":
+        command(name, *arguments)
+        printed = capsys.readouterr()
+        assert ("Wrote" in printed.out, "near field" in printed.err) == (True, False)
         return
     if "--multirun" in arguments:  # the first job of the sweep
         arguments = [a.split(",")[0].replace("interval(", "") for a in arguments if a != "--multirun"]
-    command(program.removeprefix("risnet-"), *arguments, "--cfg", "job")
-    assert "data:" in capsys.readouterr().out
+
+    def job(cfg, run_dir):
+        configs.append((cfg, HydraConfig.get()))
+        if "path" not in cfg.data:
+            build_source(cfg.data)
+        return Result()
+
+    monkeypatch.setattr(f"risnet.cli.{name}.{name}", job)
+    command(name, *arguments)
+    ((cfg, hydra),) = configs
+    assert "warning" not in capsys.readouterr().err
+    for key, _, text in (argument.lstrip("+").partition("=") for argument in arguments if "=" in argument):
+        if key == "scheme":
+            assert list(cfg.scheme) == yaml.safe_load(text)
+        elif key in hydra.runtime.choices:
+            assert hydra.runtime.choices[key] == text
+        else:
+            value = OmegaConf.select(hydra, key[6:]) if key.startswith("hydra.") else OmegaConf.select(cfg, key)
+            assert plain(value) in (text, yaml.safe_load(re.sub(r":(?=[\['])", ": ", text))), key
 
 
 def test_docstring_examples():

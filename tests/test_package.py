@@ -7,10 +7,12 @@ import sysconfig
 import zipfile
 from collections import defaultdict
 from graphlib import TopologicalSorter
+from itertools import combinations
 
 import pytest
 
-from tests.helpers import ROOT, shell
+from tests.grids import covering
+from tests.helpers import CONTINUOUS, ROOT, cells, shell
 
 # A module may import from its own place and from those before it.
 LAYERS = [
@@ -58,6 +60,7 @@ def test_the_library_loads_only_torch_and_numpy(tmp_path):
     assert not loaded & {"lightning", "hydra", "omegaconf", "matplotlib", "cvxpy", "scipy", "h5py", "tensorboard"}
 
 
+@pytest.mark.full
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     shell(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT, cwd=tmp_path)  # via the sdist
     (wheel,) = tmp_path.glob("*.whl")
@@ -94,6 +97,14 @@ def test_help_is_short_and_has_examples(command, capsys, name):
     assert not stop.value.code
     assert "Examples:" in text
     assert len(text.splitlines()) < 25
+
+
+def test_the_quick_run_keeps_every_pair_of_a_grids_values():
+    whole = [dict(enumerate(cell)) for cell in cells(CONTINUOUS)]
+    few = [whole[place] for place in covering(whole)]
+    assert len(few) < len(whole) / 3
+    for a, b in combinations(range(4), 2):
+        assert {(cell[a], cell[b]) for cell in few} == {(cell[a], cell[b]) for cell in whole}
 
 
 def test_the_tests_mirror_the_folders():

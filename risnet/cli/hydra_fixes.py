@@ -51,7 +51,7 @@ def _open_config(path: str, encoding: str) -> io.StringIO:
     data = Path(path).read_bytes()
     try:
         text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-        yaml.compose(text)
+        yaml.compose(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     except (UnicodeDecodeError, yaml.YAMLError) as error:
         raise SystemExit(f"error: {path} is not valid YAML in UTF-8: {' '.join(str(error).split())}") from None
     preamble = takewhile(lambda line: line.startswith(("#", "---")) or line.isspace(), text.splitlines(True))

@@ -41,8 +41,8 @@ class Episodes:
         surface: Surface | Mapping[str, Any] | None,
         objective: str | ObjectiveFunction,
         observe: str,
-        precoder: str,
-        scale: Sequence[float] | None,
+        precoder: str = "fresh",
+        scale: Sequence[float] | None = None,
     ) -> None:
         self.source, self.surface = EpisodeChannels(scenario), as_surface(surface) or Surface()
         if not (kind := self.surface.geometry()).is_plain:

@@ -160,7 +160,7 @@ def test_an_unknown_key_gets_a_short_message(tmp_path):
     assert len(done.stderr.splitlines()) < 10
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.full)])
 def test_sweeps(tmp_path, launcher):
     sweep = ["--multirun", f"hydra/launcher={launcher}", *SMALL, "effort=fast", "data.power_dbm=20,40"]
     shell(executable("risnet-solve"), *sweep, cwd=tmp_path)

@@ -48,6 +48,7 @@ def test_solve_on_a_file(command, gpu):
 
 @pytest.mark.with_plots
 @pytest.mark.parametrize("key", ["device=cuda", "trainer.accelerator=gpu"])
+@pytest.mark.full
 def test_train_on_a_file_and_resume_on_the_cpu(command, gpu, key):
     settings = [*QUICK, f"data.path={CANYON}", "trainer.precision=64-true", "scheme=[seeking_ap]", "logger=none"]
     run = command("train", key, *settings)

@@ -60,7 +60,7 @@ def rows_of(run, name="results.csv"):
 
 
 @pytest.mark.parametrize("model", ["ours", "own"])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.full] * (x == "active")) for x in PROBLEMS])
 def test_a_model_is_trained_and_its_file_gives_the_same_figures(name, model, command, own):
     keys, objective = PROBLEMS[name]
     chosen = ["model=own"] if model == "own" else ["model.ascent.steps=3"]
@@ -118,6 +118,7 @@ def test_other_objectives_and_estimates(keys, rival, command, own):
 
 
 @pytest.mark.with_plots
+@pytest.mark.full
 def test_the_least_power_is_charted_and_resumes(command):
     keys = [
         "experiment=debug",

@@ -72,6 +72,7 @@ def test_another_logger_does_not_get_the_default_ones_arguments(command):
     assert rows[-1]["test/sum_rate"] == read_csv(run / "results.csv")[0]["sum_rate"]
 
 
+@pytest.mark.full
 def test_optuna_maximizes_the_validation_objective(tmp_path):
     search = ["--multirun", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
     space = ["hydra.sweeper.sampler.seed=1", "learning_rate=interval(0.001,0.05)", "hydra.sweep.dir=search"]

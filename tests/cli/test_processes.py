@@ -59,6 +59,7 @@ def sleeping(tmp_path, request):
 @pytest.mark.parametrize(
     ("sleeping", "ending"), [("workers", signal.SIGKILL), ("launcher", signal.SIGTERM)], indirect=["sleeping"]
 )
+@pytest.mark.full
 def test_workers_end_with_their_command(sleeping, ending):
     command, workers = sleeping
     command.send_signal(ending)
@@ -66,6 +67,7 @@ def test_workers_end_with_their_command(sleeping, ending):
 
 
 @pytest.mark.parametrize("sleeping", ["workers"], indirect=True)
+@pytest.mark.full
 def test_a_killed_worker_gets_one_line(sleeping, tmp_path):
     command, workers = sleeping
     os.kill(workers[0], signal.SIGKILL)

@@ -45,6 +45,7 @@ def test_a_time_limit_holds_for_one_sitting(command):
     assert_same_weights(command("train", f"resume={first}"), command("train", *RUN))
 
 
+@pytest.mark.full
 def test_a_killed_run_resumes(command, tmp_path):
     (tmp_path / "fatal.py").write_text(
         "import os, lightning\n"

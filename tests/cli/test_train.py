@@ -40,6 +40,7 @@ def test_the_main_job(command, capsys, seed):
     assert read_csv(again / "results.csv")[1]["sum_rate"] == model["sum_rate"]
 
 
+@pytest.mark.full
 def test_a_short_default_run_ends_ahead_of_the_hand_tuned_method(command):
     sizes = ["data.users=5", "data.elements=52", "data.samples=64", "trainer.max_epochs=1", "steps_per_epoch=150"]
     _, untrained, seeking = read_csv(command("train", *sizes, "scheme=[seeking_ap]", "logger=none") / "results.csv")
@@ -94,6 +95,7 @@ def test_the_default_model_says_when_it_has_too_few_elements(command, capsys, el
     assert ("try experiment=few_elements" in capsys.readouterr().out) == is_hinted
 
 
+@pytest.mark.full
 def test_a_short_run_with_few_elements_beats_the_paper(command):
     short = ["data.samples=64", "trainer.max_epochs=1", "steps_per_epoch=120", "logger=none"]
     run = command("train", "experiment=few_elements", *short, "scheme=[eigen_ap_rcg]", "baselines=[]")
@@ -157,6 +159,7 @@ def test_two_ranks(probe, tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("probe")
+@pytest.mark.full
 def test_spawned_ranks_hand_back_the_best_weights(tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")

@@ -69,6 +69,7 @@ def test_a_worker_does_not_count_the_time_that_it_waits(monkeypatch):
     assert workers.clock() == 9
 
 
+@pytest.mark.full
 def test_a_figure_is_the_same_on_workers_and_through_a_launcher(command, capsys, tmp_path):
     named = ["figure.plot.names.coupling_ignored=50% & less, blind", "figure.plot.x_label=spacing $d/\\lambda$"]
     alone = command("figure", *FIGURE, *named)

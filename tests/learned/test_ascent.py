@@ -16,7 +16,8 @@ SURFACES = CONTINUOUS | DISCRETE
 @pytest.mark.parametrize(
     ("system", "name", "objective", "shared"), list(cells(SURFACES, ("sum_rate", "min_rate", "min_power", "nulling")))
 )
-def test_every_cell_is_valid_far_better_than_chance_and_has_a_gradient(system, name, objective, shared):
+@pytest.mark.grid
+def test_every_cell_is_valid_has_a_gradient_and_goes_far_from_chance_toward_the_solver(system, name, objective, shared):
     channel, rates = small(system, 4, *[2] * bool(shared), power=40.0), 1.5 if objective == "min_power" else None
     layer = UnrolledAscent(objective, steps=6, moves=3, width=4, surface=SURFACES[name], shared=shared, rates=rates)
     problem, head = layer.problem, risnet.SurfaceHead(SURFACES[name], objective, rates)
@@ -31,7 +32,12 @@ def test_every_cell_is_valid_far_better_than_chance_and_has_a_gradient(system, n
         final = numpy_any_rates(channel, solution).reshape(4, -1, 2).mean(1).sum(-1)
         np.testing.assert_allclose(solution.history.sum_rate[..., -1].flatten(), final, rtol=1e-5)
     chance = head(channel, torch.randn(*solution.v.shape, head.features, generator=torch.Generator().manual_seed(0)))
-    assert problem.score(channel, solution).mean() > problem.score(channel, chance).mean()
+    lead = (problem.score(channel, solution) - problem.score(channel, chance)).mean()
+    if objective == "nulling":
+        assert lead > 8  # in dB
+    else:
+        fast = risnet.solver(objective, "fast", surface=SURFACES[name], shared=shared, rates=rates)(channel)
+        assert lead > max(0, 0.3 * (problem.score(channel, fast) - problem.score(channel, chance)).mean())
 
 
 @pytest.mark.parametrize("power_dbm", [10, 70])
@@ -47,6 +53,7 @@ def test_every_cell_is_valid_far_better_than_chance_and_has_a_gradient(system, n
         (risnet.Scenario, {"mutual_coupling": "dipoles", "spacing": 0.25}, None),
     ],
 )
+@pytest.mark.grid
 def test_untrained_it_is_near_the_fast_solver_at_any_snr(kind, settings, surface, objective, power_dbm):
     channel = kind(users=3, elements=36, power_dbm=power_dbm, **settings).sample(12, 0)
     shared = (1,) * ("subcarriers" in settings)

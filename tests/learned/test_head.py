@@ -61,6 +61,7 @@ def keep_the_optima(monkeypatch):
 
 
 @pytest.mark.parametrize(("system", "name", "objective", "shared"), list(cells(SURFACES)))
+@pytest.mark.grid
 def test_every_cell_gives_a_valid_answer_with_its_derivative(system, name, objective, shared, keep_the_optima):
     channel, head = small(system, 2, *[2] * bool(shared), power=40.0), head_for(name, objective)
     x, distance = numbers(head, 2, *[1] * bool(shared)), torch.zeros((), dtype=torch.float64, requires_grad=True)
@@ -116,6 +117,7 @@ def test_a_last_layer_of_zeros_gets_a_gradient(name):
         if "pairs" not in cell[0]
     ],
 )
+@pytest.mark.grid
 def test_the_precoder_is_as_good_as_the_solvers_own(system, name, objective, shared):
     channel, head = small(system, 2, *[2] * bool(shared)), head_for(name, objective)
     found = risnet.solver(objective, surface=SURFACES[name], shared=shared)(channel)

@@ -50,6 +50,7 @@ def test_predictors_beat_the_stale_channel_and_the_learned_one_has_a_gradient(sc
     assert learned.net.layers[-1].bias.grad.all()
 
 
+@pytest.mark.full
 def test_a_short_run_beats_the_linear_predictor_and_its_file_draws_the_figure(command):
     sizes = ["data.users=2", "data.elements=12", "data.samples=96"]
     steps = ["steps_per_epoch=40", "trainer.max_epochs=1", "learning_rate=0.01", "data.validation_samples=16"]

@@ -150,6 +150,7 @@ def test_readings_of_another_kind_are_refused(feedback, reading, message):
 
 @pytest.mark.filterwarnings("ignore::risnet.MisfitWarning")
 @pytest.mark.parametrize(("count", "least"), [(96, -2.2), (192, -1.1)])
+@pytest.mark.full
 def test_the_measured_beams(reference_dir, count, least):
     data, rng = np.load(reference_dir / "measured_beams.npz"), np.random.default_rng(0)
     beams, powers = data["states"][data["state"]], data["power_dbm"]

@@ -84,6 +84,7 @@ def for_another_objective(channel, objective, surface, knowledge):
 
 
 @pytest.mark.parametrize(("system", "objective", "hardware"), list(product(SYSTEMS, OBJECTIVES, HARDWARE)))
+@pytest.mark.grid
 def test_every_cell(system, objective, hardware, recwarn):
     warnings.simplefilter("always")
     channel, surface = small(system, 3, 2, elements=12), Surface(**HARDWARE[hardware][1])

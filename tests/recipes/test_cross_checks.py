@@ -25,6 +25,7 @@ SITES = {
 
 
 @pytest.mark.parametrize(("system", "surface", "shared"), list(product(SITES, SURFACES, (None, 1))))
+@pytest.mark.grid
 def test_each_answer_is_the_best_at_its_own_objective(system, surface, shared):
     """The samples are at a low, a middle and a very high SNR. Searches end near an optimum, hence the 3%."""
     channel = SITES[system](subcarriers=3 if shared else None).sample(3, 0)

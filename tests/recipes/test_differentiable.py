@@ -53,6 +53,7 @@ def layer(objective, **problem):
 
 
 @pytest.mark.parametrize(("system", "name", "objective", "shared"), list(cells(CONTINUOUS)))
+@pytest.mark.grid
 def test_every_cell_has_the_derivative_of_its_answer(system, name, objective, shared):
     channel, surface = small(system, 2, *[2] * bool(shared)), CONTINUOUS[name]
     solution = assert_matches_differences(channel, layer(objective, surface=surface, shared=shared))
@@ -70,6 +71,7 @@ def test_every_cell_has_the_derivative_of_its_answer(system, name, objective, sh
 @pytest.mark.parametrize("objective", ["sum_rate", "min_rate"])
 @pytest.mark.parametrize("power_dbm", [0, 30, 70])
 @pytest.mark.parametrize("kind", [risnet.Scenario, risnet.DownlinkScenario])
+@pytest.mark.grid
 def test_at_low_and_very_high_snr_and_it_loses_no_rate(kind, power_dbm, objective):
     """These pairs have no direct links, so the surface's common phase changes nothing."""
     channel = kind(users=3, elements=24, power_dbm=power_dbm).sample(2, 0, torch.complex128)

@@ -36,6 +36,7 @@ def test_amplifiers_are_spared_the_strongest_direction_of_the_base_station():
 @pytest.mark.parametrize("effort", EFFORTS[:2])
 @pytest.mark.parametrize("objective", ["sum_rate", "min_rate"])
 @pytest.mark.parametrize(("users", "user_antennas", "antennas"), [(3, 2, 4), (4, None, 2), (3, None, 4)])
+@pytest.mark.grid
 def test_no_answer_is_worse_than_its_phases_with_the_best_precoder(users, user_antennas, antennas, objective, effort):
     link = DownlinkScenario(users, antennas, 16, user_antennas=user_antennas, power_dbm=90).sample(4, 0)
     link = link.with_levels(power=link.power * torch.tensor([1, 1, 1e-3, 1e-6]))

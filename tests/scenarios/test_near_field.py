@@ -106,11 +106,16 @@ def test_a_region_is_judged_by_its_nearest_point_and_a_base_station_too():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_stated_wavefront_no_line_of_sight_and_our_own_configs_are_quiet(tmp_path):
+def test_a_stated_wavefront_and_channels_without_a_line_of_sight_are_quiet():
     for said in ({"wavefront": "plane"}, {"wavefront": "spherical"}, {"fading": "rayleigh"}, {"fading": "sparse"}):
         Scenario(1, (32, 32), **NEAR | said)
+
+
+@pytest.mark.full
+@pytest.mark.filterwarnings("error")
+def test_our_own_figures_and_experiments_are_quiet(tmp_path):
     for path in config_directory().glob("figure/*.yaml"):
-        for point in Sweep(config("figure", f"figure={path.stem}", "size=paper"), tmp_path).configs[::-7]:
+        for point in Sweep(config("figure", f"figure={path.stem}", "size=paper"), tmp_path).configs:
             build_source(point.data)
     for path in config_directory().glob("experiment/*.yaml"):
         if "path" not in (data := config("train", f"experiment={path.stem}").data):

@@ -64,6 +64,7 @@ def test_any_axes_may_be_shared(shared, shape):
 @pytest.mark.parametrize("system", ["pairs", "downlink", "mimo"])
 @pytest.mark.parametrize("bits", [None, 1])
 @pytest.mark.parametrize(("maximize", "metric"), MAXIMIZERS)
+@pytest.mark.grid
 def test_more_effort_or_a_start_is_never_worse(system, bits, maximize, metric):
     channel = small(system, 2, 3)
     answers = [maximize(channel, effort, bits=bits, shared=1) for effort in EFFORTS]

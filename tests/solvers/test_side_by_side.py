@@ -66,7 +66,7 @@ def test_one_thread_one_channel_a_gradient_or_a_stage_of_your_own_stays_in_the_c
     ("system", "stage"),
     [
         ("pairs", risnet.solver("nulling")),
-        ("pairs", risnet.solver("sum_rate", surface=risnet.Surface(bits=2))),
+        pytest.param("pairs", risnet.solver("sum_rate", surface=risnet.Surface(bits=2)), marks=pytest.mark.full),
         ("pairs", risnet.solver("min_rate")),
         ("downlink", risnet.solver("sum_rate")),
         ("pairs", risnet.OpenLoop(risnet.solver("sum_rate", "fast"), 12)),

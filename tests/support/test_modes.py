@@ -50,6 +50,7 @@ EXPORTED = {  # the stage, and N
 
 
 @pytest.mark.parametrize("name", EXPORTED)
+@pytest.mark.full
 def test_export_and_vmap(name):
     stage, elements = EXPORTED[name]
     module, example, other = Whole(stage), draw(3, elements, 6), draw(3, elements, 9, seed=1)
@@ -85,6 +86,7 @@ needs_a_newer_compiler = pytest.mark.skipif(torch.__version__ < "2.13", reason="
 
 @needs_a_newer_compiler
 @pytest.mark.parametrize("system", ["pairs", "mutual downlink", "arrays"])
+@pytest.mark.full
 def test_the_metrics_compile_as_one_graph(system):
     channel = small(system, 3)
     answer = risnet.RandomInit()(channel)

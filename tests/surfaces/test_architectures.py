@@ -37,6 +37,7 @@ def test_every_answer_is_within_the_limits(seed, surface, system, maximizer, sha
 @pytest.mark.parametrize("surface", KINDS, ids=repr)
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize(("maximize", "metric"), MAXIMIZERS)
+@pytest.mark.grid
 def test_more_effort_or_a_start_is_never_worse(surface, system, maximize, metric):
     channel = small(system, 1, elements=12)
     answers = [maximize(channel, effort, surface=surface) for effort in EFFORTS[: 2 + (system == "downlink")]]
