@@ -119,6 +119,11 @@ class Links:
         return self.users > 1 and not (self.model.has_precoder or self.model.is_dual) and self.model.antennas == 1
 
     @property
+    def is_crowded(self) -> bool:
+        """Whether a downlink has more streams than antennas."""
+        return self.direct.shape[-2] > self.senders
+
+    @property
     def has_room_for_a_null(self) -> bool:
         """Whether there are more phases than real equations."""
         return self.elements > 2 * self.users * (self.users - 1)

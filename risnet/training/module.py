@@ -165,23 +165,24 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, batch: Batch | WeightedBatch | System, batch_idx: int) -> Tensor:
         seen, true = self.as_batch(batch)
-        entries = 0 if is_divisible(self.scheme()) else len(true) * true.users**2 * true.elements  # ours take chunks
+        scheme = self.scheme()
+        entries = 0 if is_divisible(scheme) else len(true) * true.users**2 * true.elements  # ours take chunks
         is_small = entries + sum(p.numel() for p in self.parameters()) < SMALL
         self.threads = partial(one_thread, throughout=True) if is_small else callers_threads
         try:
             with self.threads():
-                loss = self._loss(seen, true, batch.weights if isinstance(batch, WeightedBatch) else None)
+                loss = self._loss(scheme, seen, true, batch.weights if isinstance(batch, WeightedBatch) else None)
         except NonFiniteError:  # a module of the user's own has passed NaN to the next stage
             loss = torch.tensor(math.nan, device=self.device)
         self._require_finite("loss", loss.detach())
         self.log("train/loss", loss, batch_size=len(true), sync_dist=True)
         return loss
 
-    def _loss(self, seen: System, true: System, shares: Tensor | None) -> Tensor:
+    def _loss(self, scheme: Stage, seen: System, true: System, shares: Tensor | None) -> Tensor:
         """On a GPU it is replayed with its backward pass, unless some of it is the user's own code."""
         if type(self).forward is not Learner.forward or has_hooks(self):
             return -weighted_mean(self.objective(true, self(seen)), shares)
-        return replayed_loss(_loss_of, seen, true, shares, self.scheme(), self.objective)
+        return replayed_loss(_loss_of, seen, true, shares, scheme, self.objective)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         with self.threads():

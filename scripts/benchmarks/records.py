@@ -1,7 +1,6 @@
 """Large records of powers, beside the same frames as gains; and a long log, beside NumPy's reader."""
 
 import multiprocessing
-import resource
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,6 +10,7 @@ import torch
 
 import risnet
 from benchmarks.common import SEED, in_turns, timed
+from benchmarks.sizes import resident
 from risnet.experiments.tables import markdown
 from risnet.tables.logs import read_log
 
@@ -23,7 +23,7 @@ def _estimate(users: int, elements: int, frames: int, feedback: str) -> tuple[fl
     measured = risnet.measure(channel, patterns, SEED, feedback=feedback)
     with warnings.catch_warnings(action="ignore"):
         milliseconds = timed(lambda: risnet.estimate_channel(patterns, measured, feedback=feedback))[1]
-    return milliseconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return milliseconds, resident("VmHWM")
 
 
 def records() -> None:

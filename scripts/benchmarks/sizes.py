@@ -22,11 +22,13 @@ def extra_memory(task: Callable[[], Callable[[], Any]]) -> float:
         return pool.apply(_peak, (task,))
 
 
-def _peak(task: Callable[[], Callable[[], Any]]) -> float:
-    def resident(field: str) -> float:
-        lines = Path("/proc/self/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+def resident(field: str) -> float:
+    """In MB, of this process alone. `getrusage` would count its parent's peak too."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
+
+def _peak(task: Callable[[], Callable[[], Any]]) -> float:
     torch.set_num_threads(1)
     call = task()
     ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse, unseen, what the set-up has freed
@@ -56,7 +58,7 @@ def scale() -> None:
     }
     lines = []
     for users, elements in ((8, 144), (8, 1440), (8, 4096), (16, 1024)):
-        scenario = Scenario(users, elements)
+        scenario = Scenario(users, elements, wavefront="plane")
         channel, line = scenario.sample(max(8, 9216 // elements), SEED), [f"K={users}, N={elements:,}"]
         for build, steps in stages.values():
             short, long = (min(timed(partial(build(n), channel))[1] for _ in range(3)) for n in (1, 1 + steps))

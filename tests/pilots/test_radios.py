@@ -55,6 +55,7 @@ def test_one_link_from_whole_db(direct, least):
 
 
 @pytest.mark.parametrize(("feedback", "frames"), [("unlocked", 72), ("power", 108)])
+@pytest.mark.full
 def test_four_pairs_without_phases(feedback, frames):
     channel = draw(4, 36, 6, double=False)
     assert share(channel, control(channel, frames, feedback, shape=(6, 6)).solution()) > 0.85

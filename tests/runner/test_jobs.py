@@ -23,9 +23,10 @@ SOLVERS = {
     "fair downlink": (DOWNLINK, {"objective": "min_rate"}),
     "least power": (DOWNLINK, {"objective": "min_power", "rates": 0.2}),
 }
+SLOW_SURFACES = ("bits", "measured")
 # Each solver meets each kind of element, and each kind meets shared channels.
 CASES = [
-    (name, surface, (row + column) % 3 == 2)
+    pytest.param(name, surface, (row + column) % 3 == 2, marks=[pytest.mark.full] * (surface in SLOW_SURFACES))
     for row, name in enumerate(SOLVERS)
     for column, surface in enumerate(SURFACES)
     if name != "nulling" or surface in ("ideal", "lossy")

@@ -71,6 +71,7 @@ def test_one_pair_gets_the_capacity_of_its_channel(sending, hearing, power):
     ],
     ids=str,
 )
+@pytest.mark.full
 def test_single_antennas_are_never_worse_than_pairs_at_full_power(objective, problem):
     pairs = risnet.Scenario(4, 12, direct_db=-110, draws=2).sample(3, 0, torch.complex128)
     link = MimoChannel(

@@ -88,7 +88,7 @@ class Bound(Pipeline):
         first = len(stages)
         while first and works_on_links(stages[first - 1]) and not getattr(stages[first - 1], "surface", None):
             first -= 1
-        return stages[:first] + [OnSurface(Pipeline(*last), self.surface) for last in [stages[first:]] if last]
+        return stages if first == len(stages) else [*stages[:first], OnSurface(Pipeline(*stages[first:]), self.surface)]
 
     def _told(self, stage: nn.Module) -> nn.Module:
         """A copy for this problem, which has the very same weights; or the stage itself, if it cannot be told."""
@@ -173,6 +173,5 @@ class _Function(nn.Module):
         self.function = function
 
     def forward(self, channel: System, *, weights: Tensor | None = None) -> Any:
-        return self.function(
-            channel, **({"weights": weights} if takes_weights(self.function, weights is not None) else {})
-        )
+        keywords = {"weights": weights} if takes_weights(self.function, weights is not None) else {}
+        return self.function(channel, **keywords)

@@ -94,7 +94,7 @@ def dual_uplink(links: Links, objective: Objective, exact: bool = False) -> View
         least_power = replace(links, model=LeastPower(links.targets[..., :-1], exact))
         return View(least_power, lambda point: links.split(point)[0], links.point)
     model = DualModel(links.model.antennas)
-    if links.direct.shape[-2] > links.senders:
+    if links.is_crowded:
         links = links.with_noise((links.strongest().amax(-1, keepdim=True) / CROWDED_SNR**0.5).square().clamp_min(1))
     dual = replace(links, model=model)
 

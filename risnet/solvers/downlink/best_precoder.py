@@ -172,11 +172,9 @@ class BestPrecoder(Stage):
             firsts = [start, *(with_best_precoder(links, setting, goal) for goal in (SUM_RATE, MIN_RATE))]
             best = from_points(Search(links, self.objective, False), torch.stack(firsts, 1), ascent).winner
         point = links.point(setting, links.split(best.point)[1])
-        if not torch.is_grad_enabled():
-            return point
-        return (
-            Newton(self.objective, OWN_HESSIANS, only_precoder=True).solve(links, point, False).point
-        )  # its derivative
+        if torch.is_grad_enabled():  # Newton's steps give it its derivative
+            return Newton(self.objective, OWN_HESSIANS, only_precoder=True).solve(links, point, False).point
+        return point
 
 
 def other_precoders(search: Search) -> None:

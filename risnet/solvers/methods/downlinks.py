@@ -24,11 +24,6 @@ WORTH_RELIEF = 0.5  # the share of the amplifiers' load that another precoder mu
 class ForDownlink(Method):
     """For the sum rate or the minimum rate."""
 
-    @property
-    def is_crowded(self) -> bool:
-        """Whether there are more streams than antennas."""
-        return self.links.direct.shape[-2] > self.links.senders
-
     def scouts(self, search: Search, count: int, seed: int) -> Pool:
         """A later pool also favours each user in turn.
 
@@ -37,14 +32,14 @@ class ForDownlink(Method):
         links, pool = search.links, super().scouts(search, count, seed)
         if seed and self.objective.uses_weights:
             return pool + under_weights(search, _in_turn(links, served=1, shift=0), self.first_steps())
-        if seed and links.shared and self.is_crowded:
+        if seed and links.shared and links.is_crowded:
             turns = _in_turn(links, served=max(1, links.senders // links.model.antennas), shift=1)
             taking_turns = under_weights(search, turns, LBFGS(SUM_RATE, 100, ROUGH / 10))
             return (pool + taking_turns).after(self.rough())
         return pool
 
     def is_a_compromise(self, search: Search) -> Tensor:
-        return super().is_a_compromise(search) | self.is_crowded
+        return super().is_a_compromise(search) | self.links.is_crowded
 
     def finish(self, search: Search, steps: int, tolerance: float) -> None:
         ascent = cooling(self.objective, steps, tolerance)
@@ -54,7 +49,7 @@ class ForDownlink(Method):
 
     def settle(self, search: Search) -> None:
         """In a crowd, some streams must be wholly silent. Under a shared setting, a channel may serve other users."""
-        if self.is_crowded:
+        if self.links.is_crowded:
             search.improve(BestPrecoder(self.objective))
         elif self.links.shared and self.objective.uses_weights:
             search.improve(other_precoders)
