@@ -24,6 +24,7 @@ from risnet.objectives.own import ObjectiveFunction
 from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.pairs import Scenario
 from risnet.support.checks import whole
+from risnet.support.errors import warn
 from risnet.support.randomness import as_generator
 from risnet.support.threads import one_thread
 from risnet.surfaces.surface import Surface
@@ -83,7 +84,7 @@ class SurfaceEnv(gymnasium.Env[Any, Any]):
     @one_thread(throughout=True)
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=None if seed is None else int(seed))
-        observation, info = self.episodes.begin(1, _generator(self.np_random), (options or {}).get("sample"))
+        observation, info = self.episodes.begin(1, _generator(self.np_random), _chosen_sample(options))
         return observation[0].numpy(), _of_one(info)
 
     @one_thread(throughout=True)
@@ -118,8 +119,7 @@ class SurfaceVectorEnv(VectorEnv[Any, Any, Any]):
         if options and "reset_mask" in options:
             raise ValueError("these environments are one batch, so they cannot be reset one by one")
         super().reset(seed=None if seed is None else int(seed))
-        chosen = (options or {}).get("sample")
-        observations, info = self.episodes.begin(self.num_envs, _generator(self.np_random), chosen)
+        observations, info = self.episodes.begin(self.num_envs, _generator(self.np_random), _chosen_sample(options))
         return observations.numpy(), _of_many(info)
 
     def step(self, actions: Any) -> Step:
@@ -136,6 +136,12 @@ def _spaces(episodes: Episodes) -> tuple[gymnasium.Space[Any], gymnasium.Space[A
     if states := episodes.surface.state_count:
         return observations, gymnasium.spaces.MultiDiscrete([states] * len(episodes.leaders))
     return observations, gymnasium.spaces.Box(-1, 1, (len(episodes.leaders),), np.float32)
+
+
+def _chosen_sample(options: Mapping[str, Any] | None) -> Any:
+    for name in (options or {}).keys() - {"sample"}:
+        warn(f'the option {name!r} has no effect; the only one is "sample"')
+    return (options or {}).get("sample")
 
 
 def _of_one(info: Mapping[str, torch.Tensor]) -> dict[str, Any]:

@@ -181,8 +181,20 @@ def test_a_stale_precoder_is_made_for_the_observed_channel_and_earns_what_with_a
     assert rewards["stale"].mean() == pytest.approx(risnet.sum_rate(present, solution).mean().item(), rel=0.03)
     assert rewards["fresh"].mean() > 1.5 * rewards["stale"].mean()
     assert info["_rates"].all()
-    with pytest.warns(UserWarning, match="has no effect on pairs"):
-        gymnasium.make(NAME, scenario=PAIRS, precoder="stale")
+
+
+@pytest.mark.parametrize(
+    ("settings", "options", "message"),
+    [
+        ({"precoder": "stale"}, None, "has no effect on pairs"),
+        ({"scenario": DownlinkScenario(2, 2, 8), "precoder": "stale"}, None, "no effect on a channel without times"),
+        ({"scenario": PAIRS.sample(2, 0).with_axes()}, None, "if one is the time"),
+        ({"scenario": PAIRS.sample(2, 0)}, {"samples": 1}, "'samples' has no effect"),
+    ],
+)
+def test_a_likely_mistake_brings_a_warning(settings, options, message):
+    with pytest.warns(UserWarning, match=message):
+        gymnasium.make(NAME, **{"scenario": PAIRS} | settings).reset(options=options)
 
 
 @pytest.mark.parametrize(

@@ -113,5 +113,6 @@ def _over_seeds(rows: Sequence[Row], reports: Sequence[Row], seed: str, swept: S
         table.paired = pairings.pop()
     for note in dict.fromkeys(report["note"] for report in reports):
         table.add_note(note)
-    table.add_note(f"The 95% intervals are over the values of {seed}. {SEEDS[seed]}")
+    most = max((row["runs"] for row in table), default=0)
+    table.add_note(f"The 95% intervals are over {most} values of {seed}. {SEEDS[seed]}")
     return table

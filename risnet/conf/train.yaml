@@ -40,6 +40,7 @@ hydra:
         data=paper|mixed|downlink|file   data.users=8   data.elements=144   data.path=FILE   data.frames=F
         model=learned|ascent|mlp|error_aware|downlink|pilot_policy|predictor   init_from=sum_rate|min_rate|FILE   resume=RUN
         objective=sum_rate|min_rate|nulling|min_power   rates=R   learning_rate=0.005   batch_size=16   trainer.max_epochs=10
+        seed=0   steps_per_epoch=50
         optimizer=adam|adamw|sgd   scheduler=cosine|plateau|none   logger=tensorboard|csv|none   trainer=default|ddp
         experiment=debug|few_elements|sum_rate|min_rate|downlink|downlink_pilots|link_pilots|link_powers|aging|csi_error|mlp
         experiment=pairs_pilots (for research: it loses to the plain controller)   device=cpu|cuda|cuda:1|auto

@@ -1,12 +1,15 @@
 """The key `checkpoint`: which model files it names, and what their schemes are called."""
 
 import glob
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, ListConfig, OmegaConf
+
+from risnet.support.errors import warn
 
 
 class Checkpoint(NamedTuple):
@@ -39,6 +42,18 @@ def common_names(cfg: DictConfig) -> dict[str, str]:
     names = {scheme: str(shown.get(scheme, file.name)) for scheme, file in checkpoints(cfg).items()}
     runs = Counter(names.values())
     return {scheme: name for scheme, name in names.items() if runs[name] > 1}
+
+
+def warn_of_mixed_runs(cfg: DictConfig) -> None:
+    """Runs under one name should differ in their seeds alone. Hydra has saved each one's overrides beside it."""
+    files, settings = checkpoints(cfg), defaultdict(list)
+    for scheme, name in common_names(cfg).items():
+        if (saved := files[scheme].path.parent / ".hydra" / "overrides.yaml").is_file():
+            settings[name].append(set(re.findall(r"^- (.*=.*)", saved.read_text("utf-8", "replace"), re.MULTILINE)))
+    for name, runs in settings.items():
+        keys = {override.partition("=")[0].lstrip("'+") for override in set.union(*runs) - set.intersection(*runs)}
+        if others := sorted(key for key in keys if not key.endswith("seed")):
+            warn(f"the runs of {name} are averaged, but they differ in {', '.join(others)}; give each setting a name")
 
 
 def reference_among(schemes: Collection[str], cfg: DictConfig) -> str:

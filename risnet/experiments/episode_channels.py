@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from risnet.scenarios.distribution import Distribution
+from risnet.support.errors import warn
 from risnet.support.grouping import Grouping
 from risnet.support.randomness import as_generator
 from risnet.systems.system import System
@@ -22,6 +23,8 @@ class EpisodeChannels:
         if isinstance(source, System):
             if not source.batch_shape.numel():
                 raise ValueError("scenario holds no channels")
+            if len(source.batch_shape) > 1 and not source.named_axes:
+                warn('all batch axes count as samples of a still channel; if one is the time, say with_axes("time")')
             source = source.detach().cpu().by_sample(Grouping(source.batch_shape, list(source.named_axes.values())))
         elif not isinstance(source, Distribution):
             raise TypeError(f"scenario must be a risnet scenario or channel, got {type(source).__name__}")

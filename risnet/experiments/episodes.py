@@ -54,8 +54,9 @@ class Episodes:
         self._start(self.source.typical(), as_generator(0))
         self.objective.check_system(self.channel.links())
         self.is_stale = one_of("precoder", precoder, ("fresh", "stale")) == "stale"
-        if self.is_stale and not self.channel.model.has_precoder:
-            warn('precoder="stale" has no effect on pairs with one antenna, which have no precoder')
+        if self.is_stale and (self.axis is None or not self.channel.model.has_precoder):
+            reason = "a channel without times" if self.axis is None else "pairs with one antenna, which have none"
+            warn(f'precoder="stale" has no effect on {reason}')
         self.elements = self.channel.elements
         self.controls = Controls(self.surface, self.elements, self.channel.device, reduce=False)
         self.group, self.leaders = _groups(self.surface, self.elements)
@@ -114,7 +115,9 @@ class Episodes:
             actions = actions[:, self.leaders]
         elif actions.shape != (len(self.whole), len(self.leaders)):
             each = f"{len(self.leaders)} {'elements' if len(self.leaders) == self.elements else 'groups'}"
-            raise ValueError(f"an action has one number for each of {each}, got {list(actions.shape)}")
+            shapes = [len(self.whole), len(self.leaders)], list(actions.shape)
+            wanted, given = (shape[len(self.whole) == 1 :] for shape in shapes)
+            raise ValueError(f"an action has one number for each of {each}, so the shape must be {wanted}, got {given}")
         require_finite("the action", actions, 0)
         if states := self.surface.state_count:
             is_a_state = (actions >= 0) & (actions < states) & (actions == actions.long())

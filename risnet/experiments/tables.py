@@ -174,6 +174,7 @@ def idle_columns(rows: Sequence[Row]) -> set[str]:
     rows = [row for row in rows if "sum_rate" in row]
     is_idle = {
         "nulled_fraction": not any(row.get("nulls_count", True) for row in rows),
+        "val_objective": any("runs" in row for row in rows),  # it is for choosing among single runs
         "min_rate": all(row.get("min_rate") == row["sum_rate"] for row in rows),  # one user
         "iterations": not any(row.get("iterations") for row in rows),
     }

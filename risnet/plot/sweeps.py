@@ -93,7 +93,6 @@ class Plot:
         fewest, most = (extreme(row["samples"] for row in rows) for extreme in (min, max))
         trials = f"{fewest}{f' to {most}' * (most > fewest)} trials a point"
         band = "; median and 90% band" * (self.x == "iteration")
-        band += "; a mean of runs has their 95% interval" * any("runs" in row for row in rows)
         figure.suptitle(literal(f"{self.title or settings} ({trials}{band})".strip()), fontsize=11, wrap=True)
         legend(figure)
         return figure
@@ -171,8 +170,13 @@ def _lines(plot: Plot, axes: Axes, series: dict[str, list[Row]]) -> None:
         )
         if any(isinstance(value, str | list | None) for value in x):
             x = [str(value) for value in x]
-        style, runs = series_style(index), f" ({rows[0]['runs']} runs)" if "runs" in rows[0] else ""
-        axes.plot(x, y, label=name + runs, markevery=max(1, len(x) // 12), **style)
+        style = series_style(index)
+        if "runs" in rows[0]:  # the user's own models, which must stand out among the baselines
+            name, style = (
+                f"{name} ({rows[0]['runs']} runs)",
+                style | {"linewidth": 2.8, "markerfacecolor": style["color"]},
+            )
+        axes.plot(x, y, label=name, markevery=max(1, len(x) // 12), **style)
         axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     label(axes, plot.x, plot.y)
 

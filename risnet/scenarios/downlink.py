@@ -110,7 +110,7 @@ class DownlinkScenario(Site, Distribution[Downlink]):
     ) -> Tensor:
         """A row for each antenna of each terminal, whose places have spread batch axes.
 
-        `sense` is 1 for the users. It is -1 for the base station, whose response the site's convention conjugates.
+        `sense` is 1 for the users. It is -1 for the base station, whose plane wave the site's convention conjugates.
         """
         amplitude, sight = self._ray(self.path_loss, places, antennas, along, sense)
         return amplitude * self._rician(sight, self.rician_factor, samples, rng, moves=sense > 0)

@@ -121,7 +121,9 @@ class Site:
         """Warn of a terminal that may be behind the surface or in its near field, unless it is meant to be."""
         name = side if side == "base_station" else f"{side}_region" if positions is None else f"{side}_positions"
         places = self._seen_from_surface(extremes(region, positions, self.surface_position)).detach()
-        is_behind = places[:, 0] < -1e-9
+        reach = self.speed * self.interval * (self.times - 1) if self.times and side == "rx" else 0
+        name += ", with the receivers' motion," * (reach > 0)
+        is_behind = places[:, 0] - reach < -1e-9
         is_behind = is_behind.any().expand(users) if positions is None else is_behind
         meant = checked_behind(self.behind) or () if side == "rx" else ()
         if any(is_behind[user] for user in range(users) if user not in meant):
@@ -129,7 +131,9 @@ class Site:
                 f"{name} puts a terminal behind the surface, where a plain one does not reach; check facing and behind"
             )
         if self.wavefront is None and has_sight:
-            loss = plane_wave_loss_db(places / self._wavelength, self.shape, self.spacing)
+            level = places * places.new_tensor([1, 1, 0])
+            nearest = places - level * (reach / level.norm(dim=-1, keepdim=True).clamp_min(1e-9)).clamp_max(1)
+            loss = plane_wave_loss_db(torch.cat([places, nearest]) / self._wavelength, self.shape, self.spacing)
             if loss > NOTABLE_LOSS_DB:
                 warn(
                     f"{name} puts a terminal in the surface's near field, where a plane wave loses up to {loss:.0f} "
@@ -198,7 +202,7 @@ class Site:
     def _ray(self, loss: PathLoss, places: Tensor, antennas: int, along: Tensor, sense: int) -> tuple[Tensor, Tensor]:
         """A hop's amplitude, and its line of sight of unit modulus, with a row for each antenna of each terminal.
 
-        The `places` have spread batch axes. A `sense` of -1 conjugates the surface's response.
+        The `places` have spread batch axes. A `sense` of -1 conjugates the surface's response to a plane wave.
         """
         distance = places.norm(dim=-1, keepdim=True)
         heading, centre = places / distance, distance.repeat_interleave(antennas, -2)
@@ -207,11 +211,11 @@ class Site:
             return self._path("path_loss", loss, centre), sight.flatten(-3, -2) * self._doppler(centre)
         antenna = (torch.arange(antennas).to(places) - (antennas - 1) / 2) * (self._wavelength / 2)
         elements = element_places(self.shape, self.spacing * self._wavelength, places)
-        offsets = (-sense * antenna[:, None, None] * along - elements).flatten(0, 1)  # from each element
+        offsets = (-antenna[:, None, None] * along - elements).flatten(0, 1)  # from each element
         own = own_distances(places, offsets)
         squint = 1 + self._in_frequency(2, places) / self.carrier
         common = (self._at_first(heading) @ offsets[0]).unsqueeze(-1)  # so that a far terminal has the plane's phases
-        sight = phasor(-sense * 2 * math.pi / self._wavelength * (squint * (own - distance) - common))
+        sight = phasor(-2 * math.pi / self._wavelength * (squint * (own - distance) - common))
         own, sight = (x.unflatten(-1, (antennas, -1)).flatten(-3, -2) for x in (own, sight))
         return self._path("path_loss", loss, centre, own), sight * self._doppler(centre)
 

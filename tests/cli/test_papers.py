@@ -15,9 +15,12 @@ SIZES = ["data.users=2", "data.elements=8", "data.samples=4"]
 FIGURE = ["figure=sum_rate_csi_error", *SIZES, "figure.axes.error.values=[0.01,0.1]"]
 
 
-def assert_is_the_mean_of(row, runs, column="sum_rate"):
+def assert_is_the_mean_of(row, runs, column="sum_rate", and_channels=False):
     values = [float(run[column]) for run in runs]
     interval = scipy.stats.t.interval(0.95, len(values) - 1, np.mean(values), scipy.stats.sem(values))
+    if and_channels:
+        own = np.mean([float(run[f"{column}_high"]) - float(run[column]) for run in runs])
+        interval = np.mean(values) + np.array([-1, 1]) * np.hypot(own, interval[1] - np.mean(values))
     assert int(row["runs"]) == len(values)
     assert [float(row[f"{column}{end}"]) for end in ("_low", "_high")] == pytest.approx(interval)
     assert float(row[column]) == pytest.approx(np.mean(values))
@@ -48,12 +51,15 @@ def test_a_sweep_over_seeds_ends_in_a_row_for_each_scheme_and_setting(command, c
         assert_is_the_mean_of(summary[row], own, column)
     assert not {"seed", "job"} & set(summary[0])
     last = capsys.readouterr().out.rpartition("\n\n")[2]
-    assert (last.count("eigen_ap"), "sum rate minus model's" in last, "over the values of seed" in last) == (
+    assert (last.count("eigen_ap"), "sum rate minus model's" in last, "over 3 values of seed" in last) == (
         2,
         True,
         True,
     )
     assert (sweep / "summary.tex").read_text().count(r"eigen\_ap & $3$") == 2
+    for jobs, is_mixed in ((f"{sweep}/*/model.pt", True), (f"{{a:[{sweep}/0/model.pt,{sweep}/2/model.pt]}}", False)):
+        command("compare", *SIZES, "scheme=[]", f"checkpoint={jobs}")
+        assert ("they differ in learning_rate" in capsys.readouterr().err) == is_mixed
 
 
 def test_a_comparison_is_averaged_over_the_channels_seed_without_its_failed_jobs(command, tmp_path):
@@ -86,8 +92,8 @@ def test_checkpoints_under_one_name_are_one_curve_with_a_band(command, monkeypat
     ours = [row for row in summary if row["scheme"] == name]
     for row in ours:
         runs = [x for x in each if re.search(r"_\d$", x["scheme"]) and x["data.csi_error"] == row["data.csi_error"]]
-        assert_is_the_mean_of(row, runs)
-        assert_is_the_mean_of(row, runs, "sum_rate_difference")
+        assert_is_the_mean_of(row, runs, and_channels=True)
+        assert_is_the_mean_of(row, runs, "sum_rate_difference", and_channels=True)
     (axes,) = figures[0].axes
     assert len(axes.lines) == len(summary) // 2 == len(each) // 2 - 2
     assert axes.lines[-1].get_label() == "Ours (3 runs)"
@@ -103,7 +109,7 @@ def test_a_list_of_checkpoints_stays_apart_and_a_comparison_joins_those_of_one_n
     assert not (apart / "summary.csv").exists()
     joined = command("compare", *SIZES, "scheme=[]", f"checkpoint={{ours:[{','.join(models)}]}}")
     (row,) = read_csv(joined / "summary.csv")
-    assert_is_the_mean_of(row, read_csv(apart / "results.csv"))
+    assert_is_the_mean_of(row, read_csv(apart / "results.csv"), and_channels=True)
     assert "sum_rate_difference" not in row  # it could only be from one of the runs
     assert re.search(r"\| ours +\| +3 \|", capsys.readouterr().out)
 

@@ -43,12 +43,12 @@ def test_each_antenna_has_its_own_distance_from_each_element_of_a_turned_surface
         assert_equal_but_for_one_phase(hop[0, :, 0], wave)
 
 
-def test_a_downlinks_hops_are_the_true_waves_and_the_base_stations_is_conjugated():
+def test_a_downlinks_hops_are_the_true_waves():
     places = {"base_station": [1, -1, 0.5], "rx_positions": [[0.8, 0.3, -0.2]]}
     link = DownlinkScenario(1, 4, 16, rician_factor=1e16, wavefront="spherical", **places).sample(1, 0, DOUBLE)[0]
-    elements, antennas = grid(4, 4, WAVELENGTH / 2), places["base_station"] - grid(4, 1, WAVELENGTH / 2)[:, [1, 0, 2]]
+    elements, antennas = grid(4, 4, WAVELENGTH / 2), places["base_station"] + grid(4, 1, WAVELENGTH / 2)[:, [1, 0, 2]]
     assert_equal_but_for_one_phase(link.rx, true_wave(places["rx_positions"], elements))
-    assert_equal_but_for_one_phase(link.tx, true_wave(antennas, elements).conj())
+    assert_equal_but_for_one_phase(link.tx, true_wave(antennas, elements))
 
 
 def test_a_moving_receivers_phases_follow_its_own_distances():
@@ -73,8 +73,9 @@ def test_a_moving_receivers_phases_follow_its_own_distances():
 def test_far_away_a_seed_gives_the_plane_waves_channels(kind, far, seed):
     settings = far | {"users": 2, "elements": 12, "rx_region": ((1e5, 2e5), (-1e5, 1e5), -3e4)}
     unsaid, plane, spherical = (kind(**settings, wavefront=x).sample(2, seed) for x in (None, "plane", "spherical"))
-    for name in ("tx", "rx"):
-        assert torch.equal(getattr(unsaid, name), getattr(plane, name))
+    assert torch.equal(unsaid.tx, plane.tx)
+    assert torch.equal(unsaid.rx, plane.rx)
+    for name in ("tx", "rx")[kind is DownlinkScenario :]:  # a base station's plane wave is conjugated
         assert 0 < (getattr(spherical, name) - getattr(plane, name)).norm() < 1e-3 * getattr(plane, name).norm()
 
 
@@ -101,6 +102,11 @@ def test_a_region_is_judged_by_its_nearest_point_and_a_base_station_too():
         Scenario(2, (32, 32), rx_region=((2, 50), (-50, 50), 0))
     with pytest.warns(UserWarning, match="base_station puts a terminal in the surface's near field"):
         DownlinkScenario(elements=(32, 32), base_station=(2, 0, 0))
+    walking = NEAR | {"rx_positions": [[12, 0, 0]], "times": 11, "interval": 0.1}
+    with pytest.warns(UserWarning, match="with the receivers' motion, puts a terminal in the surface's near field"):
+        Scenario(1, (32, 32), speed=10, **walking)
+    with pytest.warns(UserWarning, match="with the receivers' motion, puts a terminal behind the surface"):
+        Scenario(1, (32, 32), speed=13, wavefront="spherical", **walking)
     with pytest.raises(ValueError, match="wavefront must be one of plane, spherical"):
         Scenario(wavefront="round")
 
