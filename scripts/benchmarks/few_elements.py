@@ -19,6 +19,7 @@ def random_setting(rng: random.Random) -> risnet.Scenario:
         power_dbm=rng.uniform(15, 55),
         fading=rng.choice(["rician", "rayleigh", "sparse", "line_of_sight"]),
         direct_db=rng.choice([None, None, -130, -120]),
+        wavefront="plane",
     )
 
 
