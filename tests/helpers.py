@@ -114,6 +114,12 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+def read_npz(path):
+    """An open file would warn when it is collected, in whichever test is running then."""
+    with np.load(path) as arrays:
+        return dict(arrays)
+
+
 def executable(name):
     return str(Path(sys.executable).with_name(name))
 

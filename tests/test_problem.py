@@ -13,7 +13,7 @@ import risnet
 from risnet import Pipeline, Solution, Surface
 from risnet.experiments.data import HeldChannels
 from risnet.training import ChannelData, Learner
-from tests.helpers import assert_within_limits, numpy_any_rates, phases, read_csv, small
+from tests.helpers import assert_within_limits, numpy_any_rates, phases, read_csv, read_npz, small
 
 BAND = risnet.Scenario(2, 16, subcarriers=8).sample(6, 0, torch.complex128)
 KINDS = {
@@ -119,7 +119,7 @@ def test_the_names_follow_their_axes():
 def test_a_file_remembers_its_subcarriers(extension, command, tmp_path):
     risnet.save_channel(BAND[:2], path := tmp_path / f"band.{extension}")
     assert risnet.load_channel(path).named_axes == {"subcarrier": 1}
-    assert np.load(command("solve", f"data.path={path}", "effort=fast") / "solution.npz")["v"].shape == (2, 1, 16)
+    assert read_npz(command("solve", f"data.path={path}", "effort=fast") / "solution.npz")["v"].shape == (2, 1, 16)
 
 
 @pytest.mark.parametrize("system", ["pairs", "downlink"])

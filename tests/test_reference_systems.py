@@ -5,7 +5,7 @@ import pytest
 
 import risnet
 from risnet import Channel, Downlink, MimoChannel, MimoDownlink, Surface
-from tests.helpers import assert_within_limits, numpy_any_rates
+from tests.helpers import assert_within_limits, numpy_any_rates, read_npz
 
 SETS = [  # the floor is a share of the best start, or a rate
     ("wideband", Channel, Surface(), 0.99),
@@ -27,7 +27,7 @@ SETS = [  # the floor is a share of the best start, or a rate
 
 
 def load(reference_dir, name, kind):
-    data = np.load(reference_dir / f"{name}.npz")
+    data = read_npz(reference_dir / f"{name}.npz")
     return kind(
         data["tx"], data["rx"], data.get("direct"), data["power"], data["noise"], data.get("mutual_coupling")
     ), data
@@ -42,7 +42,7 @@ def test_sum_rates(reference_dir, name, kind, surface, floor):
 
 
 def test_one_wideband_link(reference_dir):
-    data = np.load(reference_dir / "wideband_bjornson.npz")
+    data = read_npz(reference_dir / "wideband_bjornson.npz")
     links, direct = (np.fft.fft(data[f"{part}_taps"], 1000, 1) for part in ("cascaded", "direct"))
     channel = Channel.from_cascaded(links[:, :, None, None], direct[..., None, None], data["power"], data["noise"])
     assert risnet.sum_rate(channel, risnet.maximize_sum_rate(channel, shared=1)).mean() >= 6.60
@@ -59,4 +59,4 @@ def test_coupled_pairs_are_nulled_and_a_fully_connected_surface_reaches_its_boun
     pairs, link = reference("coupled_pairs"), reference("coupled_link")
     assert (risnet.max_isr_db(pairs, risnet.null_interference(pairs)) < -60).all()
     rates = numpy_any_rates(link, risnet.maximize_sum_rate(link, surface=Surface(connected=64)))[:, 0]
-    np.testing.assert_allclose(rates, np.load(reference_dir / "coupled_link.npz")["rate_upper"], atol=0.1 / 3.01)
+    np.testing.assert_allclose(rates, read_npz(reference_dir / "coupled_link.npz")["rate_upper"], atol=0.1 / 3.01)

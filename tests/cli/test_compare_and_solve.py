@@ -12,7 +12,7 @@ import risnet
 from risnet.cli.arguments import config_directory
 from risnet.experiments.schemes import Conditions, build_pipeline, build_schemes, build_source
 from risnet.learned.storage import RELEASED
-from tests.helpers import assert_unit_modulus, config, draw, executable, numpy_rates, read_csv, shell
+from tests.helpers import assert_unit_modulus, config, draw, executable, numpy_rates, read_csv, read_npz, shell
 
 SMALL = ["data.users=3", "data.elements=20", "data.samples=6"]
 
@@ -84,7 +84,7 @@ def test_solution_files(command, format):
             for name, column, count in (("phase", "phase", 20), ("m", "m", 20), ("rates", "rate", 3))
         } | {"format_version": int(rows[0]["format_version"]), "status": [row["status"] for row in rows]}
     else:
-        stored = dict(np.load(path)) if format == "npz" else scipy.io.loadmat(path)
+        stored = dict(read_npz(path)) if format == "npz" else scipy.io.loadmat(path)
         np.testing.assert_allclose(stored["v"], np.exp(1j * stored["phase"]), atol=1e-6)
     np.testing.assert_allclose(np.exp(1j * stored["phase"]), 1j ** stored["m"], atol=1e-6)
     np.testing.assert_allclose(stored["rates"], numpy_rates(channel, 1j ** stored["m"]), atol=1e-4)
@@ -164,7 +164,7 @@ def test_an_unknown_key_gets_a_short_message(tmp_path):
 def test_sweeps(tmp_path, launcher):
     sweep = ["--multirun", f"hydra/launcher={launcher}", *SMALL, "effort=fast", "data.power_dbm=20,40"]
     shell(executable("risnet-solve"), *sweep, cwd=tmp_path)
-    weak, strong = (np.load(path)["rates"].mean() for path in sorted(tmp_path.glob("outputs/solve/*/*/solution.npz")))
+    weak, strong = (read_npz(path)["rates"].mean() for path in sorted(tmp_path.glob("outputs/solve/*/*/solution.npz")))
     assert weak + 2 < strong
     assert [row["data.power_dbm"] for row in read_csv(*tmp_path.glob("outputs/solve/*/results.csv"))] == ["20", "40"]
 

@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 import risnet
 from risnet.cli import devices as choice
 from risnet.support import devices
-from tests.helpers import QUICK, ROOT, config, numpy_rates, read_csv, weights
+from tests.helpers import QUICK, ROOT, config, numpy_rates, read_csv, read_npz, weights
 from tests.runner.replaying import plainly
 
 CANYON = ROOT / "docs" / "examples" / "canyon.npz"  # traced rays
@@ -37,7 +37,7 @@ def gpus(monkeypatch):
 
 def test_solve_on_a_file(command, gpu):
     run = command("solve", "device=cuda", f"data.path={CANYON}")
-    channel, saved = risnet.load_channel(CANYON), np.load(run / "solution.npz")
+    channel, saved = risnet.load_channel(CANYON), read_npz(run / "solution.npz")
     assert gpu.of["IterativeSolver._block"]
     assert gpu.refusals == []
     np.testing.assert_allclose(numpy_rates(channel, saved["v"]), saved["rates"], atol=1e-2)

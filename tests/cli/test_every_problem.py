@@ -7,7 +7,7 @@ import yaml
 
 import risnet
 from risnet import Surface
-from tests.helpers import assert_within_limits, events, last_weights, read_csv, weights
+from tests.helpers import assert_within_limits, events, last_weights, read_csv, read_npz, weights
 
 SIZES = ["data.users=3", "data.elements=20", "data.samples=8"]
 PROBLEMS = {
@@ -76,7 +76,7 @@ def test_a_model_is_trained_and_its_file_gives_the_same_figures(name, model, com
     stored = [*own, *keys, *SIZES, f"checkpoint={run / 'model.pt'}", "allow=[networks.PerElement]"]
     again = rows_of(command("compare", *stored, "scheme=[]"))["checkpoint"]
     assert float(again[column]) == pytest.approx(float(table["model"][column]), rel=1e-4)
-    solved = np.load(command("solve", *stored) / "solution.npz")
+    solved = read_npz(command("solve", *stored) / "solution.npz")
     assert solved["rates"].sum(-1).mean() == pytest.approx(float(table["model"]["sum_rate"]), rel=1e-4)
     assert solved["v"].size == 8 * 20
 
@@ -85,7 +85,7 @@ def test_a_file_keeps_its_surface_but_shares_as_the_run_does(command, own):
     for chosen in ([], ["model=own"]):
         run = command("train", *own, "experiment=debug", "data.subcarriers=2", "surface.connected=2", *chosen)
         stored = [*own, *SIZES, f"checkpoint={run / 'model.pt'}", "allow=[networks.PerElement]"]
-        assert np.load(command("solve", *stored) / "solution.npz")["scattering"].shape == (8, 10, 2, 2)
+        assert read_npz(command("solve", *stored) / "solution.npz")["scattering"].shape == (8, 10, 2, 2)
         drawn = command(
             "figure", *stored, "figure=bandwidth", "figure.axes.bandwidth.values=[2e7]", "data.subcarriers=2"
         )

@@ -7,7 +7,7 @@ import torch
 import yaml
 
 import risnet
-from tests.helpers import numpy_any_rates, read_csv, small
+from tests.helpers import numpy_any_rates, read_csv, read_npz, small
 
 SMALL = ["data.users=2", "data.elements=8", "data.samples=2"]
 DOWNLINK = ["data=downlink", "data.antennas=3", "data.power_dbm=50", *SMALL]
@@ -25,7 +25,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_a_solution_file_holds_all_that_gives_its_rates(command, problem):
     run = command("solve", *PROBLEMS[problem], "effort=fast", "save_channels=true")
-    stored, channel = np.load(run / "solution.npz"), risnet.load_channel(run / "channels.npz")
+    stored, channel = read_npz(run / "solution.npz"), risnet.load_channel(run / "channels.npz")
     parts = {"v", "precoder", "scattering", "transmission", "behind", "amplifier_noise"} & set(stored)
     solution = risnet.Solution(**{name: torch.from_numpy(stored[name]) for name in parts})
     np.testing.assert_allclose(numpy_any_rates(channel, solution), stored["rates"], rtol=1e-3, atol=1e-5)

@@ -11,7 +11,7 @@ from risnet.experiments import workers
 from risnet.experiments.tables import Table
 from risnet.plot import comparisons
 from risnet.plot.sweeps import Plot
-from tests.helpers import read_csv
+from tests.helpers import read_csv, read_npz
 
 SMALL = ["data.users=2", "data.elements=9", "data.samples=7"]
 FIGURE = ["figure=spacing", *SMALL, "figure.axes.spacing.values=[0.25,0.5,2]"]
@@ -43,7 +43,7 @@ def test_workers_compare_as_one_process_does(command, capsys, problem):
 
 def test_workers_solve_and_pass_on_warnings_and_errors(command, capsys):
     problem = [*SMALL, "data.draws=2", "data.antennas=2", "effort=fast"]
-    alone, together = (np.load(command("solve", *problem, f"workers={count}") / "solution.npz") for count in (1, 2))
+    alone, together = (read_npz(command("solve", *problem, f"workers={count}") / "solution.npz") for count in (1, 2))
     assert alone["precoder"].shape == together["precoder"].shape
     np.testing.assert_allclose(together["rates"].sum(-1).mean(), alone["rates"].sum(-1).mean(), rtol=0.01)
     command(
@@ -152,6 +152,6 @@ def test_the_exhaustive_search_follows_the_objective_without_a_warning(command, 
     runs = [
         command("solve", *SMALL, "bits=1", "scheme=[exhaustive]", f"objective={x}") for x in ("sum_rate", "min_rate")
     ]
-    for_the_sum, for_the_minimum = (np.load(run / "solution.npz")["rates"].min(-1).mean() for run in runs)
+    for_the_sum, for_the_minimum = (read_npz(run / "solution.npz")["rates"].min(-1).mean() for run in runs)
     assert for_the_minimum > for_the_sum
     assert "no effect" not in capsys.readouterr().err

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import risnet
-from tests.helpers import ROOT, assert_reflects, assert_unit_modulus, numpy_downlink_rates, numpy_rates
+from tests.helpers import ROOT, assert_reflects, assert_unit_modulus, numpy_downlink_rates, numpy_rates, read_npz
 
 
 @pytest.mark.parametrize("extension", ["npz", "mat", "h5", "pt"])
@@ -39,7 +39,7 @@ def test_the_imports_and_class_paths_of_the_first_release_still_work(tmp_path):
 
 def test_files_of_format_version_2_still_open():
     stored = ROOT / "tests" / "stored"
-    link, solution = risnet.load_channel(stored / "downlink_v2.npz"), np.load(stored / "solution_v2.npz")
+    link, solution = risnet.load_channel(stored / "downlink_v2.npz"), read_npz(stored / "solution_v2.npz")
     np.testing.assert_allclose(
         numpy_downlink_rates(link, solution["v"], solution["precoder"]), solution["rates"], atol=1e-4
     )
@@ -50,7 +50,7 @@ def test_files_of_format_version_3_still_open():
     stored = ROOT / "tests" / "stored"
     link = risnet.load_channel(stored / "mimo_v3.npz")
     for kind in ("connected", "two_sided", "active"):
-        arrays = np.load(stored / f"solution_v3_{kind}.npz")
+        arrays = read_npz(stored / f"solution_v3_{kind}.npz")
         names = {"v", "precoder", "scattering", "transmission", "behind", "amplifier_noise"} & set(arrays)
         solution = risnet.Solution(**{name: torch.from_numpy(arrays[name]) for name in names})
         assert (arrays["format_version"], solution.v.shape) == (3, (2, 1, 4))
@@ -59,22 +59,22 @@ def test_files_of_format_version_3_still_open():
 
 def test_files_of_format_version_4_still_open():
     path = ROOT / "tests" / "stored" / "band_v4.npz"
-    assert np.load(path)["format_version"] == 4
+    assert read_npz(path)["format_version"] == 4
     assert risnet.load_channel(path).named_axes == {"draw": 1, "subcarrier": 2}
 
 
 def test_files_of_format_version_5_still_open():
     path = ROOT / "tests" / "stored" / "moving_v5.npz"
-    assert np.load(path)["format_version"] == 5
+    assert read_npz(path)["format_version"] == 5
     assert risnet.load_channel(path).named_axes == {"draw": 1, "time": 2, "subcarrier": 3}
 
 
 def test_files_of_format_version_6_and_their_solutions_still_open():
     path, saved = (
         ROOT / "tests" / "stored" / "coupled_arrays_v6.npz",
-        np.load(ROOT / "tests" / "stored" / "solution_v4.npz"),
+        read_npz(ROOT / "tests" / "stored" / "solution_v4.npz"),
     )
-    assert (np.load(path)["format_version"], saved["format_version"]) == (6, 4)
+    assert (read_npz(path)["format_version"], saved["format_version"]) == (6, 4)
     solution = risnet.Solution(torch.from_numpy(saved["v"]), precoder=saved["precoder"])
     np.testing.assert_allclose(risnet.rates(risnet.load_channel(path), solution), saved["rates"], rtol=1e-4)
 

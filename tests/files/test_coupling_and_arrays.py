@@ -6,7 +6,7 @@ import scipy.io
 import torch
 
 import risnet
-from tests.helpers import numpy_any_rates, passive, read_csv, small
+from tests.helpers import numpy_any_rates, passive, read_csv, read_npz, small
 
 
 def assert_same(loaded, channel):
@@ -38,7 +38,7 @@ def test_our_own_files_keep_both(tmp_path, extension, batch):
 
 def test_they_have_a_version_of_their_own_and_store_a_common_matrix_once(tmp_path):
     risnet.save_channel(small("mutual pairs", 5), tmp_path / "a.npz")
-    stored = np.load(tmp_path / "a.npz")
+    stored = read_npz(tmp_path / "a.npz")
     assert (stored["format_version"], stored["mutual_coupling"].shape) == (6, (8, 8))
 
 
@@ -151,7 +151,7 @@ def test_a_labs_pairs_with_several_antennas(tmp_path):
 @pytest.mark.parametrize("system", ["arrays", "mutual pairs"])
 def test_the_commands_solve_and_compare_a_file(command, tmp_path, system):
     risnet.save_channel(link := small(system, 3, 2).with_axes("subcarrier"), path := tmp_path / "site.npz")
-    saved = np.load(command("solve", f"data.path={path}", "effort=fast") / "solution.npz")
+    saved = read_npz(command("solve", f"data.path={path}", "effort=fast") / "solution.npz")
     solution = risnet.Solution(torch.from_numpy(saved["v"]), precoder=saved.get("precoder"))
     np.testing.assert_allclose(saved["rates"], numpy_any_rates(link, solution), rtol=1e-6)
     assert saved["format_version"] == (4 if system == "arrays" else 3)
@@ -175,5 +175,5 @@ def test_a_model_is_trained_and_its_file_solves(command, data):
     run = command("train", *data, *short, "trainer.enable_progress_bar=false")
     rates = {row["scheme"]: float(row["sum_rate"]) for row in read_csv(run / "results.csv")}
     assert rates["model"] > 0.7 * rates["sum_rate_fast"]
-    solved = np.load(command("solve", *data, f"checkpoint={run / 'model.pt'}") / "solution.npz")
+    solved = read_npz(command("solve", *data, f"checkpoint={run / 'model.pt'}") / "solution.npz")
     assert solved["rates"].sum(-1).mean() == pytest.approx(rates["model"], rel=1e-3)

@@ -8,7 +8,7 @@ import torch
 
 import risnet
 from risnet import Downlink, DownlinkScenario
-from tests.helpers import numpy_downlink_rates, read_csv
+from tests.helpers import numpy_downlink_rates, read_csv, read_npz
 
 SMALL = ["data.users=2", "data.antennas=3", "data.elements=12", "data.samples=4"]
 
@@ -57,7 +57,7 @@ def test_solution_files_hold_the_precoder(command, format):
             "format_version": block("format")[0],
         }
     else:
-        stored = dict(np.load(run / "solution.npz"))
+        stored = dict(read_npz(run / "solution.npz"))
     link = risnet.load_channel(run / "channels.npz")
     np.testing.assert_allclose(numpy_downlink_rates(link, stored["v"], stored["precoder"]), stored["rates"], atol=1e-4)
     assert stored["format_version"] == 2
@@ -67,6 +67,6 @@ def test_solution_files_hold_the_precoder(command, format):
 def stored(reference_dir):
     def read(name):
         path = reference_dir / f"downlink_{name}.npz"
-        return risnet.load_channel(path, downlink=True), np.load(path)["weights"]
+        return risnet.load_channel(path, downlink=True), read_npz(path)["weights"]
 
     return read

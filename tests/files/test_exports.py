@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 import risnet
-from tests.helpers import numpy_downlink_rates
+from tests.helpers import numpy_downlink_rates, read_npz
 
 RNG = np.random.default_rng(0)
 G, HR, HD = (RNG.standard_normal((2, 3, *own, 2)).view(complex)[..., 0] for own in ((6, 12), (4, 12), (4, 6)))
@@ -104,7 +104,7 @@ def test_one_cell_is_picked_by_its_number(load, command):
     np.testing.assert_array_equal(link.rx, HR[0])
     keys = [f"data.{role}={name}" for role, name in names.items()]
     run = command("solve", "data.path=a.mat", *keys, f"data.axes={axes}".replace("'", ""), "data.noise_dbm=30")
-    assert np.load(run / "solution.npz")["v"].shape == (1, 12)
+    assert read_npz(run / "solution.npz")["v"].shape == (1, 12)
     for index in (0, 3):
         with pytest.raises(ValueError, match="counted from 1"):
             load(variables, tx=f"scene{{{index}}}.station{{2}}.channel", rx=names["rx"], axes=axes)
@@ -117,7 +117,7 @@ def test_hex_follows_the_channels_own_corner(command, tmp_path, capsys, source):
     name = f"a.{'mat' if source == 'mat' else 'npz'}"
     risnet.save_channel(risnet.Channel(channel.tx, channel.rx) if source == "unknown" else channel, tmp_path / name)
     keys = ["data.users=1", "data.elements=[8,4]", "data.samples=1"] if source == "drawn" else [f"data.path={name}"]
-    state = np.load(command("solve", *keys, "bits=1") / "solution.npz")["state"].reshape(4, 8)
+    state = read_npz(command("solve", *keys, "bits=1") / "solution.npz")["state"].reshape(4, 8)
     line = (command("solve", *keys, "bits=1", "format=hex") / "solution.hex").read_text()
     assert f"{int(line, 16):032b}" == "".join(map(str, (state if source == "unknown" else state[::-1]).ravel()))
     assert f"corner={'top' if source == 'unknown' else 'bottom'}_left" in capsys.readouterr().out

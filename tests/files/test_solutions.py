@@ -8,6 +8,7 @@ from risnet import Surface
 from tests.helpers import (
     numpy_rates,
     read_csv,
+    read_npz,
 )
 
 SMALL = ["data.users=2", "data.elements=16", "data.samples=3"]
@@ -25,7 +26,7 @@ def test_solution_files_hold_what_is_reflected(command, tmp_path):
     (tmp_path / "lab states.csv").write_text(LAB["plain"][0])
     keys = [*SMALL, "surface.states=lab states.csv", "+surface.fixed={3: 0}"]
     run = command("solve", *keys, "save_channels=true")
-    stored, table = np.load(run / "solution.npz"), Surface(states=tmp_path / "lab states.csv").states.numpy()
+    stored, table = read_npz(run / "solution.npz"), Surface(states=tmp_path / "lab states.csv").states.numpy()
     np.testing.assert_allclose(stored["v"], table[stored["state"]] * (np.arange(16) != 3), atol=1e-6)
     np.testing.assert_allclose(
         numpy_rates(risnet.load_channel(run / "channels.npz"), stored["v"]), stored["rates"], atol=1e-4

@@ -10,7 +10,7 @@ import torch
 import risnet
 from risnet import ClosedLoop, Controller, Surface
 from risnet.scenarios.drift import drifting
-from tests.helpers import assert_reflects, draw
+from tests.helpers import assert_reflects, draw, read_npz
 from tests.pilots.loops import control, db_from_the_best, patterns, rayleigh_link, share
 
 pytestmark = pytest.mark.filterwarnings("error::risnet.MisfitWarning")
@@ -153,7 +153,7 @@ def test_readings_of_another_kind_are_refused(feedback, reading, message):
 @pytest.mark.parametrize(("count", "least"), [(96, -2.2), (192, -1.1)])
 @pytest.mark.full
 def test_the_measured_beams(reference_dir, count, least):
-    data, rng = np.load(reference_dir / "measured_beams.npz"), np.random.default_rng(0)
+    data, rng = read_npz(reference_dir / "measured_beams.npz"), np.random.default_rng(0)
     beams, powers = data["states"][data["state"]], data["power_dbm"]
     seen = np.stack([rng.permutation(len(beams))[:count] for _ in powers])
     readings = np.take_along_axis(powers, seen, 1)

@@ -1,11 +1,10 @@
 """Pilots in the commands."""
 
-import numpy as np
 import pytest
 import scipy.io
 
 import risnet
-from tests.helpers import QUICK, draw, events, numpy_rates, read_csv
+from tests.helpers import QUICK, draw, events, numpy_rates, read_csv, read_npz
 from tests.pilots.loops import patterns
 
 
@@ -61,7 +60,7 @@ def test_recorded_pilots_are_solved_from_a_file(command, tmp_path):
     with pytest.raises(SystemExit, match=r"needs data\.axes"):
         command("solve", *keys)
     run = command("solve", *keys, "data.axes={patterns: element frame, measured: receiver sender frame}")
-    found = numpy_rates(channel, np.load(run / "solution.npz")["v"]).sum()
+    found = numpy_rates(channel, read_npz(run / "solution.npz")["v"]).sum()
     assert found > 0.9 * risnet.sum_rate(channel, risnet.maximize_sum_rate(channel))
 
 

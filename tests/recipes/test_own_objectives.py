@@ -79,3 +79,25 @@ def test_one_function_of_v_and_the_precoder_serves_every_surface(surface):
     found = risnet.maximize(link, efficiency, surface=surface, effort="fast", full_power=False)
     assert torch.allclose(risnet.rates(link, (found, found.precoder)), risnet.rates(link, found))
     assert (efficiency(link, found, found.precoder) > 2 * efficiency(link, full, full.precoder)).all()
+
+
+def test_a_saved_solver_for_it_needs_its_name_in_allow(tmp_path, monkeypatch):
+    (tmp_path / "aims.py").write_text("import risnet\ndef fair(c, v): return risnet.rates(c, v).log().sum(-1)")
+    monkeypatch.syspath_prepend(tmp_path)
+    link, stage = downlink(40, 2), risnet.solver("aims.fair", "fast", surface=Surface(bits=2), full_power=True)
+    risnet.save_model(stage, tmp_path / "model.pt")
+    with pytest.raises(ValueError, match=r"add 'aims\.fair' to allow"):
+        risnet.load_model(tmp_path / "model.pt")
+    own, loaded = stage(link), risnet.load_model(tmp_path / "model.pt", ["aims.fair"])(link)
+    torch.testing.assert_close(risnet.rates(link, loaded), risnet.rates(link, own))
+    assert (fairness(link, own) > fairness(link, risnet.maximize_sum_rate(link, "fast", bits=2)) - 1e-3).all()
+
+
+def test_a_start_with_less_power_is_never_made_worse_and_its_phases_get_as_good_a_precoder():
+    link = downlink(45, 2)
+    start = risnet.maximize(link, efficiency, effort="fast", full_power=False)
+    again = risnet.maximize(link, efficiency, start=start, full_power=False)
+    reached = efficiency(link, start.v, start.precoder)
+    assert (start.precoder.abs().square().sum((-2, -1)) < 0.1 * link.power).all()
+    assert (efficiency(link, again.v, again.precoder) > 0.9999 * reached).all()
+    assert (efficiency(link, start.v, risnet.best_precoder(link, start.v, efficiency)) > 0.99 * reached).all()

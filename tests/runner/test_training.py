@@ -96,9 +96,9 @@ def test_a_users_code_runs_once_a_step(settings, device, replays):
 def test_a_step_of_the_default_run_is_one_replay_and_no_wait():
     learner, channel = Learner(build_pipeline(config("train").model)), Scenario(8, 144).sample(16, 0)
     with replaying():
-        learner._loss(channel, channel, None)
+        learner._loss(learner.scheme(), channel, channel, None)
         with counting() as counts:
-            learner._loss(channel, channel, None).backward()
+            learner._loss(learner.scheme(), channel, channel, None).backward()
     assert (counts["replays"], counts["waits"]) == (1, 0)
     assert counts["launches"] < 100 < 3000 < counts["replayed"]
 

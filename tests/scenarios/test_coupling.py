@@ -7,12 +7,12 @@ from hypothesis import given, strategies
 
 import risnet
 from risnet import DownlinkScenario, Scenario
-from tests.helpers import gaussian, passive, seeds
+from tests.helpers import gaussian, passive, read_npz, seeds
 
 
 @pytest.mark.parametrize(("name", "spacing"), [("half", 0.5), ("quarter", 0.25)])
 def test_the_dipoles_have_the_published_impedances(reference_dir, name, spacing):
-    published = np.load(reference_dir / "dipoles_nerini.npz")[name]
+    published = read_npz(reference_dir / "dipoles_nerini.npz")[name]
     np.testing.assert_allclose(risnet.dipole_impedances((8, 8), spacing), published, atol=2e-3)
     coupling = Scenario(2, 64, spacing=spacing, mutual_coupling="dipoles").sample(1, 0).mutual_coupling[0]
     np.testing.assert_allclose(

@@ -9,7 +9,7 @@ import torch
 import risnet
 from risnet import DownlinkScenario, Scenario
 from risnet.scenarios.motion import jakes_factor, jakes_fading
-from tests.helpers import read_csv
+from tests.helpers import read_csv, read_npz
 
 WAVELENGTH = 299_792_458 / 3.5e9
 
@@ -64,7 +64,7 @@ def test_the_axes_are_in_order_and_times_are_not_shared(command):
     assert (channel.batch_shape, channel.named_axes) == ((5, 2, 3, 4), {"draw": 1, "time": 2, "subcarrier": 3})
     keys = ["data.users=2", "data.elements=8", "data.samples=2", "data.times=3", "data.subcarriers=2", "effort=fast"]
     for shared, settings in ([], 3), (["shared=[time,subcarrier]"], 1):
-        assert np.load(command("solve", *keys, *shared) / "solution.npz")["v"].shape == (2, settings, 1, 8)
+        assert read_npz(command("solve", *keys, *shared) / "solution.npz")["v"].shape == (2, settings, 1, 8)
     table = risnet.compare({"ours": risnet.solver("sum_rate")}, Scenario(2, 8, times=3).sample(4, 0))
     assert (table[0]["samples"], table.note) == (4, None)
 
@@ -72,7 +72,7 @@ def test_the_axes_are_in_order_and_times_are_not_shared(command):
 def test_files_keep_the_times_and_take_the_word(tmp_path, command):
     channel = Scenario(2, 8, times=7, speed=10).sample(20, 0)
     risnet.save_channel(channel, tmp_path / "ours.npz")
-    assert np.load(tmp_path / "ours.npz")["format_version"] == 5
+    assert read_npz(tmp_path / "ours.npz")["format_version"] == 5
     scipy.io.savemat(tmp_path / "theirs.mat", {"tx": channel.tx[:, 0].numpy().T, "rx": channel.rx.numpy().T})
     axes = {"tx": "element user sample", "rx": "element user time sample"}
     for loaded in (risnet.load_channel(tmp_path / "ours.npz"), risnet.load_channel(tmp_path / "theirs.mat", axes=axes)):

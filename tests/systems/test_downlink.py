@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import risnet
 from risnet import Downlink, DownlinkScenario
-from tests.helpers import EFFORTS, MAXIMIZERS, assert_unit_modulus, numpy_downlink_rates, phases, seeds
+from tests.helpers import EFFORTS, MAXIMIZERS, assert_unit_modulus, numpy_downlink_rates, phases, read_npz, seeds
 
 
 def site(users=3, antennas=4, elements=16, samples=4, seed=0, **settings):
@@ -137,7 +137,7 @@ def test_what_makes_no_sense_says_so(call, message):
 def stored(reference_dir):
     def read(name):
         path = reference_dir / f"downlink_{name}.npz"
-        return risnet.load_channel(path, downlink=True), np.load(path)["weights"]
+        return risnet.load_channel(path, downlink=True), read_npz(path)["weights"]
 
     return read
 

@@ -8,7 +8,7 @@ import risnet
 from risnet import MimoDownlink
 from risnet.systems.dual import DualModel
 from risnet.systems.model import normalized
-from tests.helpers import MAXIMIZERS, gaussian, numpy_any_rates, phases, small
+from tests.helpers import MAXIMIZERS, gaussian, numpy_any_rates, phases, read_npz, small
 
 
 def test_one_user_gets_water_filling():
@@ -70,7 +70,7 @@ def test_it_is_indexed_joined_and_stored_as_a_channel_is(tmp_path):
         again = risnet.load_channel(tmp_path / name)
         assert type(again) is MimoDownlink
         torch.testing.assert_close(vars(again), vars(link))
-    assert np.load(tmp_path / "link.npz")["format_version"] == 3
+    assert read_npz(tmp_path / "link.npz")["format_version"] == 3
 
 
 @pytest.mark.parametrize(

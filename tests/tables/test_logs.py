@@ -6,6 +6,7 @@ import scipy.io
 
 import risnet
 from risnet.files.frames import read_frames
+from tests.helpers import read_npz
 from tests.pilots.loops import db_from_the_best, rayleigh_link
 
 LINK = rayleigh_link(1, 16, direct=True)[0]
@@ -109,7 +110,7 @@ def test_grids_of_switches_give_the_best_pattern(command, tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"config": STATES.reshape(-1, 2, 8).transpose(1, 2, 0), "s21": 1e3 * GAINS})
     keys = ["data.patterns=config", "data.measured=s21", "data.axes={config: row column frame, s21: frame}"]
     run = command("solve", "data=pilots", "data.path=a.mat", *keys, "surface.bits=1")
-    assert db_from_the_best(LINK, np.load(run / "solution.npz")["v"]) > -0.1
+    assert db_from_the_best(LINK, read_npz(run / "solution.npz")["v"]) > -0.1
 
 
 def test_titles_from_e100_on_are_no_hex_digits(tmp_path):
@@ -153,7 +154,7 @@ def test_the_command_says_what_it_took_each_column_for(command, tmp_path, capsys
     printed = capsys.readouterr().out
     assert "'path loss (dB)' as a loss in dB" in printed
     assert printed.count("'deg' as a phase in degrees") == 1
-    assert db_from_the_best(LINK, np.load(run / "solution.npz")["v"]) > -0.7
+    assert db_from_the_best(LINK, read_npz(run / "solution.npz")["v"]) > -0.7
 
 
 @pytest.mark.parametrize("extension", ["npz", "mat"])
