@@ -15,7 +15,7 @@ from risnet.systems.downlink import Downlink
 
 def compare(cfg: DictConfig, run_dir: Path) -> Result:
     """Compare schemes, classical or from a checkpoint, on the same channels."""
-    from risnet.experiments.checkpoints import common_names, reference_among
+    from risnet.experiments.checkpoints import common_names, reference_among, warn_of_mixed_runs
     from risnet.experiments.data import describe
     from risnet.experiments.report import report_comparison
     from risnet.experiments.schemes import Conditions, build_schemes, build_source, hyperparameters, plain
@@ -33,6 +33,7 @@ def compare(cfg: DictConfig, run_dir: Path) -> Result:
     schemes = build_schemes(cfg, conditions, cfg.get("scheme"))
     if not schemes:
         raise ValueError("there is nothing to compare; give scheme=[...] or checkpoint=FILE")
+    warn_of_mixed_runs(cfg)
     batch = source.everything()
     print(f"Channels: {describe(batch.true)}")
     reference = reference_among(schemes, cfg)

@@ -18,7 +18,7 @@ from risnet.support.checks import one_of, whole
 
 def figure(cfg: DictConfig, run_dir: Path) -> Result:
     """Regenerate a figure of the paper."""
-    from risnet.experiments.checkpoints import common_names
+    from risnet.experiments.checkpoints import common_names, warn_of_mixed_runs
     from risnet.experiments.report import writer_for
     from risnet.experiments.schemes import plain
     from risnet.experiments.summary import under_common_names
@@ -48,10 +48,15 @@ def figure(cfg: DictConfig, run_dir: Path) -> Result:
         if left := sweep.missing():
             raise ValueError(f"{len(left)} points have failed; the others are kept, so the same command goes on")
 
+    runs: dict[str, str] = {}
+    for point in sweep.configs:  # each may have checkpoints of its own
+        warn_of_mixed_runs(point)
+        runs |= common_names(point)
     rows = sweep.run(workers)
     write_csv(rows, run_dir / f"{name}.csv")
-    if runs := common_names(cfg):
-        rows = under_common_names(rows, list(sweep.points[0]), runs, rows[0].get("difference_from"))
+    if runs:
+        keys = [*sweep.points[0], plot.x] if sweep.measure else list(sweep.points[0])  # a measure may give a curve
+        rows = under_common_names(rows, keys, runs, rows[0].get("difference_from"))
         write_csv(rows, run_dir / f"{name}_summary.csv")
         plot = plot.with_common_names(runs)
     table = sweep.table(rows, plot.y, plot.names)

@@ -26,7 +26,6 @@ from risnet.cli.presets import presets_for
 from risnet.cli.runs import Result
 from risnet.cli.schema import unknown_key, validate
 from risnet.cli.unused_settings import warn_of_unused_settings
-from risnet.experiments.checkpoints import warn_of_mixed_runs
 from risnet.experiments.workers import end_with_parent
 from risnet.support.errors import READERS
 from risnet.version import __version__
@@ -88,7 +87,6 @@ def _run(command: str, job: Job, cfg: DictConfig) -> Result:
                 validate(cfg, command, OmegaConf.to_yaml(settings))
             warn_of_unused_settings(cfg, command, settings.overrides.task)
             if command in ("compare", "figure"):
-                warn_of_mixed_runs(cfg)
                 _settle_bits(cfg, settings.overrides.task)
             return job(cfg, Path(runtime.output_dir))
     except Exception as error:

@@ -13,7 +13,6 @@ from risnet.experiments.intervals import mean_interval
 from risnet.experiments.tables import Table
 from risnet.files.rows import Row
 
-ALONG_A_CURVE = ("iteration", "frame")  # a figure's own measure has a row for each of these
 OVER_RUNS = "Where a row has several runs, its intervals also count how those differ."
 
 
@@ -33,7 +32,7 @@ def under_common_names(
         rows = [{column: x for column, x in row.items() if "difference" not in column} for row in rows]
     renamed = [{**row, "scheme": names.get(row["scheme"], row["scheme"])} for row in rows]
     groups = _grouped(renamed, keys)
-    return [_mean_row(runs, and_channels=True) if runs[0]["scheme"] in names.values() else runs[0] for runs in groups]
+    return [_mean_row(runs, and_channels=True) if len(runs) > 1 else runs[0] for runs in groups]
 
 
 def summary_of(table: Table, names: Mapping[str, str]) -> Table:
@@ -48,7 +47,7 @@ def summary_of(table: Table, names: Mapping[str, str]) -> Table:
 def _grouped(rows: Sequence[Row], keys: Sequence[str]) -> Iterable[list[Row]]:
     groups = defaultdict(list)
     for row in rows:
-        groups[json.dumps([row.get(key) for key in ("scheme", *keys, *ALONG_A_CURVE)])].append(row)
+        groups[json.dumps([row.get(key) for key in ("scheme", *keys)])].append(row)
     return groups.values()
 
 
@@ -70,7 +69,7 @@ def _mean_row(runs: Sequence[Row], and_channels: bool) -> Row:
 
 
 def _interval(column: str, runs: Sequence[Row], and_channels: bool) -> dict[str, float]:
-    """Student's over the runs. The runs' own, over their common channels, is independent of it, so the squares add."""
+    """Student's interval over the runs. The channels' chance is independent of theirs, so the squared widths add."""
     interval = mean_interval(column, torch.tensor([run[column] for run in runs], dtype=torch.float64))
     for end, sign in ((f"{column}_low", -1), (f"{column}_high", 1)):
         own = sum(run[end] - run[column] for run in runs) / len(runs) if and_channels else 0

@@ -103,6 +103,21 @@ def test_checkpoints_under_one_name_are_one_curve_with_a_band(command, monkeypat
     assert "warning" not in capsys.readouterr().err
 
 
+def test_the_runs_curves_against_the_iteration_are_joined_step_by_step(command, tmp_path, models):
+    run = command("figure", "figure=convergence", *SIZES, f"checkpoint={tmp_path}/runs [1]/*/model.pt")
+    rows = [row for row in read_csv(run / "convergence_summary.csv") if row["scheme"] == "checkpoint"]
+    assert [(row["iteration"], row["runs"]) for row in rows] == [(step, "3") for step in "123"]
+
+
+def test_each_point_of_a_figure_may_have_runs_of_its_own(command, tmp_path):
+    for error, seed in ((0.01, 0), (0.01, 1), (0.01, 2), (0.1, 0), (0.1, 1)):
+        (tmp_path / str(error)).mkdir(exist_ok=True)
+        risnet.save_model(risnet.Pipeline(risnet.RandomInit(seed=seed)), tmp_path / str(error) / f"{seed}.pt")
+    run = command("figure", *FIGURE, "checkpoint=${data.csi_error}/*.pt")
+    rows = read_csv(run / "sum_rate_csi_error_summary.csv")
+    assert [row["runs"] for row in rows if row["scheme"].startswith("checkpoint")] == ["3", "2"]
+
+
 def test_a_list_of_checkpoints_stays_apart_and_a_comparison_joins_those_of_one_name(command, models, capsys):
     apart = command("compare", *SIZES, "scheme=[]", f"checkpoint=[{','.join(models)}]")
     assert [row["scheme"] for row in read_csv(apart / "results.csv")] == [f"checkpoint_{n}" for n in "123"]
