@@ -19,7 +19,7 @@ from risnet.files.rows import Row, write_csv
 
 RESULTS = ("results.csv", "model.pt", "checkpoints", "tensorboard")
 SEEDS = {  # of which the first that is swept is averaged over
-    "seed": "All runs share their test channels, so a scheme that is not trained does not vary.",
+    "seed": "All runs share their test channels, so the classical schemes do not vary.",
     "data.seed": "Each run has channels of its own.",
 }
 
