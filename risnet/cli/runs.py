@@ -106,8 +106,8 @@ def _over_seeds(rows: Sequence[Row], reports: Sequence[Row], seed: str, swept: S
     from risnet.experiments.summary import over_runs  # SciPy is slow to load, and `--help` does not need it
 
     others = [key for key in swept if key not in (seed, "scheme")]
-    results = [{key: row[key] for key in row if key not in ("job", seed)} for row in rows if "scheme" in row]
-    table = Table(over_runs([row for row in results if "error" not in row], others))
+    finished = (row for row in rows if "scheme" in row and "error" not in row)
+    table = Table(over_runs([{key: row[key] for key in row if key not in ("job", seed)} for row in finished], others))
     table.leading = others
     if len(pairings := {tuple(report["paired"]) for report in reports if report["paired"]}) == 1:
         table.paired = pairings.pop()

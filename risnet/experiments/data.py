@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 import torch
 
 from risnet.files.reading import load_channel
+from risnet.problem import sample_axes
 from risnet.scenarios.distribution import Distribution
 from risnet.scenarios.downlink import DownlinkScenario
 from risnet.scenarios.pairs import Scenario
@@ -230,7 +231,7 @@ class HeldChannels:
     @property
     def _groups(self) -> Grouping:
         """A sample's draws, times and subcarriers stay together, in one split."""
-        return Grouping(self.channel.batch_shape, list(self.channel.named_axes.values()))
+        return Grouping(self.channel.batch_shape, sample_axes(self.channel))
 
     def kept_together(self, shared: Sequence[int]) -> list[int]:
         """Keep the channels along those batch axes in one split, and say where the axes are in a training batch."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risnet.problem import sample_axes
 from risnet.scenarios.distribution import Distribution
 from risnet.support.errors import warn
 from risnet.support.grouping import Grouping
@@ -25,7 +26,7 @@ class EpisodeChannels:
                 raise ValueError("scenario holds no channels")
             if len(source.batch_shape) > 1 and not source.named_axes:
                 warn('all batch axes count as samples of a still channel; if one is the time, say with_axes("time")')
-            source = source.detach().cpu().by_sample(Grouping(source.batch_shape, list(source.named_axes.values())))
+            source = source.detach().cpu().by_sample(Grouping(source.batch_shape, sample_axes(source)))
         elif not isinstance(source, Distribution):
             raise TypeError(f"scenario must be a risnet scenario or channel, got {type(source).__name__}")
         self.source = source

@@ -13,7 +13,7 @@ from risnet.objectives.named import as_objective
 from risnet.objectives.own import ObjectiveFunction
 from risnet.pilots.radios.feedback import FEEDBACKS
 from risnet.pilots.radios.frames import measure
-from risnet.problem import Problem
+from risnet.problem import Problem, sample_axes
 from risnet.scenarios.distribution import Distribution
 from risnet.solution import Solution
 from risnet.solvers.downlink.best_precoder import with_precoder
@@ -89,7 +89,7 @@ class Episodes:
         v, observed = self._reflected(self._checked(actions)), self.channel
         self._move_to(self.time + 1)
         channel, answer = self.channel, Solution(v)
-        problem = Problem(self.objective, shared=tuple(channel.named_axes.values()))
+        problem = Problem(self.objective, shared=sample_axes(channel))
         if channel.model.has_precoder:
             answer = with_precoder(answer, problem, observed if self.is_stale else channel)
         info = {"rates": problem.grouping(channel).mean(rates(channel, answer)).double()}

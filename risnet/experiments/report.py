@@ -85,10 +85,10 @@ def report_comparison(
     if dashboard:
         with writer_for(run_dir, "summary") as writer:
             writer.add_text("results", results_table(shown, paired=shown.paired, escape=as_text))
-        headline = [column for column in HEADLINE if column not in idle_columns(rows)]
+        idle = idle_columns(rows)
         for row in rows:
             with writer_for(run_dir, row["scheme"]) as writer:
-                metrics = {f"test/{column}": row[column] for column in headline if column in row}
+                metrics = {f"test/{column}": row[column] for column in HEADLINE if column in row and column not in idle}
                 names = dict.fromkeys(("Scheme", "scheme"), row["scheme"])  # it shows five columns, capitals first
                 writer.add_hparams({**names, **hyperparameters}, metrics, run_name=".")
     illustrate(schemes, outcomes, rows, batch, shape, metric, run_dir, dashboard)

@@ -173,8 +173,9 @@ class Sweep:
 
     def _file(self, cfg: DictConfig) -> Path:
         """Named after all that a point's rows depend on, input files included."""
+        models = checkpoints(cfg)
         inputs = [
-            *(checkpoint.path for checkpoint in checkpoints(cfg).values()),
+            *(model.path for model in models.values()),
             *([Path(str(cfg.data.path)).expanduser()] if "path" in cfg.data else []),
         ]
         stamps = [(str(path), path.stat().st_mtime_ns) for path in inputs if path.exists()]
@@ -186,7 +187,7 @@ class Sweep:
             surface and surface.settings(),
             [plain(group) for group in _groups(cfg)],
             stamps,
-            [*checkpoints(cfg), *common_names(cfg)],
+            [*models, *common_names(cfg)],
             [plain(cfg.get(key)) for key in ("shared", "rates")],
             *[self.device.type] * (self.device != CPU),  # its times are not those of the CPU
         ]

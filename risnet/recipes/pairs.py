@@ -15,7 +15,7 @@ from risnet.solvers.core.initializers import RandomInit
 from risnet.solvers.core.pool import best_of, from_random_points
 from risnet.solvers.core.search import Search, Step, in_view
 from risnet.solvers.core.views import ALL_AT_ONCE, FEW, MANY, few_channels, linear_part, mean_channel, on_circle
-from risnet.solvers.methods.method import WARM, cooling, gives_one_up
+from risnet.solvers.methods.method import WARM, cooling, gives_up_a_user
 from risnet.support.phasors import squared
 from risnet.systems.features import Feature
 from risnet.systems.links import Links
@@ -55,7 +55,7 @@ class Pairs(Plan):
         rival.run(self.second_guess(search.links), self.rough)
         self.compare(search, rival)
         # At a low SNR, a pair may be given up although nothing leaks.
-        self.is_disputed |= gives_one_up(search.links.mean(search.links.rates(search.best.point)))
+        self.is_disputed |= gives_up_a_user(search)
         return super().doubts(search)
 
 

@@ -188,14 +188,18 @@ class Site:
         """Each subcarrier's offset, shaped to broadcast against that many further axes."""
         return 0.0 if self.subcarriers is None else self._offsets(like).view(-1, *[1] * own_axes)
 
+    def _squint(self, own_axes: int, like: Tensor) -> Tensor | float:
+        """Each subcarrier's frequency over the carrier, shaped likewise."""
+        return 1 + self._in_frequency(own_axes, like) / self.carrier
+
     def _response(self, directions: Tensor, shape: tuple[int, int]) -> Tensor:
         """The surface's, to unit vectors with spread batch axes. Its beams squint across the band."""
-        squint = 1 + self._in_frequency(directions.ndim - 1 - len(self.axes), directions) / self.carrier
+        squint = self._squint(directions.ndim - 1 - len(self.axes), directions)
         return array_response(directions * (2 * self.spacing * squint), shape)
 
     def _steering(self, headings: Tensor, along: Tensor, antennas: int) -> Tensor:
         """`[..., antennas, 1]`: the response of a terminal that lies `along` an axis, to spread unit vectors."""
-        squint = 1 + self._in_frequency(headings.ndim - len(self.axes), headings) / self.carrier
+        squint = self._squint(headings.ndim - len(self.axes), headings)
         antenna = torch.arange(antennas, device=headings.device).unsqueeze(-1)
         return phasor(math.pi * squint * (headings.unsqueeze(-2) @ along).unsqueeze(-1) * antenna)
 
@@ -213,7 +217,7 @@ class Site:
         elements = element_places(self.shape, self.spacing * self._wavelength, places)
         offsets = (-antenna[:, None, None] * along - elements).flatten(0, 1)  # from each element
         own = own_distances(places, offsets)
-        squint = 1 + self._in_frequency(2, places) / self.carrier
+        squint = self._squint(2, places)
         common = (self._at_first(heading) @ offsets[0]).unsqueeze(-1)  # so that a far terminal has the plane's phases
         sight = phasor(-2 * math.pi / self._wavelength * (squint * (own - distance) - common))
         own, sight = (x.unflatten(-1, (antennas, -1)).flatten(-3, -2) for x in (own, sight))

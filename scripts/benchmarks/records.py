@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 import risnet
-from benchmarks.common import SEED, in_turns, timed
-from benchmarks.sizes import resident
+from benchmarks.common import SEED, in_turns, resident, timed
 from risnet.experiments.tables import markdown
 from risnet.tables.logs import read_log
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 import risnet
-from benchmarks.common import PAPER, SEED, Solver, timed
+from benchmarks.common import PAPER, SEED, Solver, resident, timed
 from risnet import Scenario
 from risnet.experiments.tables import markdown
 from risnet.solvers.core.stage import Stage
@@ -20,12 +20,6 @@ def extra_memory(task: Callable[[], Callable[[], Any]]) -> float:
     """The peak resident megabytes that the call made by `task` adds, in a fresh process. Linux only."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_peak, (task,))
-
-
-def resident(field: str) -> float:
-    """In MB, of this process alone. `getrusage` would count its parent's peak too."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
 def _peak(task: Callable[[], Callable[[], Any]]) -> float:

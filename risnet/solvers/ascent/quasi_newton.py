@@ -11,7 +11,6 @@ from risnet.objectives.own import slope_by_autograd
 from risnet.runner.loop import block
 from risnet.solution import Solution
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.initializers import random_start
 from risnet.support.batching import choose
 from risnet.support.blocks import is_readable
 from risnet.systems.features import Feature
@@ -43,6 +42,7 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
     features = Feature.ALL
     works_on_links = False  # autograd does not work in inference mode
     memory, first_step, only_precoder = 12, 0.1, False
+    starts_at_random = True
 
     def __init__(
         self,
@@ -53,9 +53,6 @@ class QuasiNewton(IterativeSolver[QuasiNewtonState]):
     ) -> None:
         super().__init__(max_iterations, tolerance, patience, check_every=min(patience, 5))
         self.objective = objective
-
-    def default_start(self, links: Links) -> Tensor:
-        return random_start(links, seed=0)
 
     def solve(self, links: Links, start: Tensor | None, history: bool) -> Solution:
         solution = super().solve(links, start, history)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from risnet.solvers.core.driver import Iterate, IterativeSolver
-from risnet.solvers.core.initializers import random_start
 from risnet.support.checks import number
 from risnet.support.phasors import inner, project
 from risnet.support.renamed import also_called_v
@@ -32,13 +31,11 @@ class Subgradient(IterativeSolver[SubgradientState]):
     """
 
     block_steps = 50
+    starts_at_random = True
 
     def __init__(self, max_iterations: int = 10_000, step_size: float = 0.05, patience: int = 1000) -> None:
         super().__init__(max_iterations, tolerance=0, patience=patience)
         self.step_size = number("step_size", step_size, 0)
-
-    def default_start(self, links: Links) -> Tensor:
-        return random_start(links, seed=0)
 
     @also_called_v
     def start(self, links: Links, v: Tensor) -> SubgradientState:

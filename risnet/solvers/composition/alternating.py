@@ -8,7 +8,6 @@ from risnet.objectives.named import RATES, score
 from risnet.runner.loop import block, repeat
 from risnet.solvers.composition.modules import check_stage, run
 from risnet.solvers.core.driver import IterativeSolver, PointIterate
-from risnet.solvers.core.initializers import random_start
 from risnet.solvers.core.stage import Composite
 from risnet.solvers.downlink.precoders import wmmse_step
 from risnet.support.checks import one_of, whole
@@ -34,6 +33,7 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
 
     features = Feature.DOWNLINK | ~Feature.ANY_SYSTEM
     chooses_precoder = True
+    starts_at_random = True
     in_a_block = "refused"  # its `stage` stops by itself, and replays its own blocks
 
     def __init__(
@@ -49,9 +49,6 @@ class AlternatingOptimization(IterativeSolver[PointIterate], Composite):
         self.stage = check_stage(stage)
         self.objective = one_of("objective", objective, RATES)
         self.precoder_steps = whole("precoder_steps", precoder_steps, 1)
-
-    def default_start(self, links: Links) -> Tensor:
-        return random_start(links, seed=0)
 
     @also_called_v
     def start(self, links: Links, point: Tensor) -> PointIterate:

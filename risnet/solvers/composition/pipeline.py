@@ -62,10 +62,8 @@ class Pipeline(Composite):
 
     def _in_turn(self, problem: Problem, channel: System, v: Answer | None, history: bool, progress: bool) -> Solution:
         """Stages keep to their own problems. The answers of modules are held to this one, the last of them fully."""
-        plain, weights = (
-            self if type(self) is Pipeline and self.works_on_links else Pipeline(*self.leaves()),
-            problem.weights,
-        )
+        plain = self if type(self) is Pipeline and self.works_on_links else Pipeline(*self.leaves())
+        weights = problem.weights
         if plain.works_on_links and len(plain._runs()) == 1:  # then all stages share one chunk and its factorizations
             return Stage.forward(plain, channel, v, weights=weights, history=history, progress=progress)
         objective = PLAIN.objective if problem.objective.sets_precoder else problem.objective

@@ -10,7 +10,7 @@ from torch import Tensor
 from risnet.runner.cache import device_to_replay_on, replay
 from risnet.runner.loop import repeat
 from risnet.solution import History, Solution, Status
-from risnet.solvers.core.initializers import eigen_start
+from risnet.solvers.core.initializers import eigen_start, random_start
 from risnet.solvers.core.stage import Stage
 from risnet.support.batching import put, take
 from risnet.support.blocks import is_readable, refuse_a_capture
@@ -82,6 +82,7 @@ class IterativeSolver(Stage, Generic[State]):
     """
 
     plateau = Status.CONVERGED  # what it means to stop improving
+    starts_at_random = False  # without an initial point, in place of the eigenvector start
     first_check = 0  # steps before the first look at the progress
     warm_up = 0  # steps before patience starts to run; in risnet's own solvers, all later steps are alike
     block_steps = 2  # about how many a GPU replays at once, before it is asked whether any sample goes on
@@ -116,6 +117,8 @@ class IterativeSolver(Stage, Generic[State]):
 
     def default_start(self, links: Links) -> Tensor:
         """Where to begin if the caller gives no initial point."""
+        if self.starts_at_random:
+            return random_start(links, seed=0)
         return links.point(links.geometry.setting_of(eigen_start(links)))
 
     @also_called_v

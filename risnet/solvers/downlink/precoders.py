@@ -42,12 +42,10 @@ class WMMSE(IterativeSolver[PointIterate]):
     """
 
     features, unit_modulus = Feature.DOWNLINK | Feature.OTHER_SURFACE, False
+    starts_at_random = True
 
     def __init__(self, max_iterations: int = 500, tolerance: float = 1e-4) -> None:
         super().__init__(max_iterations, tolerance, patience=5, check_every=5)
-
-    def default_start(self, links: Links) -> Tensor:
-        return random_start(links, seed=0)
 
     @also_called_v
     def start(self, links: Links, point: Tensor) -> PointIterate:

@@ -32,6 +32,11 @@ def gives_one_up(rates: Tensor) -> Tensor:
     return rates.amin(-1) < GIVEN_UP * rates.amax(-1)
 
 
+def gives_up_a_user(search: Search) -> Tensor:
+    """`[B]`: the same for a search's answers, by each user's mean rate over the shared channels."""
+    return gives_one_up(search.links.mean(search.links.rates(search.best.point)))
+
+
 class Method:
     """As it stands, it is for a single link, and for a system of the user's own."""
 
@@ -62,7 +67,7 @@ class Method:
 
     def is_a_compromise(self, search: Search) -> Tensor:
         """`[B]`: which answers had to choose whom to serve. No small step leads from one such choice to another."""
-        return gives_one_up(search.links.mean(search.links.rates(search.best.point)))
+        return gives_up_a_user(search)
 
     def finish(self, search: Search, steps: int, tolerance: float) -> None:
         """Go on, until a few steps gain less than that share."""
